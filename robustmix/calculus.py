@@ -1,0 +1,187 @@
+"""Per-row values that carry their derivatives in the predictors.
+
+Formulas written with these read as they do on paper, and the chain rule supplies the exact
+derivative. Predictors are numbered, and a derivative that is absent is zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, combinations_with_replacement
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Numeric = Any  # an array, or a number that broadcasts against one
+Key = TypeVar("Key")
+
+_LARGEST_EXPONENT = 150.0  # the fourth power of e^150 is still a float
+
+
+def safe_exp(x: Numeric) -> Numeric:
+    return np.exp(np.minimum(np.maximum(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+
+
+def softplus(x: Numeric) -> Numeric:
+    """Return log(1 + e^x) without overflow."""
+    return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _plus(left: Mapping[Key, Numeric], right: Mapping[Key, Numeric]) -> dict[Key, Numeric]:
+    return {**left, **{k: left[k] + v if k in left else v for k, v in right.items()}}
+
+
+def _times(terms: Mapping[Key, Numeric], factor: Numeric) -> dict[Key, Numeric]:
+    return {key: term * factor for key, term in terms.items()}
+
+
+def _outer(gradient: Mapping[int, Numeric], factor: Numeric) -> dict[tuple[int, int], Numeric]:
+    scaled = _times(gradient, factor)
+    pairs = combinations_with_replacement(sorted(gradient), 2)
+    return {(a, b): scaled[a] * gradient[b] for a, b in pairs}
+
+
+@dataclass(frozen=True, slots=True)
+class Dual:
+    """A value and its first derivatives."""
+
+    value: Numeric
+    partials: Mapping[int, Numeric] = field(default_factory=dict)
+
+    __array_ufunc__ = None  # makes `array * dual` come here, not loop over the array
+
+    def __add__(self, other: Dual | Numeric) -> Dual:
+        if isinstance(other, Dual):
+            return Dual(self.value + other.value, _plus(self.partials, other.partials))
+        return Dual(self.value + other, self.partials)
+
+    def __mul__(self, other: Dual | Numeric) -> Dual:
+        if isinstance(other, Dual):
+            partials = _plus(_times(self.partials, other.value), _times(other.partials, self.value))
+            return Dual(self.value * other.value, partials)
+        return Dual(self.value * other, _times(self.partials, other))
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Dual:
+        return self * -1.0
+
+    def __sub__(self, other: Dual | Numeric) -> Dual:
+        return self + (-other)
+
+    def __rsub__(self, other: Numeric) -> Dual:
+        return -self + other
+
+    def __truediv__(self, other: Dual | Numeric) -> Dual:
+        return self * (1.0 / other)
+
+    def __rtruediv__(self, other: Numeric) -> Dual:
+        quotient = other / self.value
+        return self.compose(quotient, -quotient / self.value)
+
+    def compose(self, value: Numeric, slope: Numeric) -> Dual:
+        """Apply a function whose value and slope here are given."""
+        return Dual(value, _times(self.partials, slope))
+
+    def exp(self) -> Dual:
+        value = safe_exp(self.value)
+        return self.compose(value, value)
+
+    def log(self) -> Dual:
+        return self.compose(np.log(self.value), 1.0 / self.value)
+
+    def sqrt(self) -> Dual:
+        root = np.sqrt(self.value)
+        return self.compose(root, 0.5 / root)
+
+    def at_least(self, floor: float) -> Dual:
+        return self.compose(np.maximum(self.value, floor), self.value > floor)
+
+    def map(self, linear: Callable[[Numeric], Numeric]) -> Dual:
+        """Apply a linear operation, such as a sum, a mask or a slice."""
+        return Dual(linear(self.value), {key: linear(d) for key, d in self.partials.items()})
+
+    def where(self, mask: Numeric) -> Dual:
+        """Keep the rows in ``mask`` and make the others zero."""
+        return self.map(lambda values: np.where(mask, values, 0.0))
+
+    def renumber(self, keys: Sequence[int]) -> Dual:
+        return Dual(self.value, {keys[key]: d for key, d in self.partials.items()})
+
+
+@dataclass(frozen=True, slots=True)
+class Jet:
+    """A log density with its gradient and the upper triangle of its Hessian."""
+
+    value: Numeric
+    gradient: Mapping[int, Numeric] = field(default_factory=dict)
+    hessian: Mapping[tuple[int, int], Numeric] = field(default_factory=dict)
+
+    def __add__(self, other: Jet) -> Jet:
+        return Jet(
+            self.value + other.value,
+            _plus(self.gradient, other.gradient),
+            _plus(self.hessian, other.hessian),
+        )
+
+    def map(self, linear: Callable[[Numeric], Numeric]) -> Jet:
+        """Apply a linear operation, such as a sum, a mask or a slice."""
+        return Jet(
+            linear(self.value),
+            {key: linear(d) for key, d in self.gradient.items()},
+            {key: linear(d) for key, d in self.hessian.items()},
+        )
+
+    def compose(self, value: Numeric, slope: Numeric, curvature: Numeric) -> Jet:
+        """Apply a function whose value and first two derivatives here are given."""
+        hessian = _plus(_times(self.hessian, slope), _outer(self.gradient, curvature))
+        return Jet(value, _times(self.gradient, slope), hessian)
+
+    def only(self, possible: Array, otherwise: float = -np.inf) -> Jet:
+        """Give no density, and so no derivatives, to the rows that are not ``possible``."""
+        masked = self.map(lambda values: np.where(possible, values, 0.0))
+        return Jet(np.where(possible, self.value, otherwise), masked.gradient, masked.hessian)
+
+    def renumber(self, keys: Sequence[int]) -> Jet:
+        """Give predictor ``i`` the number ``keys[i]``; ``keys`` must ascend."""
+        return Jet(
+            self.value,
+            {keys[a]: d for a, d in self.gradient.items()},
+            {(keys[a], keys[b]): d for (a, b), d in self.hessian.items()},
+        )
+
+    def first_order(self) -> Dual:
+        return Dual(self.value, self.gradient)
+
+    def score(self, key: int) -> Dual:
+        """Return one entry of the gradient, with its own derivatives."""
+        row = {a + b - key: d for (a, b), d in self.hessian.items() if key in (a, b)}
+        return Dual(self.gradient[key], row)
+
+
+def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
+    """Return log(sum(exp(terms))), and each term's share of the sum."""
+    if len(terms) == 1:
+        return terms[0], [np.ones_like(terms[0].value)]
+    peak = terms[0].value
+    for term in terms[1:]:
+        peak = np.maximum(peak, term.value)
+    heights = [np.exp(term.value - peak) for term in terms]
+    total = sum(heights[1:], heights[0])
+    shares = [height / total for height in heights]
+
+    gradient: dict[int, Numeric] = {}
+    hessian: dict[tuple[int, int], Numeric] = {}
+    for term, share in zip(terms, shares, strict=True):
+        gradient = _plus(gradient, _times(term.gradient, share))
+        hessian = _plus(hessian, _times(term.hessian, share))
+    # The covariance of the terms' gradients, pair by pair: nothing large has to cancel.
+    for (one, share), (other, other_share) in combinations(zip(terms, shares, strict=True), 2):
+        difference = _plus(other.gradient, _times(one.gradient, -1.0))
+        for key, entry in _outer(difference, share * other_share).items():
+            hessian[key] = hessian[key] + entry if key in hessian else entry
+    return Jet(peak + np.log(total), gradient, hessian), shares

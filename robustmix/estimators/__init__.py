@@ -1,0 +1,1 @@
+"""Fitting methods, one to a file, and what they share."""

@@ -1,0 +1,139 @@
+"""From a per-row estimating function to the sums that solvers and covariances need."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix.calculus import Array, Dual, Jet
+from robustmix.likelihoods.likelihood import Likelihood, Predicted
+from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.blocks import stack_blocks, sum_blocks
+from robustmix.solvers.newton import Solution, Totals, newton
+
+
+@dataclass(frozen=True)
+class RowTerms:
+    """Each row's objective, and its estimating function for each predictor.
+
+    Functions that are no objective's gradient also say how much of each row they keep.
+    """
+
+    value: Array
+    functions: Mapping[int, Dual]
+    kept: Array | None = None
+
+    @classmethod
+    def gradient_of(cls, objective: Jet) -> "RowTerms":
+        return cls(objective.value, {key: objective.score(key) for key in objective.gradient})
+
+
+RowFunction = Callable[[Likelihood, Sequence[Predicted], Rows], RowTerms]
+
+
+def score_function(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> RowTerms:
+    return RowTerms.gradient_of(likelihood.density(predicted, rows).log_density)
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The estimating equations of one method on one data set."""
+
+    likelihood: Likelihood
+    rows: Rows
+    function: RowFunction = score_function
+
+    def on(self, rows: Rows) -> "Equations":
+        return replace(self, rows=rows)
+
+    def terms(self, params: Array) -> RowTerms:
+        """Return the terms of all rows at once, in the linear predictors, with leverage weights."""
+        predicted = self.likelihood.predict(params, self.rows)
+        terms = self.function(self.likelihood, predicted, self.rows)
+        functions = {}
+        for key, natural in terms.functions.items():
+            function, own = through_links(natural, predicted), predicted[key]
+            if own.slope is not None:
+                function *= Dual(own.slope, {key: own.bend})
+            trust = self.rows.trust.get(self.likelihood.predictors[key].part)
+            functions[key] = function if trust is None else function * trust
+        return replace(terms, functions=functions)
+
+    def totals(self, params: Array) -> Totals:
+        value, gradient, curvature, *support = sum_blocks(
+            lambda block: self.on(self.rows[block])._sums(params), self.rows
+        )
+        return Totals(value, gradient, curvature, *support)
+
+    def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
+        return stack_blocks(lambda block: of(self.on(self.rows[block]).terms(params)), self.rows)
+
+    def contributions(self, params: Array) -> Array:
+        """Return the estimating function, rows by parameters, without frequency weights."""
+
+        def of_block(block: slice) -> Array:
+            part = self.on(self.rows[block])
+            values = {key: f.value for key, f in part.terms(params).functions.items()}
+            return spread(self.likelihood, part.rows, values)
+
+        return stack_blocks(of_block, self.rows)
+
+    def reach(self, step: Array) -> float:
+        """Return the largest change that a step makes to any row's linear predictor."""
+        largest = 0.0
+        for predictor in self.likelihood.predictors:
+            change = predictor.linear(step, replace(self.rows, offsets={}))
+            largest = max(largest, change.max(), -change.min())
+        return largest
+
+    def solve(self, start: Array, *, maxiter: int, tol: float, ridge: float = 0.0) -> Solution:
+        """Solve by Newton's method. A ``ridge`` ties the solution loosely to the start."""
+
+        def tied(params: Array) -> Totals:
+            totals, away = self.totals(params), params - start
+            return Totals(
+                totals.value - ridge * (away @ away) / 2,
+                totals.gradient - ridge * away,
+                totals.curvature + ridge * np.eye(len(away)),
+                totals.support,
+            )
+
+        return newton(tied if ridge else self.totals, start, self.reach, maxiter=maxiter, tol=tol)
+
+    def _sums(self, params: Array) -> tuple[Array, ...]:
+        terms, rows, predictors = self.terms(params), self.rows, self.likelihood.predictors
+        symmetric = terms.kept is None
+        gradient, curvature = np.zeros(params.size), np.zeros((params.size, params.size))
+        for key, function in terms.functions.items():
+            for block in predictors[key].blocks:
+                design = rows.design(block.design).T
+                gradient[block.span] += design @ (rows.weights * function.value)
+                for other_key, slope in function.partials.items():
+                    if symmetric and other_key > key:
+                        continue
+                    weighted = design * (rows.weights * slope)
+                    for other in predictors[other_key].blocks:
+                        product = weighted @ rows.design(other.design)
+                        curvature[block.span, other.span] -= product
+                        if symmetric and other_key < key:
+                            curvature[other.span, block.span] -= product.T
+        support = () if terms.kept is None else (rows.weights @ terms.kept,)
+        return rows.weights @ terms.value, gradient, curvature, *support
+
+
+def through_links(natural: Dual, predicted: Sequence[Predicted]) -> Dual:
+    """Turn derivatives in the natural predictors into derivatives in the linear ones."""
+    partials = {
+        key: d if predicted[key].slope is None else d * predicted[key].slope
+        for key, d in natural.partials.items()
+    }
+    return Dual(natural.value, partials)
+
+
+def spread(likelihood: Likelihood, rows: Rows, by_predictor: Mapping[int, Array]) -> Array:
+    """Turn a column per linear predictor into a column per parameter."""
+    columns = np.zeros((len(rows), likelihood.size))
+    for key, values in by_predictor.items():
+        for block in likelihood.predictors[key].blocks:
+            columns[:, block.span] += rows.design(block.design) * np.reshape(values, (-1, 1))
+    return columns

@@ -1,0 +1,46 @@
+"""What goes into every method, and what comes out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.problem import Problem
+from robustmix.solvers.newton import Solution
+
+
+@dataclass(frozen=True)
+class Control:
+    """Settings that every method takes. ``start`` holds reported parameters."""
+
+    start: Array | None = None
+    maxiter: int | None = None
+    tol: float = 1e-10
+    seed: int = 0
+
+    def rng(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def iterations(self, default: int = 200) -> int:
+        return default if self.maxiter is None else self.maxiter
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solution in working parameters, with the equations that it solves.
+
+    ``settings`` are the method's options with the defaults filled in, ``weights`` say how far
+    each row was believed (None: fully), ``trust`` is their factor for leverage, and ``misgivings``
+    become warnings.
+    """
+
+    problem: Problem
+    equations: Equations
+    solution: Solution
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    weights: Array | None = None
+    trust: Array | None = None
+    misgivings: tuple[str, ...] = ()

@@ -1,0 +1,42 @@
+"""The table that ``fit(method=)`` reads."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from robustmix.estimators.em import fit_em
+from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.ml import fit_ml
+from robustmix.estimators.res import fit_res, fit_robust
+from robustmix.messages import listing, suggestion
+
+COMMON_OPTIONS = ("start_params", "cov_type", "cov_kwds", "maxiter", "tol", "seed")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A function from a likelihood, rows and a `Control`; its keywords are the method's options."""
+
+    fit: Callable[..., Estimate]
+    title: str
+    cov_type: str
+    maximises_likelihood: bool = False
+
+    def check_options(self, name: str, options: Mapping[str, Any]) -> None:
+        parameters = inspect.signature(self.fit).parameters.values()
+        known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY] + list(COMMON_OPTIONS)
+        for option in options:
+            if option not in known:
+                raise ValueError(
+                    f"method={name!r} has no option {option!r}.{suggestion(option, known)} "
+                    f"Its options are {listing(known, most=20)}."
+                )
+
+
+METHODS = {
+    "ml": Method(fit_ml, "maximum likelihood", "nonrobust", maximises_likelihood=True),
+    "em": Method(fit_em, "maximum likelihood by EM", "nonrobust", maximises_likelihood=True),
+    "robust": Method(fit_robust, "robust expectation-solution", "HC3"),
+    "res": Method(fit_res, "robust expectation-solution", "HC3"),
+}

@@ -1,0 +1,69 @@
+"""Maximum likelihood by Newton's method."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.starts import pilot_rows, plain_starts
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import Rows
+from robustmix.messages import whole_number
+from robustmix.solvers.newton import Solution
+
+SAME_MAXIMUM = 1e-6
+_TETHER = 1.0  # a first stage tied this loosely to its start does not wander off to a boundary
+
+
+@dataclass(frozen=True)
+class Ascent:
+    """A start, the end of the tethered first stage, and the maximum that they led to."""
+
+    start: Array
+    pilot: Array
+    solution: Solution
+
+
+def fit_ml(
+    likelihood: Likelihood, rows: Rows, control: Control, *, n_starts: int | None = None
+) -> Estimate:
+    problem = Problem.of(likelihood, rows)
+    equations = Equations(problem.likelihood, problem.rows)
+    return Estimate(problem, equations, best_ascent(problem, control, n_starts).solution)
+
+
+def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
+    """Climb from the user's start, or from as many as the likelihood's shape calls for."""
+    likelihood, rng = problem.likelihood, control.rng()
+    given = [] if control.start is None else [problem.working(control.start)]
+    if n_starts is None:
+        # Only zeros that two components compete for give rise to several maxima.
+        contested = likelihood.has_point_mass and likelihood.family is likelihood.family.parent
+        n_starts = 3 if contested and not given else 1
+    sample = pilot_rows(likelihood, problem.rows, rng)
+    wanted = whole_number("n_starts", n_starts, 1) - len(given)
+    starts = list(islice(plain_starts(likelihood, sample, rng), wanted))
+    routes = [(start, start) for start in starts]
+    if n_starts > 1 or sample is not problem.rows:
+        pilot = Equations(likelihood, sample)
+        ends = [pilot.solve(start, maxiter=30, tol=1e-2, ridge=_TETHER).params for start in starts]
+        routes = list(zip(starts, ends, strict=True))
+        if routes and sample is not problem.rows:  # all rows are too many to visit from each
+            routes = [max(routes, key=lambda route: _height(pilot.totals(route[1]).value))]
+
+    equations = Equations(likelihood, problem.rows)
+    ascents = [
+        Ascent(start, end, equations.solve(end, maxiter=control.iterations(), tol=control.tol))
+        for start, end in [*zip(given, given, strict=True), *routes]
+    ]
+    summit = max(_height(ascent.solution.totals.value) for ascent in ascents) - SAME_MAXIMUM
+    tied = [ascent for ascent in ascents if _height(ascent.solution.totals.value) >= summit]
+    return next((ascent for ascent in tied if ascent.solution.converged), tied[0])
+
+
+def _height(value: float) -> float:
+    return value if np.isfinite(value) else -np.inf

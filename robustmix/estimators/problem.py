@@ -1,0 +1,90 @@
+"""The scale that solvers work on: orthonormal designs and unconstrained dispersions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.families.links import soft_limit
+from robustmix.likelihoods.likelihood import Likelihood, Predictor
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.solvers.linear import factorise
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model in working parameters, which do not depend on the units of the data."""
+
+    likelihood: Likelihood
+    rows: Rows
+    basis: Array  # takes working coefficients to the reported ones
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, rows: Rows) -> Problem:
+        """Set up the problem. Rows with no leverage weight are left out of it."""
+        if rows.trust:
+            heard = np.max(list(rows.trust.values()), axis=0) > 0
+            rows = rows if heard.all() else rows[heard]
+        transforms = {}
+        for part, design in rows.designs.items():
+            weights = rows.trusted_weights(MIXING if part == MIXING else MAIN)
+            transforms[part] = factorise(design, weights).inverse()
+        designs = {part: (transforms[part].T @ rows.designs[part].T).T for part in transforms}
+        unit = _unit(likelihood, rows)
+        if unit != 1:
+            for part in designs.keys() - {MIXING}:
+                designs[part] *= unit
+                transforms[part] *= unit
+
+        basis = np.eye(likelihood.size)
+        for block in (block for p in likelihood.predictors for block in p.blocks):
+            if block.design is not None:
+                basis[block.span, block.span] = transforms[block.design]
+        limit = likelihood.family.parent.tau_limit(rows.y)
+        link = None if limit is None else soft_limit(*limit)
+        predictors = [
+            replace(p, link=link) if p.is_dispersion else p for p in likelihood.predictors
+        ]
+        working = replace(likelihood, predictors=tuple(predictors))
+        return cls(working, replace(rows, designs=designs), basis)
+
+    def reported(self, params: Array) -> Array:
+        reported = self.basis @ params
+        for predictor in self._dispersions():
+            reported[predictor.blocks[0].span] = np.exp(predictor(params, self.rows).value)
+        return reported
+
+    def working(self, reported: Array) -> Array:
+        params = np.linalg.solve(self.basis, reported)
+        for predictor in self._dispersions():
+            span = predictor.blocks[0].span
+            params[span] = predictor.to_linear(np.log(reported[span]))
+        return params
+
+    def jacobian(self, params: Array) -> Array:
+        """Return the derivative of the reported parameters in the working ones."""
+        jacobian = self.basis.copy()
+        for predictor in self._dispersions():
+            tau = predictor(params, self.rows)
+            slope = 1.0 if tau.slope is None else tau.slope
+            jacobian[predictor.blocks[0].span] *= np.exp(tau.value) * slope
+        return jacobian
+
+    def _dispersions(self) -> list[Predictor]:
+        return [predictor for predictor in self.likelihood.predictors if predictor.is_dispersion]
+
+
+def _unit(likelihood: Likelihood, rows: Rows) -> float:
+    """Return a sizeable change in the mean's linear predictor, which may be in the units of y."""
+    family, link = likelihood.family.parent, likelihood.main.link
+    if family.scale == "logit" or (family.scale == "log" and link is None):
+        return 1.0
+    nonzero = rows.y[rows.y != 0]
+    size = np.abs(nonzero).mean()
+    unit = (nonzero.std() or size) if family.scale == "identity" else 1.0
+    if link is not None:
+        typical = size if family.scale == "identity" else np.log(size)
+        unit /= abs(link.forward(link.inverse(typical))[1])
+    return float(unit)

@@ -1,0 +1,108 @@
+"""Bounded, centred replacements for one component's score."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+
+import numpy as np
+
+from robustmix.calculus import Array, Dual, Jet
+from robustmix.families.base import TAU, THETA, Family, Moments, Point
+from robustmix.families.gaussian import Gaussian
+from robustmix.families.table import Table
+from robustmix.likelihoods.likelihood import State
+
+_M_SCALE_TUNING = 1.547644981  # a normal residual's bisquare loss then averages 1/2
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """A component's estimating functions, by the family's own predictor numbers.
+
+    A row counts as ``presence`` of a row in the mixing probabilities, where the model expects
+    ``expected_presence``. ``weight`` is the share of its residual that is believed.
+    """
+
+    functions: dict[int, Dual]
+    weight: Array
+    presence: Dual
+    expected_presence: Dual
+
+
+class Bisquare:
+    """Weights a row by u = (1 - deviance / c^2)^2, and centres the score under those weights."""
+
+    def __init__(self, tuning: float) -> None:
+        self._tuning = tuning
+        self._table = lru_cache(maxsize=64)(self._new_table)
+
+    def __call__(self, y: Array, state: State) -> Bounded:
+        family, at, log_density = state.family, state.at, state.log_density
+        deviance = family.deviance(y, at, log_density)
+        weight = self._weight(deviance)
+        # A continuous family's expectations are the same at every theta.
+        theta = at.theta if family.discrete else np.zeros(1)
+        mean_weight, *centres = self._table(family, at.tau)(theta, at.trials)
+        functions = {
+            key: weight * (log_density.score(key) - centre) for key, centre in enumerate(centres)
+        }
+        if isinstance(family.parent, Gaussian):
+            functions[TAU] = _m_scale(deviance)
+        return Bounded(functions, weight.value, weight, mean_weight)
+
+    def _weight(self, deviance: Dual) -> Dual:
+        room = np.maximum(1 - deviance.value / self._tuning**2, 0.0)
+        return deviance.compose(room * room, room * (-2 / self._tuning**2))
+
+    def _new_table(self, family: Family, tau: float) -> Table:
+        return Table(partial(self._expectations, family), tau)
+
+    def _expectations(self, family: Family, at: Point) -> list[Dual]:
+        nodes = family.nodes(at)
+        log_density: Jet = nodes.log_density
+        weight = self._weight(family.deviance(nodes.y, at[:, None], log_density))
+        mean_weight = nodes.expect(weight).at_least(1e-12)
+        keys = sorted(log_density.gradient)
+        return [
+            mean_weight,
+            *(nodes.expect(weight * log_density.score(k)) / mean_weight for k in keys),
+        ]
+
+
+def _m_scale(deviance: Dual) -> Dual:
+    """Return Bai's equation for a normal scale, sized like the score that it replaces."""
+    room = np.maximum(1 - deviance.value / _M_SCALE_TUNING**2, 0.0)
+    return deviance.compose(0.5 - room**3, 3 * room**2 / _M_SCALE_TUNING**2) * 3.0
+
+
+Limits = Callable[[Moments], tuple[Dual, Dual]]
+
+
+def huber_limits(tuning: float) -> Limits:
+    def limits(moments: Moments) -> tuple[Dual, Dual]:
+        reach = moments.variance.sqrt() * tuning
+        return moments.mean - reach, moments.mean + reach
+
+    return limits
+
+
+def quantile_limits(tuning: float, family: Family, anchor: Point) -> Limits:
+    """Return the quantiles at ``anchor``, which hold still while the parameters move."""
+    low, high = (Dual(family.quantile(level, anchor)) for level in (tuning, 1 - tuning))
+    return lambda moments: (low, high)
+
+
+def clipped(y: Array, state: State, limits: Limits, for_dispersion: Bisquare) -> Bounded:
+    """Clip the response, and centre it. The dispersion takes the bisquare equation."""
+    family, at = state.family, state.at
+    moments = family.moments(at)
+    low, high = limits(moments)
+    below, above = y < low.value, y > high.value
+    response = low.where(below) + high.where(above) + np.where(below | above, 0.0, y)
+    expected = high - family.shortfall(high, at) + family.shortfall(low, at)
+    functions = {THETA: (response - expected) * moments.score_factor}
+    if family.dispersion:
+        functions[TAU] = for_dispersion(y, state).functions[TAU]
+    mean = moments.mean.value
+    weight = np.where(below | above, np.abs(response.value - mean) / np.abs(y - mean), 1.0)
+    return Bounded(functions, np.minimum(weight, 1.0), Dual(1.0), Dual(1.0))

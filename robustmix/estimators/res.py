@@ -1,0 +1,240 @@
+"""Robust expectation-solution: the E step stays, and each M step becomes a bounded equation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual
+from robustmix.estimators.equations import Equations, RowTerms
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.leverage import distance_weights, hat_weights
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.psi import Bisquare, Bounded, clipped, huber_limits, quantile_limits
+from robustmix.estimators.starts import PILOT_RIDGE, pilot_rows, resistant_start
+from robustmix.likelihoods.likelihood import Likelihood, Predicted, State
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.messages import choose, number_between, whole_number
+from robustmix.solvers.blocks import sum_blocks
+from robustmix.solvers.newton import Solution
+
+DEFAULT_TUNING = {"quantile": 0.01, "huber": 1.345, "bisquare": 4.685}
+_MOST_ANCHORS = 8
+_TOLERABLE_LOSS = 0.12
+
+
+@dataclass(frozen=True)
+class RobustFunction:
+    """The per-row estimating function. The quantile psi clips at the parameters ``anchor``."""
+
+    psi: str
+    tuning: float
+    bisquare: Bisquare
+    anchor: Array | None = None
+
+    @classmethod
+    def of(cls, psi: str, tuning: float) -> "RobustFunction":
+        if psi == "bisquare":
+            return cls(psi, tuning, Bisquare(tuning))
+        # The dispersion's equation loosens with psi, so that both tend to the likelihood's.
+        default = DEFAULT_TUNING[psi]
+        slack = (
+            tuning / default if psi == "huber" else special.ndtri(tuning) / special.ndtri(default)
+        )
+        return cls(psi, tuning, Bisquare(DEFAULT_TUNING["bisquare"] * max(slack, 1.0)))
+
+    def __call__(
+        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+    ) -> RowTerms:
+        density = likelihood.density(predicted, rows)
+        functions: dict[int, Dual] = {}
+        kept = np.zeros(len(rows))
+        present, expected = [], []
+        for state, posterior in zip(density.states, density.posterior_duals(), strict=True):
+            if state is None:
+                present.append(posterior)
+                expected.append(Dual(1.0))
+                kept += posterior.value
+                continue
+            bounded = self._bounded(likelihood, state, rows)
+            for own, function in bounded.functions.items():
+                key, term = state.keys[own], posterior * function.renumber(state.keys)
+                functions[key] = functions[key] + term if key in functions else term
+            present.append(posterior * bounded.presence.renumber(state.keys))
+            expected.append(bounded.expected_presence.renumber(state.keys))
+            kept += posterior.value * bounded.weight
+        if len(present) > 1:
+            functions |= _mixing(likelihood, likelihood.priors(predicted, rows), present, expected)
+        return RowTerms(density.log_density.value, functions, kept)
+
+    def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
+        if self.psi == "bisquare":
+            return self.bisquare(rows.y, state)
+        if self.psi == "huber":
+            return clipped(rows.y, state, huber_limits(self.tuning), self.bisquare)
+        assert self.anchor is not None
+        theta, *tau = (likelihood.predictors[key](self.anchor, rows).value for key in state.keys)
+        anchor = replace(state.at, theta=theta, tau=tau[0] if tau else 0.0)
+        limits = quantile_limits(self.tuning, state.family, anchor)
+        return clipped(rows.y, state, limits, self.bisquare)
+
+
+def _mixing(
+    likelihood: Likelihood, priors: list[Dual], present: list[Dual], expected: list[Dual]
+) -> dict[int, Dual]:
+    """Return the mixing equations, which a rejected row leaves as it leaves its component's."""
+    surplus = [seen - prior * e for seen, prior, e in zip(present, priors, expected, strict=True)]
+    total = sum(surplus[1:], surplus[0])
+    return {
+        component.odds: own - prior * total
+        for component, prior, own in zip(likelihood.components, priors, surplus, strict=True)
+        if component.odds is not None
+    }
+
+
+def fit_robust(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    *,
+    psi: str = "bisquare",
+    tuning: float | None = None,
+    x_weights: str | Array = "robust",
+    n_starts: int | None = None,
+) -> Estimate:
+    options: dict[str, Any] = {"tuning": tuning, "x_weights": x_weights, "n_starts": n_starts}
+    return fit_res(likelihood, rows, control, psi=psi, **options)
+
+
+def fit_res(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    *,
+    psi: str | None = None,
+    tuning: float | None = None,
+    x_weights: str | Array | None = None,
+    n_starts: int | None = None,
+) -> Estimate:
+    counts = likelihood.family.discrete
+    psi = ("quantile" if counts else "bisquare") if psi is None else psi
+    psi = choose("psi", psi, DEFAULT_TUNING)
+    tuning = DEFAULT_TUNING[psi] if tuning is None else tuning
+    tuning = number_between(
+        f"tuning for psi={psi!r}", tuning, 0, 0.5 if psi == "quantile" else np.inf
+    )
+    if x_weights is None:
+        x_weights = "hat" if counts else "none"
+    if isinstance(x_weights, str):
+        x_weights = choose("x_weights", x_weights, ("hat", "robust", "none"))
+
+    trust = _trust(rows, x_weights)
+    problem = Problem.of(likelihood, replace(rows, trust=trust))
+    function = RobustFunction.of(psi, tuning)
+    equations = Equations(problem.likelihood, problem.rows, function)
+    if control.start is None:
+        start = _start(problem, function, n_starts, control)
+    else:
+        start = problem.working(control.start)
+    if psi == "quantile":
+        equations, solution = _solve_anchored(equations, function, start, control)
+    else:
+        solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
+
+    leverage = np.min(list(trust.values()), axis=0) if trust else np.ones(len(rows))
+    weights = leverage.copy()
+    weights[leverage > 0] *= equations.per_row(solution.params, _kept)
+    settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
+    misgivings = _misgivings(problem, solution.params) if solution.totals.finite() else ()
+    return Estimate(
+        problem, equations, solution, settings, np.clip(weights, 0, 1), leverage, misgivings
+    )
+
+
+def _kept(terms: RowTerms) -> Array:
+    assert terms.kept is not None
+    return terms.kept
+
+
+def _trust(rows: Rows, x_weights: str | Array) -> Mapping[str, Array]:
+    parts = [part for part in (MAIN, MIXING) if part in rows.designs]
+    if not isinstance(x_weights, str):
+        return dict.fromkeys(parts, x_weights)
+    if x_weights == "hat":
+        return {part: hat_weights(rows.designs[part], rows.weights) for part in parts}
+    if x_weights == "robust":
+        # One weight for all parts: a wrong covariate in either spoils the row's posterior.
+        return dict.fromkeys(parts, distance_weights(rows.covariates, rows.weights))
+    return {}
+
+
+def _start(
+    problem: Problem, function: RobustFunction, n_starts: int | None, control: Control
+) -> Array:
+    likelihood, rng = problem.likelihood, control.rng()
+    if n_starts is None:
+        n_starts = 40 if problem.rows.design(MAIN).shape[1] <= 20 else 5
+    sample = pilot_rows(likelihood, problem.rows, rng)
+    screen = distance_weights(sample.covariates, sample.weights) > 0
+    screened = sample if screen.all() else sample[screen]
+    start = resistant_start(likelihood, screened, whole_number("n_starts", n_starts, 1), rng)
+    if function.psi == "quantile":
+        # Its equations have many roots, close together. A start that is itself a unique root
+        # makes the one found independent of the seed and of the order of the rows.
+        smooth = Equations(
+            likelihood, screened, RobustFunction.of("bisquare", DEFAULT_TUNING["bisquare"])
+        )
+        return smooth.solve(start, maxiter=50, tol=1e-8).params
+    if sample is not problem.rows:
+        pilot = Equations(likelihood, sample, function)
+        return pilot.solve(start, maxiter=50, tol=1.0, ridge=PILOT_RIDGE).params
+    return start
+
+
+def _solve_anchored(
+    equations: Equations, function: RobustFunction, params: Array, control: Control
+) -> tuple[Equations, Solution]:
+    """Solve with the clip points held fixed, and move them, until they settle or cycle."""
+    path: list[tuple[Array, float]] = []
+    anchors: list[Array] = []
+    while True:
+        anchors.append(params)
+        equations = replace(equations, function=replace(function, anchor=params))
+        budget = control.iterations() - len(path)
+        solution = equations.solve(params, maxiter=budget, tol=control.tol)
+        params, path = solution.params, path + solution.path[:-1]
+        moves = params - np.array(anchors)
+        nearest = np.abs(np.einsum("ij,jk,ik->i", moves, solution.totals.curvature, moves)).min()
+        if not solution.converged or nearest < 1e-8 or len(anchors) == _MOST_ANCHORS:
+            return equations, replace(solution, path=[*path, solution.path[-1]])
+
+
+def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
+    """Object if the family's rows keep far less bisquare weight than the model predicts."""
+    likelihood, bisquare = problem.likelihood, Bisquare(DEFAULT_TUNING["bisquare"])
+
+    def weights(block: slice) -> tuple[float, float]:
+        rows = problem.rows[block]
+        density = likelihood.density(likelihood.predict(params, rows), rows)
+        seen = expected = 0.0
+        for state, posterior in zip(density.states, density.posteriors, strict=True):
+            if state is not None:
+                bounded = bisquare(rows.y, state)
+                seen += rows.weights @ (posterior * bounded.weight)
+                expected += rows.weights @ (posterior * bounded.expected_presence.value)
+        return seen, expected
+
+    seen, expected = sum_blocks(weights, problem.rows)
+    if expected - seen < max(_TOLERABLE_LOSS * expected, 3.0 + 0.5 * np.sqrt(expected)):
+        return ()
+    advice = {
+        "poisson": "the counts are overdispersed: try family='negbin'",
+        "binomial": "the counts are overdispersed, or a covariate is missing",
+    }.get(likelihood.family.name, "the family does not suit the response")
+    return (
+        f"The robust fit distrusts far more than the {likelihood.family.name} family predicts: "
+        f"{1 - seen / expected:.0%} of the expected weight is lost. Unless that many rows are "
+        f"really bad (see outliers()), {advice}.",
+    )

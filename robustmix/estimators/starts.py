@@ -1,0 +1,190 @@
+"""Starting values for a model with one family, with or without a point mass."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Numeric
+from robustmix.estimators.equations import Equations
+from robustmix.families.base import Point
+from robustmix.families.poisson import Poisson
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.solvers.linear import ridge_solve
+from robustmix.solvers.resistant import resistant_fit
+
+# Keeps a preliminary fit off the boundary, from where the real fit could not find its way back.
+PILOT_RIDGE = 0.05
+_PILOT_ROWS = 8192
+_RESISTANT_ROWS = 1000
+_PLAUSIBLE_DEVIANCE = 9.0
+_PLAUSIBLE_SCALES = 2.5
+
+
+def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
+    """Draw about ``size`` rows, reweighted to stand for all. Few rows are returned as they are.
+
+    Rows of high leverage, such as those of a rare level, are likelier to be drawn. So are zeros
+    or nonzeros, whichever are rare.
+    """
+    if len(rows) <= 2 * size:
+        return rows
+    interest = sum(np.einsum("ij,ij->i", design, design) for design in rows.designs.values())
+    interest = rows.weights * (interest + np.mean(interest))
+    zero = rows.y == 0
+    totals = np.bincount(zero, interest, minlength=2)
+    chance = np.minimum(interest * (size / np.count_nonzero(totals)) / totals[1 * zero], 1.0)
+    drawn = np.flatnonzero(rng.random(len(rows)) < chance)
+    sample = rows[drawn].reweighted(1 / chance[drawn])
+    return replace(sample, designs={k: np.asfortranarray(x) for k, x in sample.designs.items()})
+
+
+def pilot_rows(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Rows:
+    return subsample(rows, max(_PILOT_ROWS, 50 * likelihood.size), rng)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The mean's regression as least squares on transformed responses."""
+
+    design: Array
+    target: Array
+    weights: Array
+    theta: Array
+    slope: Array  # of theta in the linear predictor
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, rows: Rows) -> "Linearised":
+        predictor = likelihood.main
+        theta = likelihood.family.parent.rough_theta(rows.y, rows.trials)
+        eta, slope = theta, np.ones(len(rows))
+        if predictor.link is not None:
+            eta = predictor.link.inverse(theta)
+            eta = np.where(np.isfinite(eta), eta, predictor.link.inverse(np.abs(theta).mean()))
+            slope = np.abs(predictor.link.forward(eta)[1])
+        design = np.hstack([rows.design(block.design) for block in predictor.blocks])
+        target = eta - rows.offsets.get(MAIN, 0.0)
+        return cls(design, target, rows.trusted_weights(MAIN), theta, slope)
+
+    def fit(self, weights: Numeric = 1.0) -> Array:
+        return ridge_solve(self.design, self.target, self.weights * self.slope**2 * weights)
+
+    def residuals(self, coefficients: Array) -> Array:
+        return (self.target - self.design @ coefficients) * self.slope
+
+
+def informative(likelihood: Likelihood, rows: Rows) -> Rows:
+    """Return the rows that surely come from a family, and not from the point mass."""
+    nonzero = np.flatnonzero(rows.y)
+    return rows[nonzero] if likelihood.has_point_mass and nonzero.size else rows
+
+
+def plain_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield a least-squares start, and then others that explain the zeros differently."""
+    linear = Linearised.of(likelihood, informative(likelihood, rows))
+    coefficients = linear.fit()
+    spread = np.sqrt(np.average(linear.residuals(coefficients) ** 2, weights=linear.weights))
+    first = _complete(likelihood, rows, linear, coefficients, spread)
+    yield first
+    if likelihood.has_point_mass:
+        yield _with_odds(likelihood, rows, first, np.where(rows.y == 0, 2.0, -2.0))
+        everything = Linearised.of(likelihood, rows)
+        mostly_counts = _complete(likelihood, rows, everything, everything.fit(), 2 * spread)
+        yield _with_odds(likelihood, rows, mostly_counts, -2.5)
+    while True:
+        start = first.copy()
+        for predictor in likelihood.predictors:
+            span = predictor.blocks[0].span
+            size = 2.0 if predictor.part == MIXING else 0.3
+            start[span] += size * rng.standard_normal(start[span].size) / np.sqrt(start[span].size)
+        yield start
+
+
+def resistant_start(
+    likelihood: Likelihood, rows: Rows, n_starts: int, rng: np.random.Generator
+) -> Array:
+    """Fit by maximum likelihood the rows that a high-breakdown linear fit finds plausible."""
+    family = likelihood.family.parent
+    size = max(_RESISTANT_ROWS, 40 * rows.design(MAIN).shape[1])
+    few = subsample(informative(likelihood, rows), size, rng)
+    linear = Linearised.of(likelihood, few[few.trusted_weights(MAIN) > 0])
+    slope = float(np.median(linear.slope))
+    fit = resistant_fit(
+        linear.design,
+        linear.target,
+        linear.weights,
+        least_scale=_least_spread(likelihood, few, linear.theta) / slope,
+        n_starts=n_starts,
+        rng=rng,
+    )
+    start = _complete(likelihood, rows, linear, fit.coefficients, fit.scale * slope)
+
+    everything = Linearised.of(likelihood, rows)
+    distance = np.abs(everything.target - everything.design @ fit.coefficients)
+    plausible = distance <= _PLAUSIBLE_SCALES * fit.scale
+    if family.discrete:
+        # Small counts scatter more on the log scale than the typical row does.
+        at = Point(likelihood.main(start, rows).value, 0.0, rows.trials)
+        narrow = Poisson() if family.scale == "log" else family
+        deviance = narrow.deviance(rows.y, at, narrow.log_density(rows.y, at)).value
+        plausible |= deviance < _PLAUSIBLE_DEVIANCE
+    if likelihood.has_point_mass:
+        plausible |= rows.y == 0
+    kept = Equations(likelihood, rows[plausible])
+    return kept.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE).params
+
+
+def _least_spread(likelihood: Likelihood, rows: Rows, theta: Array) -> float:
+    """Return the noise that the transformed responses have even where many are tied."""
+    family = likelihood.family.parent
+    if not family.discrete:
+        return 1e-10 * (float(np.median(np.abs(theta))) or 1.0)
+    trials = None if rows.trials is None else np.median(rows.trials, keepdims=True)
+    narrow = Poisson() if family.scale == "log" else family
+    variance = narrow.moments(Point(np.median(theta, keepdims=True), 0.0, trials)).variance.value
+    return 0.5 / float(np.sqrt(1 + variance[0]))
+
+
+def _complete(
+    likelihood: Likelihood, rows: Rows, linear: Linearised, coefficients: Array, spread: float
+) -> Array:
+    """Add a dispersion and a zero part to the mean's coefficients."""
+    params = np.zeros(likelihood.size)
+    span = likelihood.main.blocks[0].span
+    params[span] = coefficients
+    if likelihood.main.link is not None:
+        # Some links allow only positive predictors, which a constant is likelier to give.
+        level = np.full(len(linear.target), np.median(linear.target))
+        constant = ridge_solve(linear.design, level, linear.weights)
+        for share in (0.7, 0.4, 0.0):
+            if np.isfinite(likelihood.main(params, rows).value).all():
+                break
+            params[span] = share * coefficients + (1 - share) * constant
+    tau = likelihood.family.parent.rough_tau(spread, float(np.median(linear.theta)))
+    for predictor in likelihood.predictors:
+        if predictor.is_dispersion:
+            params[predictor.blocks[0].span] = predictor.to_linear(tau)
+    if not likelihood.has_point_mass:
+        return params
+
+    counts = likelihood.components[0]
+    expected = 0.0
+    if likelihood.family.discrete:
+        at = counts.point(likelihood.predict(params, rows), rows)
+        zero = np.exp(likelihood.family.log_density(np.zeros(len(rows)), at).value)
+        expected = min(np.average(np.nan_to_num(zero), weights=rows.weights), 0.99)
+    excess = (np.average(rows.y == 0, weights=rows.weights) - expected) / (1 - expected)
+    return _with_odds(likelihood, rows, params, special.logit(np.clip(excess, 0.05, 0.95)))
+
+
+def _with_odds(likelihood: Likelihood, rows: Rows, params: Array, zero_odds: Numeric) -> Array:
+    """Set the zero part so that the point mass has about these log odds."""
+    predictor = next(p for p in likelihood.predictors if p.part == MIXING)
+    sign = 1.0 if likelihood.components[0].odds is None else -1.0
+    target = predictor.to_linear(sign * zero_odds + np.zeros(len(rows)))
+    target = target - rows.offsets.get(MIXING, 0.0)
+    params = params.copy()
+    params[predictor.blocks[0].span] = ridge_solve(rows.design(MIXING), target, rows.weights)
+    return params

@@ -1,0 +1,206 @@
+"""What every estimator needs to know about a distribution."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual, Jet, Numeric
+from robustmix.families.quadrature import normal_rule, summation_rule
+
+THETA, TAU = 0, 1  # a family's own numbers for its two predictors
+
+Fault = tuple[Array, str, str]  # the rows, what is wrong with them, and what to try
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """The parameters of a family, row by row.
+
+    ``theta`` is the mean on the family's natural scale (log, logit or identity), whatever the
+    link. ``tau`` is the log of the dispersion parameter.
+    """
+
+    theta: Array
+    tau: float = 0.0
+    trials: Array | None = None
+
+    def __getitem__(self, rows: Numeric) -> Point:
+        return Point(self.theta[rows], self.tau, None if self.trials is None else self.trials[rows])
+
+    def duals(self) -> tuple[Dual, Dual]:
+        return Dual(self.theta, {THETA: 1.0}), Dual(self.tau, {TAU: 1.0})
+
+
+@dataclass(frozen=True, slots=True)
+class Moments:
+    """Mean and variance, and the factor that turns ``y - mean`` into the quasi-score."""
+
+    mean: Dual
+    variance: Dual
+    score_factor: Dual
+
+
+@dataclass(frozen=True, slots=True)
+class Nodes:
+    """Responses, rows by nodes, over which a weighted sum is an expectation."""
+
+    y: Array
+    probability: Array
+    log_density: Jet
+
+    def expect(self, function: Dual) -> Dual:
+        """Return the expectation, differentiated through the distribution too."""
+        probability = self.log_density.first_order().compose(self.probability, self.probability)
+        return (function * probability).map(lambda values: values.sum(axis=1))
+
+
+class Family(ABC):
+    """A distribution with a mean and at most one dispersion parameter."""
+
+    name: str
+    title: str
+    discrete: bool
+    scale = "log"
+    dispersion: str | None = None
+    dispersion_meaning = ""
+    limit_advice = ("", "")  # for a dispersion at its lower limit, and at its upper limit
+
+    @abstractmethod
+    def log_density(self, y: Array, at: Point) -> Jet: ...
+
+    @abstractmethod
+    def saturated(self, y: Array, at: Point) -> Dual:
+        """Return the log density of ``y`` under the ``theta`` that suits it best."""
+
+    @abstractmethod
+    def moments(self, at: Point) -> Moments: ...
+
+    @abstractmethod
+    def cdf(self, y: Array, at: Point) -> Array: ...
+
+    @abstractmethod
+    def quantile(self, level: Numeric, at: Point) -> Array: ...
+
+    @abstractmethod
+    def shortfall(self, limit: Dual, at: Point) -> Dual:
+        """Return the expectation of max(limit - Y, 0)."""
+
+    @abstractmethod
+    def nodes(self, at: Point) -> Nodes: ...
+
+    @abstractmethod
+    def rough_theta(self, y: Array, trials: Array | None) -> Array:
+        """Transform ``y`` so that least squares on it gives starting values."""
+
+    def rough_tau(self, spread: float, theta: float) -> float:
+        """Guess ``tau`` from the residual spread of `rough_theta` around a typical ``theta``."""
+        return 0.0
+
+    def tau_limit(self, y: Array) -> tuple[float, int] | None:
+        """Return a floor (side 1) or ceiling (side -1) for ``tau``, if it needs one."""
+        return None
+
+    def faults(self, y: Array) -> Iterator[Fault]:
+        """Yield the ways in which finite responses can be outside the support."""
+        yield from ()
+
+    def caveat(self, at: Point) -> str | None:
+        """Say what is wrong with the distribution at these parameters, if anything."""
+        return None
+
+    def deviance(self, y: Array, at: Point, log_density: Jet) -> Dual:
+        return (self.saturated(y, at) - log_density.first_order()) * 2.0
+
+    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+        return self.quantile(rng.random(at.theta.shape), at)
+
+    @property
+    def parent(self) -> Family:
+        """The family before any truncation."""
+        return self
+
+
+class ContinuousFamily(Family):
+    """A location or scale family: ``theta`` moves it but leaves its shape alone."""
+
+    discrete = False
+
+    @abstractmethod
+    def from_normal(self, z: Numeric, at: Point) -> Array:
+        """Return the responses whose normal scores are ``z``."""
+
+    def quantile(self, level: Numeric, at: Point) -> Array:
+        return self.from_normal(special.ndtri(level), at)
+
+    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+        return self.from_normal(rng.standard_normal(at.theta.shape), at)
+
+    def nodes(self, at: Point) -> Nodes:
+        z, probability = normal_rule()
+        y = self.from_normal(z, at[:, None])
+        return Nodes(y, np.broadcast_to(probability, y.shape), self.log_density(y, at[:, None]))
+
+
+class CountFamily(Family):
+    """A distribution on the whole numbers. Its log density must be smooth between them too."""
+
+    discrete = True
+
+    def span(self, at: Point) -> tuple[Array, Array]:
+        """Return the counts outside which the probability is negligible."""
+        moments = self.moments(at)
+        return tail_span(moments.mean.value, moments.variance.value)
+
+    def nodes(self, at: Point, upto: Array | None = None) -> Nodes:
+        low, high = self.span(at)
+        y, weights = summation_rule(low, high if upto is None else np.minimum(high, np.floor(upto)))
+        log_density = self.log_density(y, at[:, None])
+        probability = weights * np.exp(np.minimum(log_density.value, 0.0))
+        if upto is None:
+            probability /= probability.sum(axis=1, keepdims=True)
+        return Nodes(y, probability, log_density)
+
+    def cdf(self, y: Array, at: Point) -> Array:
+        return np.minimum(self.nodes(at, upto=y).probability.sum(axis=1), 1.0)
+
+    def quantile(self, level: Numeric, at: Point) -> Array:
+        low, high = self.span(at)
+        level = np.broadcast_to(level, low.shape)
+        unsettled = np.flatnonzero(low < high)
+        while unsettled.size:
+            before = high[unsettled] - low[unsettled]
+            middle = low[unsettled] + np.floor(before / 2)
+            reached = self.cdf(middle, at[unsettled]) >= level[unsettled]
+            high[unsettled[reached]] = middle[reached]
+            low[unsettled[~reached]] = middle[~reached] + 1
+            after = high[unsettled] - low[unsettled]
+            unsettled = unsettled[(after > 0) & (after < before)]  # floats end at 2^53
+        return high
+
+    def shortfall(self, limit: Dual, at: Point) -> Dual:
+        nodes = self.nodes(at, upto=limit.value)
+        at_fixed_limit = nodes.expect(Dual(limit.value[:, None] - nodes.y))
+        return at_fixed_limit + limit.compose(0.0, nodes.probability.sum(axis=1))
+
+    def rough_theta(self, y: Array, trials: Array | None) -> Array:
+        return np.log(np.maximum(y, 0.4))
+
+    def faults(self, y: Array) -> Iterator[Fault]:
+        yield y < 0, "is negative", "Counts cannot be: if this codes a missing value, make it NaN."
+        advice = (
+            "Counts are whole numbers. For a rate, model the count with exposure=; for a "
+            "proportion, use cbind(successes, failures); for an amount, use family='gamma'."
+        )
+        yield y != np.floor(y), "is not a whole number", advice
+
+
+def tail_span(mean: Array, variance: Array, tail: float = 30.0) -> tuple[Array, Array]:
+    """Bound a count whose upper tail decays over ``variance / mean`` steps (Bernstein's bound)."""
+    reach = 8.0 * np.sqrt(variance)
+    high = mean + reach + tail * np.maximum(variance / mean, 0.5)
+    return np.maximum(np.floor(mean - reach - 2.0), 0.0), np.ceil(high)

@@ -1,0 +1,70 @@
+"""The binomial distribution."""
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual, Jet, safe_exp, softplus
+from robustmix.families.base import THETA, CountFamily, Moments, Point
+from robustmix.families.poisson import log_factorial
+
+
+class Binomial(CountFamily):
+    """Successes in a known number of trials."""
+
+    name = "binomial"
+    title = "binomial"
+    scale = "logit"
+
+    def log_density(self, y: Array, at: Point) -> Jet:
+        trials = _trials(at)
+        failures = np.maximum(trials - y, 0.0)
+        success, failure = special.expit(at.theta), special.expit(-at.theta)
+        value = _log_choose(y, failures) - y * softplus(-at.theta) - failures * softplus(at.theta)
+        return Jet(
+            np.where(y > trials, -np.inf, value),
+            {THETA: y * failure - failures * success},
+            {(THETA, THETA): -trials * success * failure},
+        )
+
+    def saturated(self, y: Array, at: Point) -> Dual:
+        trials = np.maximum(_trials(at), 1.0)
+        failures = np.maximum(trials - y, 0.0)
+        best = special.xlogy(y, y / trials) + special.xlogy(failures, failures / trials)
+        return Dual(_log_choose(y, failures) + best)
+
+    def moments(self, at: Point) -> Moments:
+        odds = safe_exp(at.theta)
+        success, failure = odds / (1 + odds), 1 / (1 + odds)
+        mean = _trials(at) * success
+        variance = mean * failure
+        return Moments(
+            Dual(mean, {THETA: variance}),
+            Dual(variance, {THETA: variance * (failure - success)}),
+            Dual(1.0),
+        )
+
+    def span(self, at: Point) -> tuple[Array, Array]:
+        moments = self.moments(at)
+        reach = 8.0 * np.sqrt(moments.variance.value) + 15.0
+        low, high = np.floor(moments.mean.value - reach), np.ceil(moments.mean.value + reach)
+        return np.maximum(low, 0.0), np.minimum(high, _trials(at))
+
+    def cdf(self, y: Array, at: Point) -> Array:
+        trials = _trials(at)
+        count = np.clip(np.floor(y), 0, trials - 1)
+        inside = special.betainc(trials - count, count + 1, special.expit(-at.theta))
+        return np.where(y < 0, 0.0, np.where(y >= trials, 1.0, inside))
+
+    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+        return rng.binomial(_trials(at).astype(np.int64), special.expit(at.theta)).astype(float)
+
+    def rough_theta(self, y: Array, trials: Array | None) -> Array:
+        return np.log((y + 0.5) / (_trials(Point(y, trials=trials)) - y + 0.5))
+
+
+def _trials(at: Point) -> Array:
+    return np.ones_like(at.theta) if at.trials is None else at.trials
+
+
+def _log_choose(successes: Array, failures: Array) -> Array:
+    return log_factorial(successes + failures) - log_factorial(successes) - log_factorial(failures)

@@ -1,0 +1,61 @@
+"""The normal distribution."""
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual, Jet, Numeric, safe_exp
+from robustmix.families.base import TAU, THETA, ContinuousFamily, Moments, Point
+
+_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+class Gaussian(ContinuousFamily):
+    """A normal response with standard deviation sigma."""
+
+    name = "gaussian"
+    title = "Gaussian"
+    scale = "identity"
+    dispersion = "sigma"
+    dispersion_meaning = "sigma is the standard deviation"
+    limit_advice = ("the rows that count are fitted exactly, so there is no noise to measure", "")
+
+    def log_density(self, y: Array, at: Point) -> Jet:
+        precision = safe_exp(-at.tau)
+        z = (y - at.theta) * precision
+        squared, score = z * z, z * precision
+        return Jet(
+            -0.5 * squared - (at.tau + _LOG_ROOT_TWO_PI),
+            {THETA: score, TAU: squared - 1},
+            {(THETA, THETA): -(precision**2), (THETA, TAU): -2 * score, (TAU, TAU): -2 * squared},
+        )
+
+    def saturated(self, y: Array, at: Point) -> Dual:
+        return Dual(-at.tau - _LOG_ROOT_TWO_PI, {TAU: -1.0})
+
+    def moments(self, at: Point) -> Moments:
+        mean, tau = at.duals()
+        sigma = tau.exp()
+        variance = sigma * sigma * np.ones_like(at.theta)
+        return Moments(mean, variance, 1.0 / variance)
+
+    def cdf(self, y: Array, at: Point) -> Array:
+        return special.ndtr((y - at.theta) * safe_exp(-at.tau))
+
+    def from_normal(self, z: Numeric, at: Point) -> Array:
+        return at.theta + safe_exp(at.tau) * z
+
+    def shortfall(self, limit: Dual, at: Point) -> Dual:
+        mean, tau = at.duals()
+        z = (limit - mean) / tau.exp()
+        below, density = special.ndtr(z.value), np.exp(-0.5 * z.value**2 - _LOG_ROOT_TWO_PI)
+        return z.compose(z.value * below + density, below) * tau.exp()
+
+    def rough_theta(self, y: Array, trials: Array | None) -> Array:
+        return y
+
+    def rough_tau(self, spread: float, theta: float) -> float:
+        return float(np.log(max(spread, 1e-60)))
+
+    def tau_limit(self, y: Array) -> tuple[float, int]:
+        # Below this, residuals are rounding error.
+        return float(np.log(1e-10 * np.median(np.abs(y[y != 0])))), 1

@@ -1,0 +1,87 @@
+"""Links, as maps from a linear predictor to a family's natural scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Numeric, safe_exp, softplus
+
+Curve = tuple[Numeric, Numeric, Numeric]  # a value and its first two derivatives
+
+
+@dataclass(frozen=True)
+class Link:
+    """A map from eta to theta, and its inverse."""
+
+    forward: Callable[[Numeric], Curve]
+    inverse: Callable[[Numeric], Numeric]
+
+
+def _power_to_log(power: float) -> Link:
+    def forward(eta: Numeric) -> Curve:
+        return np.log(eta) / power, 1 / (power * eta), -1 / (power * eta**2)
+
+    return Link(forward, lambda theta: safe_exp(power * theta))
+
+
+def _probit_to_logit(eta: Numeric) -> Curve:
+    rising, falling = (np.sqrt(2 / np.pi) / special.erfcx(x / np.sqrt(2)) for x in (-eta, eta))
+    theta = special.log_ndtr(eta) - special.log_ndtr(-eta)
+    return theta, rising + falling, falling * (falling - eta) - rising * (rising + eta)
+
+
+def _cloglog_to_logit(eta: Numeric) -> Curve:
+    hazard = safe_exp(np.minimum(eta, 25.0))
+    probability = -np.expm1(-hazard)
+    slope = hazard / probability
+    return hazard + np.log(probability), slope, slope * (1 - slope * np.exp(-hazard))
+
+
+def _log_to_mean(eta: Numeric) -> Curve:
+    mean = safe_exp(eta)
+    return mean, mean, mean
+
+
+def _inverse_to_mean(eta: Numeric) -> Curve:
+    return 1 / eta, -1 / eta**2, 2 / eta**3
+
+
+# By natural scale, then by name. The first of each is the natural link, which needs no map.
+LINKS: dict[str, dict[str, Link | None]] = {
+    "log": {
+        "log": None,
+        "identity": _power_to_log(1.0),
+        "sqrt": _power_to_log(0.5),
+        "inverse": _power_to_log(-1.0),
+    },
+    "logit": {
+        "logit": None,
+        "probit": Link(_probit_to_logit, lambda theta: special.ndtri(special.expit(theta))),
+        "cloglog": Link(_cloglog_to_logit, lambda theta: np.log(softplus(theta))),
+    },
+    "identity": {
+        "identity": None,
+        "log": Link(_log_to_mean, np.log),
+        "inverse": Link(_inverse_to_mean, np.reciprocal),
+    },
+}
+
+
+def soft_limit(limit: float, side: int) -> Link:
+    """Return a map that is the identity far from ``limit`` and never crosses it.
+
+    A dispersion that runs into its limit then flattens the likelihood, as any other boundary does.
+    """
+
+    def forward(eta: Numeric) -> Curve:
+        room = side * (eta - limit)
+        slope = special.expit(room)
+        return limit + side * softplus(room), slope, side * slope * special.expit(-room)
+
+    def inverse(tau: Numeric) -> Numeric:
+        room = np.maximum(side * (tau - limit), 0.1)
+        return limit + side * (room + np.log(-np.expm1(-room)))
+
+    return Link(forward, inverse)

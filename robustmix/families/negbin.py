@@ -1,0 +1,112 @@
+"""The negative binomial distribution, and the geometric as its special case."""
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual, Jet, Numeric, safe_exp, softplus
+from robustmix.families.base import TAU, THETA, CountFamily, Moments, Point
+from robustmix.families.poisson import draw_poisson
+from robustmix.families.quadrature import by_count
+
+_ASYMPTOTIC = 100.0  # from here on, series beat differences of special functions
+
+
+class NegativeBinomial(CountFamily):
+    """Counts with variance mu + alpha mu^2."""
+
+    name = "negbin"
+    title = "negative binomial"
+    dispersion: str | None = "alpha"
+    dispersion_meaning = "the variance is mu + alpha mu^2"
+    limit_advice = (
+        "the counts are not overdispersed, so family='poisson' fits as well",
+        "the counts' tail is too long for this family; check the largest, or try family='genpois'",
+    )
+
+    def log_density(self, y: Array, at: Point) -> Jet:
+        size = safe_exp(-at.tau)
+        log_odds = at.theta + at.tau
+        odds = safe_exp(log_odds)
+        rest = 1 / (1 + odds)
+        pull = size * odds * rest
+        minus_log_zero = size * np.log1p(odds)
+        score = y * rest - pull
+        curvature = -(y * odds * rest + pull) * rest
+        constant, slope, bend = by_count(lambda count: _coefficient(count, size), y)
+        value = constant - y * softplus(-log_odds) - minus_log_zero
+        if self.dispersion is None:
+            return Jet(value, {THETA: score}, {(THETA, THETA): curvature})
+        cross = curvature + pull
+        return Jet(
+            value,
+            {THETA: score, TAU: slope + score + minus_log_zero},
+            {
+                (THETA, THETA): curvature,
+                (THETA, TAU): cross,
+                (TAU, TAU): bend + cross + pull - minus_log_zero,
+            },
+        )
+
+    def saturated(self, y: Array, at: Point) -> Dual:
+        def best(count: Array) -> Array:
+            jet = self.log_density(count, Point(np.log(np.maximum(count, 1e-60)), at.tau))
+            return np.array([jet.value, jet.gradient.get(TAU, 0.0 * count)])
+
+        value, slope = by_count(best, y)
+        return Dual(value, {TAU: slope} if self.dispersion else {})
+
+    def moments(self, at: Point) -> Moments:
+        theta, tau = at.duals()
+        mean = theta.exp()
+        inflation = 1.0 + (mean * tau.exp() if self.dispersion else mean)
+        return Moments(mean, mean * inflation, 1.0 / inflation)
+
+    def cdf(self, y: Array, at: Point) -> Array:
+        size, count = safe_exp(-at.tau), np.floor(np.maximum(y, 0)) + 1
+        log_odds = at.theta + at.tau
+        # Whichever of p and 1 - p is small is the one known to full precision.
+        small = special.expit(-np.abs(log_odds))
+        wide = log_odds > 0
+        part = special.betainc(np.where(wide, size, count), np.where(wide, count, size), small)
+        return np.where(y < 0, 0.0, np.where(wide, part, 1 - part))
+
+    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+        return draw_poisson(rng.gamma(safe_exp(-at.tau), safe_exp(at.theta + at.tau)), rng)
+
+    def rough_tau(self, spread: float, theta: float) -> float:
+        return float(np.log(np.clip(spread**2, 1e-6, 5.0)))
+
+
+class Geometric(NegativeBinomial):
+    """The negative binomial with alpha = 1."""
+
+    name = "geometric"
+    title = "geometric"
+    dispersion = None
+
+
+def _coefficient(y: Array, size: float) -> Array:
+    """Return log choose(y + size - 1, y) and its first two derivatives in -log(size)."""
+    value = np.where(
+        y + 1 > size,
+        _log_rising(y + 1, size - 1) - special.gammaln(size),
+        _log_rising(size, y) - special.gammaln(y + 1),
+    )
+    if size < _ASYMPTOTIC:
+        first = size * (special.digamma(y + size) - special.digamma(size))
+        second = size**2 * (special.zeta(2, y + size) - special.zeta(2, size))
+    else:
+        growth = np.log1p(y / size)
+        d1, d2, d3, d4, d5 = (np.expm1(-k * growth) / size**k for k in range(1, 6))
+        first = size * (growth - d1 / 2 - d2 / 12 + d4 / 120)
+        second = size**2 * (d1 + d2 / 2 + d3 / 6 - d5 / 30)
+    return np.array([np.where(y == 0, 0.0, value), -first, first + second])
+
+
+def _log_rising(x: Numeric, steps: Numeric) -> Array:
+    """Return log Gamma(x + steps) - log Gamma(x), accurately even when x is huge."""
+    end = x + steps
+    stirling = (x - 0.5) * np.log1p(steps / x) + steps * (np.log(end) - 1)
+    stirling += (1 / end - 1 / x) / 12 - (end**-3.0 - x**-3.0) / 360
+    direct = special.gammaln(end) - special.gammaln(x)
+    return np.where(np.minimum(x, end) < _ASYMPTOTIC, direct, stirling)

@@ -1,0 +1,43 @@
+"""The Poisson distribution."""
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual, Jet, safe_exp
+from robustmix.families.base import THETA, CountFamily, Moments, Point
+from robustmix.families.quadrature import by_count
+
+_LARGEST_RATE = 1e18  # NumPy's generator takes no more
+
+
+def log_factorial(y: Array) -> Array:
+    return by_count(lambda count: special.gammaln(count + 1), y)
+
+
+def draw_poisson(rate: Array, rng: np.random.Generator) -> Array:
+    return rng.poisson(np.minimum(rate, _LARGEST_RATE)).astype(float)
+
+
+class Poisson(CountFamily):
+    """Counts whose variance equals their mean."""
+
+    name = "poisson"
+    title = "Poisson"
+
+    def log_density(self, y: Array, at: Point) -> Jet:
+        mean = safe_exp(at.theta)
+        value = y * at.theta - mean - log_factorial(y)
+        return Jet(value, {THETA: y - mean}, {(THETA, THETA): -mean})
+
+    def saturated(self, y: Array, at: Point) -> Dual:
+        return Dual(by_count(lambda k: special.xlogy(k, k) - k - special.gammaln(k + 1), y))
+
+    def moments(self, at: Point) -> Moments:
+        mean = at.duals()[THETA].exp()
+        return Moments(mean, mean, Dual(1.0))
+
+    def cdf(self, y: Array, at: Point) -> Array:
+        return np.where(y < 0, 0.0, special.pdtr(np.floor(np.maximum(y, 0)), safe_exp(at.theta)))
+
+    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+        return draw_poisson(safe_exp(at.theta), rng)

@@ -1,0 +1,53 @@
+"""Smooth functions of theta, tabulated where they are needed and interpolated."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from robustmix.calculus import Array, Dual
+from robustmix.families.base import Point
+
+_KNOTS_PER_UNIT = 16
+_LOWEST, _HIGHEST = -60, 24  # beyond these, the tabulated functions are at their limits
+_KNOTS = (_HIGHEST - _LOWEST) * _KNOTS_PER_UNIT + 4
+
+
+class Table:
+    """Cubic interpolation on a fixed lattice, for one dispersion and any numbers of trials.
+
+    The lattice does not depend on the data, so neither does a row's value depend on other rows.
+    """
+
+    def __init__(self, function: Callable[[Point], Sequence[Dual]], tau: float) -> None:
+        self._function = function
+        self._tau = tau
+        self._keys = np.empty(0, dtype=np.int64)
+        self._values = np.empty((0, 0))
+        self._partials: list[list[int]] = []
+
+    def __call__(self, theta: Array, trials: Array | None = None) -> list[Dual]:
+        position = (np.clip(np.nan_to_num(theta), _LOWEST, _HIGHEST) - _LOWEST) * _KNOTS_PER_UNIT
+        cell = position.astype(np.int64)
+        t = position - cell
+        keys = cell if trials is None else cell + _KNOTS * trials.astype(np.int64)
+        cells, inverse = np.unique(keys, return_inverse=True)
+        self._fill(np.setdiff1d(cells[:, None] + np.arange(4), self._keys), trials is not None)
+        first = np.searchsorted(self._keys, cells)[inverse].reshape(theta.shape)
+
+        outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+        lagrange = (outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1))
+        columns = iter(sum(w * self._values.take(first + i, 1) for i, w in enumerate(lagrange)))
+        return [Dual(next(columns), {key: next(columns) for key in own}) for own in self._partials]
+
+    def _fill(self, keys: Array, has_trials: bool) -> None:
+        if not keys.size:
+            return
+        trials, knot = np.divmod(keys, _KNOTS)
+        theta = _LOWEST + (knot - 1) / _KNOTS_PER_UNIT
+        duals = self._function(Point(theta, self._tau, trials * 1.0 if has_trials else None))
+        self._partials = [list(dual.partials) for dual in duals]
+        values = np.array([c for dual in duals for c in (dual.value, *dual.partials.values())])
+        merged = np.concatenate([self._keys, keys])
+        order = np.argsort(merged)
+        self._values = np.hstack([self._values.reshape(len(values), -1), values])[:, order]
+        self._keys = merged[order]

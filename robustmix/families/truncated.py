@@ -1,0 +1,102 @@
+"""Any family without its zeros: the second stage of a hurdle or a two-part model."""
+
+import numpy as np
+
+from robustmix.calculus import Array, Dual, Jet, Numeric
+from robustmix.families.base import (
+    THETA,
+    ContinuousFamily,
+    CountFamily,
+    Family,
+    Moments,
+    Point,
+)
+
+
+def without_zero(family: Family) -> Family:
+    if isinstance(family, CountFamily):
+        return TruncatedCount(family)
+    assert isinstance(family, ContinuousFamily)
+    return Nonzero(family)
+
+
+class TruncatedCount(CountFamily):
+    """A count, given that it is positive."""
+
+    def __init__(self, family: CountFamily) -> None:
+        self._family = family
+        self.name, self.dispersion = family.name, family.dispersion
+
+    @property
+    def parent(self) -> Family:
+        return self._family
+
+    def _minus_log_positive(self, at: Point) -> Jet:
+        zero = self._family.log_density(np.zeros_like(at.theta), at)
+        positive = np.maximum(-np.expm1(zero.value), 1e-150)
+        odds = np.exp(zero.value) / positive
+        return zero.compose(-np.log(positive), odds, odds / positive)
+
+    def log_density(self, y: Array, at: Point) -> Jet:
+        jet = self._family.log_density(y, at) + self._minus_log_positive(at)
+        return jet if y.all() else jet.only(y > 0)
+
+    def saturated(self, y: Array, at: Point) -> Dual:
+        raise NotImplementedError("A truncated count has no closed saturated fit; use deviance.")
+
+    def deviance(self, y: Array, at: Point, log_density: Jet) -> Dual:
+        """Return the parent's deviance, less that of a 1 where 1 is above the parent's mean."""
+        ones = np.ones_like(at.theta)
+        of_one = self._family.log_density(ones, at)
+        least = self._family.deviance(ones, at, of_one).where(of_one.gradient[THETA] > 0)
+        return self._family.deviance(y, at, self._family.log_density(y, at)) - least
+
+    def moments(self, at: Point) -> Moments:
+        whole = self._family.moments(at)
+        boost = self._minus_log_positive(at).first_order().exp()
+        mean = whole.mean * boost
+        variance = whole.variance * boost - mean * whole.mean * (boost - 1.0)
+        return Moments(mean, variance.at_least(1e-12), whole.score_factor)
+
+    def span(self, at: Point) -> tuple[Array, Array]:
+        low, high = self._family.span(at)
+        return np.maximum(low, 1.0), high
+
+    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+        y = self._family.draw(at, rng)
+        zero = y == 0
+        y[zero] = super().draw(at[zero], rng)
+        return y
+
+
+class Nonzero(ContinuousFamily):
+    """A continuous response. It has no mass at zero, so exact zeros must come from elsewhere."""
+
+    def __init__(self, family: ContinuousFamily) -> None:
+        self._family = family
+        self.name, self.dispersion = family.name, family.dispersion
+
+    @property
+    def parent(self) -> Family:
+        return self._family
+
+    def log_density(self, y: Array, at: Point) -> Jet:
+        return self._family.log_density(y, at).only(y != 0)
+
+    def saturated(self, y: Array, at: Point) -> Dual:
+        return self._family.saturated(y, at)
+
+    def moments(self, at: Point) -> Moments:
+        return self._family.moments(at)
+
+    def cdf(self, y: Array, at: Point) -> Array:
+        return self._family.cdf(y, at)
+
+    def from_normal(self, z: Numeric, at: Point) -> Array:
+        return self._family.from_normal(z, at)
+
+    def shortfall(self, limit: Dual, at: Point) -> Dual:
+        return self._family.shortfall(limit, at)
+
+    def rough_theta(self, y: Array, trials: Array | None) -> Array:
+        return self._family.rough_theta(y, trials)

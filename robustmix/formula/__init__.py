@@ -1,0 +1,1 @@
+"""From text and a data frame to named arrays. The functions for users are in `api`."""

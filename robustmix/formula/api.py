@@ -1,0 +1,102 @@
+"""Models from formulas: ``import robustmix.formula.api as rmf``."""
+
+from typing import Any
+
+from robustmix.formula.scope import capture
+from robustmix.models.glm import GLM
+from robustmix.models.zeros import Hurdle, ZeroInflated
+
+__all__ = ["glm", "hurdle", "zeroinfl"]
+
+
+def zeroinfl(
+    formula: str, data: Any, *, family: Any = "poisson", eval_env: Any = 0, **options: Any
+) -> ZeroInflated:
+    """Build a zero-inflated model: each row is a structural zero, or else comes from the family.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ count terms | zero terms"``. The zero part models the probability of a structural
+        zero. With no bar, both parts have the same terms. A formula can run any code.
+    data : DataFrame
+        Or a polars frame, or a dict of columns.
+    family : str or statsmodels family
+        "poisson", "negbin", "geometric", "binomial", "genpois", "compois", "gaussian" or "gamma".
+    link : str, optional
+        By default log; logit for "binomial", and identity for "gaussian".
+    zero_link : {"logit", "probit", "cloglog"}
+    offset, exposure : str or array_like, optional
+        Added to the count part's linear predictor, the exposure as its log.
+    freq_weights : str or array_like, optional
+        How many times each row occurs. Rows of weight zero are left out.
+    subset : array_like, optional
+        The rows to use: a boolean for each, or labels of the data's index.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value that the model needs.
+    eval_env : int or mapping
+        Where the formula finds names that are not columns: this many calls up the stack.
+
+    Returns
+    -------
+    ZeroInflated
+
+    Examples
+    --------
+    >>> import robustmix.formula.api as rmf
+    >>> from robustmix import datasets
+    >>> model = rmf.zeroinfl("visits ~ chronic | insurance", datasets.load("nmes"), family="negbin")
+    >>> model.fit().params.round(2)
+    Intercept                   1.45
+    chronic                     0.20
+    inflate_Intercept          -1.47
+    inflate_insurance[T.yes]   -2.14
+    alpha                       0.79
+    dtype: float64
+    """
+    return ZeroInflated.from_formula(
+        formula, data, family=family, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def hurdle(
+    formula: str, data: Any, *, family: Any = "poisson", eval_env: Any = 0, **options: Any
+) -> Hurdle:
+    """Build a hurdle model: one part says whether a row is nonzero, the other how large it is.
+
+    The parameters are those of `zeroinfl`. The terms after the bar model the probability of a
+    nonzero response, so their signs are the reverse of a zero-inflated model's.
+
+    Returns
+    -------
+    Hurdle
+
+    Examples
+    --------
+    >>> result = rmf.hurdle("art ~ kid5 | ment", datasets.load("bioChemists")).fit()
+    >>> float(result.params["nonzero_ment"].round(3))
+    0.08
+    """
+    return Hurdle.from_formula(
+        formula, data, family=family, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def glm(
+    formula: str, data: Any, *, family: Any = "gaussian", eval_env: Any = 0, **options: Any
+) -> GLM:
+    """Build a generalized linear model, whose dispersion is estimated with its coefficients.
+
+    The parameters are those of `zeroinfl`, with no bar and no ``zero_link``.
+
+    Returns
+    -------
+    GLM
+
+    Examples
+    --------
+    >>> model = rmf.glm("calls ~ year", datasets.load("phones"))
+    >>> [float(model.fit(method).params["year"].round(1)) for method in ("ml", "robust")]
+    [5.0, 1.1]
+    """
+    return GLM.from_formula(formula, data, family=family, eval_env=capture(eval_env, 1), **options)

@@ -1,0 +1,137 @@
+"""Columns in every ordinary form, brought to a few plain ones; and columns that were misread."""
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from robustmix.calculus import Array
+from robustmix.exceptions import DataWarning
+from robustmix.messages import listing, plural, warn
+
+_NUMBER_LIKE = re.compile(r"[-+−(]?[$€£¥<>]?\s*[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?")
+_DATE_LIKE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d.*)?")
+_BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
+_OBJECT_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+def is_missing(column: pd.Series) -> Array:
+    if types.is_float_dtype(column.dtype):  # Arrow tells NaN from null
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    return column.isna().to_numpy(dtype=bool)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Return a complete column as float64, int64, bool, categorical, dates or text."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column
+    kind = types.infer_dtype(column) if types.is_object_dtype(dtype) else ""
+    if types.is_bool_dtype(dtype) or kind == "boolean":
+        return pd.Series(column.to_numpy(dtype=bool), copy=False)
+    if types.is_integer_dtype(dtype):
+        return pd.Series(column.to_numpy(dtype=np.int64), copy=False)
+    if (types.is_numeric_dtype(dtype) and dtype.kind != "c") or kind in _OBJECT_NUMBERS:
+        return pd.Series(column.to_numpy(dtype=float), copy=False)
+    if kind in ("date", "datetime") or (isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M"):
+        return pd.to_datetime(column)
+    return column
+
+
+def is_number(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+
+
+def as_numbers(column: pd.Series, name: str) -> Array:
+    """Return a complete column as floats, or say which cells are not numbers."""
+    column = plain(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = plain(column.astype(object))
+    if is_number(column) or column.dtype == bool:
+        return column.to_numpy(dtype=float, copy=True)
+    refuse_misread(column, name, could_be_factor=False)
+    first = column.iloc[0]
+    raise ValueError(
+        f"{name!r} must be numeric, but holds values such as {listing(column.unique(), most=3)}. "
+        f"For a yes-or-no value, compare: I({name} == {first!r})."
+    )
+
+
+def refuse_misread(column: pd.Series, name: str, *, could_be_factor: bool = True) -> None:
+    """Refuse dates, and text that is nearly all numbers: neither is meant as a factor."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or is_number(column) or column.dtype == bool:
+        return
+    as_factor = f", or write C({name}) if each value is a category" if could_be_factor else ""
+    counts = column.value_counts(sort=False)
+    cells = [str(cell).strip() for cell in counts.index]
+    rows = counts.to_numpy(dtype=float)
+    filled = rows[[cell.casefold() not in _BLANKS for cell in cells]].sum()
+    dates = rows[[bool(_DATE_LIKE.fullmatch(cell)) for cell in cells]].sum()
+    if (
+        column.dtype.kind in "mM"
+        or isinstance(column.dtype, pd.PeriodDtype)
+        or dates > 0.8 * filled
+    ):
+        raise ValueError(
+            f"{name!r} holds dates or times, such as {listing(cells, most=2)}. Make it a number, "
+            f"such as the days since a start{as_factor}."
+        )
+    numbers = np.array([bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells], dtype=bool)
+    if rows[numbers].sum() <= (0.5 if numbers.sum() > 10 else 0.75) * filled:
+        return
+    faulty = [cell for cell in counts.index if not _is_clean_number(cell)]
+    culprits = (
+        f"The cells at fault are {listing(faulty, most=6)} ({plural(counts.loc[faulty].sum(), 'row')})"
+        if faulty
+        else f"They are stored as text, such as {listing(counts.index, most=3)}"
+    )
+    raise ValueError(
+        f"{name!r} is text, but nearly all of it is numbers. {culprits}. Read the file with "
+        f"decimal=, thousands= or na_values=, or use pd.to_numeric{as_factor}."
+    )
+
+
+def _is_clean_number(cell: Any) -> bool:
+    return bool(re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", str(cell)))
+
+
+def categorise(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Return codes and the levels that occur: in a categorical's own order, or else sorted."""
+    codes, found = pd.factorize(column)
+    levels = [_level(value) for value in found]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        keys = list(column.cat.categories.get_indexer(found))
+    else:
+        keys = [(isinstance(level, str), level) for level in levels]
+    order = sorted(range(len(levels)), key=keys.__getitem__)
+    return np.argsort(order)[codes], [levels[position] for position in order]
+
+
+def _level(value: Any) -> str | bool | int | float:
+    """Return a level as a plain value. A missing value elsewhere must not turn 1 into 1.0."""
+    value = value.item() if isinstance(value, np.number | np.bool_) else value
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value if isinstance(value, bool | int | float) else str(value)
+
+
+def warn_of_twin_levels(levels: list[Any], name: str) -> None:
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[" ".join(str(level).split()).casefold()].append(level)
+    twins = [listing(same) for same in spellings.values() if len(same) > 1]
+    if twins:
+        warn(
+            f"{name!r} has levels that differ only in case or spaces, and each gets its own "
+            f"coefficient: {'; '.join(twins[:6])}. Merge them with .str.strip().str.lower().",
+            DataWarning,
+        )
+    if "" in spellings:
+        warn(
+            f"{name!r} has blank cells, which count as a level. If they are missing values, "
+            "make them NaN.",
+            DataWarning,
+        )

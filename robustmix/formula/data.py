@@ -1,0 +1,140 @@
+"""What a model knows about its data, whether that came as a formula or as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.formula.coding import Coding
+from robustmix.formula.factors import Columns, Factor
+from robustmix.formula.source import Selection, Source
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.messages import refuse_rows
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make the same designs from other rows."""
+
+    formula: str
+    factors: Mapping[str, Factor]
+    codings: Mapping[str, Coding]
+    response: list[Factor]
+
+    def columns(self) -> list[str]:
+        names = (name for factor in self.factors.values() for name in factor.expression.columns)
+        return list(dict.fromkeys(names))
+
+    def evaluate(self, columns: Columns, index: pd.Index) -> dict[str, Array]:
+        return {name: factor(columns, index) for name, factor in self.factors.items()}
+
+    def rows(self, values: Mapping[str, Array], n: int) -> Rows:
+        """Return designs and offsets from the factors' values, with no response yet."""
+        designs = {part: coding.design(values, n) for part, coding in self.codings.items()}
+        offsets = {
+            part: np.sum([values[name][:, 0] for name in coding.offsets], axis=0)
+            for part, coding in self.codings.items()
+            if coding.offsets
+        }
+        return Rows(np.zeros(n), designs, np.ones(n), offsets)
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that outlives the data itself.
+
+    ``options`` holds the per-row options that were given: a column's name, or None for an array.
+    ``labelled`` says whether results come as pandas objects.
+    """
+
+    response: str
+    names: Mapping[str, list[str]]
+    terms: Mapping[str, Mapping[str, list[int]]]
+    options: Mapping[str, str | None]
+    labelled: bool
+    nobs: int
+    total_weight: float
+    n_missing: int
+    largest_response: float
+    has_trials: bool
+    recipe: Recipe | None = None
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows in use. ``columns`` are the formula's variables, before any transform."""
+
+    rows: Rows
+    selection: Selection
+    columns: Columns = field(default_factory=dict)
+
+
+class RowOptions:
+    """The options that have a value for each row, such as ``exposure``."""
+
+    def __init__(self, source: Source, **given: Any) -> None:
+        given = {option: value for option, value in given.items() if value is not None}
+        self.origins = {o: value if isinstance(value, str) else None for o, value in given.items()}
+        self.columns = {option: source.per_row(option, value) for option, value in given.items()}
+
+    def needed(self) -> list[tuple[str, pd.Series]]:
+        return [(self._name(option), column) for option, column in self.columns.items()]
+
+    def apply(self, rows: Rows, selection: Selection) -> Rows:
+        offsets = dict(rows.offsets)
+        for option, column in self.columns.items():
+            name = self._name(option)
+            values = selection.numbers(name, column)
+            if option == "freq_weights":
+                advice = "A frequency weight says how many times its row occurs."
+                refuse_rows(values < 0, name, "is negative", values, selection.index, advice)
+                rows = replace(rows, weights=values)
+            elif option == "trials":
+                rows = replace(rows, trials=values)
+            else:
+                if option == "exposure":
+                    advice = "An exposure must be positive. Leave those rows out with subset=."
+                    refuse_rows(
+                        values <= 0, name, "is zero or negative", values, selection.index, advice
+                    )
+                    values = np.log(values)
+                offsets[MAIN] = offsets.get(MAIN, 0.0) + values
+        return replace(rows, offsets=offsets)
+
+    def _name(self, option: str) -> str:
+        return self.origins[option] or option
+
+
+def with_response(rows: Rows, response: list[Array], names: list[str], index: pd.Index) -> Rows:
+    """Add one column of responses, or successes and failures."""
+    if len(response) == 1:
+        return replace(rows, y=response[0])
+    successes, failures = response
+    both = np.column_stack(response)
+    advice = "The response is cbind(successes, failures), and successes cannot exceed the trials."
+    refuse_rows(failures < 0, names[1], "is negative", failures, index, advice)
+    advice = "Failures are whole numbers."
+    refuse_rows(
+        failures != np.floor(failures), names[1], "is not a whole number", failures, index, advice
+    )
+    advice = "Such a row says nothing; leave it out with subset=."
+    refuse_rows(~both.any(axis=1), ", ".join(names), "has no trials", both, index, advice)
+    return replace(rows, y=successes, trials=successes + failures)
+
+
+def describe(sample: Sample, options: RowOptions, **known: Any) -> Description:
+    rows = sample.rows
+    return Description(
+        options=options.origins,
+        nobs=len(rows),
+        total_weight=float(rows.weights.sum()),
+        n_missing=sample.selection.n_missing,
+        largest_response=float(rows.y.max()),
+        has_trials=rows.trials is not None,
+        **known,
+    )

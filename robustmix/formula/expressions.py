@@ -1,0 +1,162 @@
+"""The Python expressions inside a formula, and the columns that they read."""
+
+from __future__ import annotations
+
+import ast
+import keyword
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import patsy
+
+from robustmix.formula.scope import BUILT_IN, NOT_FOUND, resolve
+from robustmix.formula.tokens import Token, call_arguments, source
+from robustmix.messages import listing, suggestion
+
+_OPERATOR_WORDS = {"and", "or", "not", "if", "else", "for", "in", "is", "lambda"}
+_PLACEHOLDER = re.compile(r"_column(\d+)_")
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Code in which ``columns[i]`` is called ``_column{i}_``, so that any name will do.
+
+    ``name`` is how the expression appears in parameter names, and ``outside`` holds whatever else
+    it takes from the caller.
+    """
+
+    name: str
+    code: str = field(compare=False)
+    columns: tuple[str, ...] = field(compare=False)
+    outside: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @classmethod
+    def of_column(cls, column: str) -> Expression:
+        return cls(column, placeholder(0), (column,))
+
+    @property
+    def is_column(self) -> bool:
+        return self.code == placeholder(0)
+
+
+def placeholder(position: int) -> str:
+    return f"_column{position}_"
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Makes expressions from tokens, given the data's columns and the caller's variables."""
+
+    columns: Collection[str]
+    environment: Mapping[str, Any]
+
+    def __call__(self, tokens: list[Token]) -> Expression:
+        text = source(tokens)
+        if any(token.text == "^" for token in tokens):
+            power = text.replace("^", "**")
+            advice = power if call_arguments(tokens, "I") else f"I({power})"
+            raise ValueError(f"In {text!r}, '^' is not a power. Write {advice}.")
+        if len(tokens) == 1 and tokens[0].kind != "string":
+            return Expression.of_column(self._known(text.strip("`")))
+
+        code, columns, spellings = self._with_placeholders(tokens)
+        try:
+            tree = ast.parse(code, mode="eval")
+        except (SyntaxError, RecursionError, MemoryError) as error:
+            spaced = suggestion(text, self.columns)
+            raise ValueError(
+                f"The term {text!r} cannot be read.{spaced} Join terms with '+', and put a column "
+                "name with spaces or symbols in `backticks`."
+            ) from error
+        name = _PLACEHOLDER.sub(lambda found: spellings[int(found[1])], patsy.EvalFactor(code).code)
+        outside = self._outside(tree)
+        if not columns and not outside:
+            raise ValueError(f"The term {text!r} uses no column. Write names without quotes.")
+        return Expression(name, code, tuple(columns), outside)
+
+    def _known(self, column: str) -> str:
+        if column not in self.columns:
+            raise ValueError(unknown_column(column, self.columns))
+        return column
+
+    def _with_placeholders(self, tokens: list[Token]) -> tuple[str, list[str], list[str]]:
+        pieces: list[str] = []
+        references: dict[tuple[str, str], str] = {}
+        texts = ["", *(token.text for token in tokens), ""]
+        position = 0
+        while position < len(tokens):
+            token, length = tokens[position], 1
+            column, spelling, rest = None, token.text, ""
+            quoted = call_arguments(tokens[position : position + 4], "Q")
+            if quoted and [t.kind for t in quoted[0]] == ["string"]:
+                column, length = self._known(ast.literal_eval(quoted[0][0].text)), 4
+                spelling = f"Q({quoted[0][0].text})"
+            elif token.kind == "quoted":
+                column = self._known(token.text.strip("`"))
+            elif token.kind == "name":
+                column = self._column_in(token.text, texts[position], texts[position + 2])
+                if column is not None:
+                    spelling, rest = column, token.text[len(column) :]
+            if column is None:
+                pieces.append(token.text)
+            else:
+                pieces.append(
+                    references.setdefault((column, spelling), placeholder(len(references))) + rest
+                )
+            position += length
+        return " ".join(pieces), [c for c, _ in references], [s for _, s in references]
+
+    def _column_in(self, word: str, before: str, after: str) -> str | None:
+        """Return the column that a dotted word starts with, as in ``my.x`` or ``x.abs``."""
+        operand_expected = before in ("", *"(,=+-*/<>") and after in ("", *"),+-*/<>")
+        if after == "=" or (word in _OPERATOR_WORDS and not operand_expected):
+            return None
+        parts = word.split(".")
+        for length in range(len(parts) - (after == "("), 0, -1):
+            column = ".".join(parts[:length])
+            if column in self.columns and not (length < len(parts) and column == "np"):
+                return column
+        known = parts[0] in self.environment or parts[0] in BUILT_IN or keyword.iskeyword(parts[0])
+        if len(parts) > 1 and parts[0] and not known and after != "(":
+            self._known(word)
+        return None
+
+    def _outside(self, tree: ast.AST) -> dict[str, Any]:
+        nodes = list(ast.walk(tree))
+        called = {
+            n.func.id for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Name)
+        }
+        local = {n.arg for n in nodes if isinstance(n, ast.arg)}
+        names = [n for n in nodes if isinstance(n, ast.Name) and not _PLACEHOLDER.fullmatch(n.id)]
+        local |= {n.id for n in names if isinstance(n.ctx, ast.Store)}
+        outside = {}
+        for name in sorted({n.id for n in names} - local):
+            value = resolve(name, self.environment, called=name in called)
+            if value is NOT_FOUND:
+                if name not in called:
+                    self._known(name)
+                raise ValueError(_unknown_function(name))
+            if value is not BUILT_IN.get(name, NOT_FOUND):
+                outside[name] = value
+        return outside
+
+
+def unknown_column(name: str, columns: Collection[str]) -> str:
+    advice = suggestion(name, columns) or f" Its columns are {listing(columns)}."
+    if len(columns) == 1 and re.search(r"[;\t,]", next(iter(columns))):
+        advice += " With one such column, the file was probably read with the wrong sep=."
+    return f"The data has no column {name!r}.{advice}"
+
+
+def _unknown_function(name: str) -> str:
+    advice = {
+        "offset": "offset(...) must be a term of its own, after the '~'.",
+        "cbind": "cbind(successes, failures) must be the whole response.",
+        "poly": "Write x + I(x**2), or a spline such as bs(x, df=4).",
+        "ns": "A natural spline is cr(x, df=4, constraints='center').",
+        "s": "Write a spline such as bs(x, df=4).",
+        "relevel": "Write C(x, Treatment('level')).",
+    }.get(name, f"Define or import it before building the model.{suggestion(name, BUILT_IN)}")
+    return f"The formula calls {name}(), which is not known here. {advice}"

@@ -1,0 +1,118 @@
+"""Arrays to a model's data, through the same checks as a formula's."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.formula.data import Description, RowOptions, Sample, describe, with_response
+from robustmix.formula.source import Selection, Source, as_frame
+from robustmix.formula.terms import MOST_COLUMNS
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.messages import plural
+
+ARGUMENTS = {MAIN: "exog", MIXING: "exog_infl"}
+NamedColumns = list[tuple[str, pd.Series]]
+
+
+def read_arrays(
+    endog: Any, exogs: Mapping[str, Any], *, subset: Any, missing: str, **per_row: Any
+) -> tuple[Description, Sample]:
+    """Read a response and a design for each part; a design of None is a constant."""
+    if isinstance(endog, str) or np.ndim(endog) == 0:
+        raise ValueError("endog must be an array. For a formula, use robustmix.formula.api.")
+    given = [endog, *exogs.values()]
+    labelled = [value for value in given if isinstance(value, pd.Series | pd.DataFrame)]
+    frames = [
+        value for value in labelled if isinstance(value, pd.DataFrame) and len(value) == len(endog)
+    ]
+    index = endog.index if isinstance(endog, pd.Series | pd.DataFrame) else None
+    if index is None:
+        index = frames[0].index if frames else pd.RangeIndex(len(endog))
+    source = Source(pd.DataFrame(index=index))
+    options = RowOptions(source, **per_row)
+    response = named_columns(source, "endog", endog)
+    if len(response) > 2:
+        raise ValueError(f"endog has {len(response)} columns; give one, or successes and failures.")
+    parts = {part: named_columns(source, ARGUMENTS[part], exog) for part, exog in exogs.items()}
+    selection = Selection.of(
+        source,
+        [*response, *(column for part in parts.values() for column in part), *options.needed()],
+        subset=subset,
+        missing=missing,
+        weights=options.columns.get("freq_weights"),
+    )
+
+    rows = options.apply(array_rows(parts, selection), selection)
+    response_names = [name for name, _ in response]
+    rows = with_response(
+        rows, [selection.numbers(*c) for c in response], response_names, selection.index
+    )
+    covariates = tuple(column for design in rows.designs.values() for column in design.T)
+    sample = Sample(replace(rows, covariates=covariates), selection)
+    names = {part: _names(exogs[part], parts[part], rows.designs[part]) for part in parts}
+    description = describe(
+        sample,
+        options,
+        response=", ".join(response_names),
+        names=names,
+        terms={part: {name: [j] for j, name in enumerate(own)} for part, own in names.items()},
+        labelled=bool(labelled),
+    )
+    return description, sample
+
+
+def array_rows(parts: Mapping[str, NamedColumns], selection: Selection) -> Rows:
+    designs = {
+        part: np.array([selection.numbers(*column) for column in columns]).T
+        for part, columns in parts.items()
+    }
+    return Rows(np.zeros(len(selection.kept)), designs, np.ones(len(selection.kept)))
+
+
+def named_columns(source: Source, argument: str, values: Any) -> NamedColumns:
+    if values is None:
+        return [("const", pd.Series(np.ones(len(source))))]
+    if isinstance(values, pd.Series):
+        values = values.to_frame(argument if values.name is None else values.name)
+    if _has_names(values):
+        frame = as_frame(values)
+        frame = source.aligned(frame) if frame is values else frame
+    else:
+        array = (
+            np.ma.filled(values.astype(float), np.nan)
+            if np.ma.isMaskedArray(values)
+            else np.asarray(values)
+        )
+        if array.ndim not in (1, 2):
+            raise ValueError(f"{argument} has {array.ndim} dimensions; give rows by columns.")
+        frame = pd.DataFrame(array, copy=False)
+        several = [f"{argument}[:, {j}]" for j in frame.columns]
+        frame.columns = ["y"] if argument == "endog" and len(several) == 1 else several
+    if len(frame) != len(source):
+        raise ValueError(
+            f"{argument} has {plural(len(frame), 'row')}, where {len(source):,} are needed."
+        )
+    if not 0 < frame.shape[1] <= MOST_COLUMNS:
+        raise ValueError(f"{argument} has {frame.shape[1]:,} columns; give 1 to {MOST_COLUMNS:,}.")
+    return [(str(name), pd.Series(column.array, copy=False)) for name, column in frame.items()]
+
+
+def _has_names(values: Any) -> bool:
+    return hasattr(values, "columns") or isinstance(values, Mapping)
+
+
+def _names(exog: Any, columns: NamedColumns, design: Array) -> list[str]:
+    """Name the columns as statsmodels does where they have no names: const, x1, x2 and so on."""
+    if _has_names(exog) or isinstance(exog, pd.Series):
+        return [name for name, _ in columns]
+    if hasattr(exog, "design_info"):
+        return list(exog.design_info.column_names)
+    constant = np.flatnonzero(np.ptp(design, axis=0) == 0)[:1]
+    names = [f"x{j + 1}" for j in range(design.shape[1] - len(constant))]
+    for position in constant:
+        names.insert(position, "const")
+    return names

@@ -1,0 +1,146 @@
+"""Covariances of estimates, from the estimating functions and their total derivative."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.estimate import Estimate
+from robustmix.likelihoods.distribution import Distribution
+from robustmix.solvers.blocks import map_blocks, sum_blocks
+
+COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster", "expected")
+_FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance ``root @ root.T``, and the directions in which the data say nothing.
+
+    A root keeps contrasts accurate when columns are nearly collinear. At a boundary the equations
+    are flat in some directions: what moves along them has no finite variance, and the rest has
+    the variance of the model with those directions held fixed.
+    """
+
+    root: Array
+    flat: Array
+
+    def unbounded(self, contrasts: Array) -> Array:
+        """Say which rows of ``contrasts`` the data leave open."""
+        along_flat = np.linalg.norm(contrasts @ self.flat, axis=-1)
+        return along_flat > np.linalg.norm(contrasts @ self.root, axis=-1)
+
+    def deviations(self, contrasts: Array) -> Array:
+        finite = np.linalg.norm(contrasts @ self.root, axis=-1)
+        return np.where(self.unbounded(contrasts), np.inf, finite)
+
+    def matrix(self, contrasts: Array) -> Array:
+        unbounded = self.unbounded(contrasts)
+        root = np.where(unbounded[:, None], 0.0, contrasts @ self.root)
+        return root @ root.T + np.diag(np.where(unbounded, np.inf, 0.0))
+
+
+def covariance(estimate: Estimate, cov_type: str, hc1_factor: float) -> Covariance:
+    """Return the covariance of the reported parameters."""
+    equations, params = estimate.equations, estimate.solution.params
+    curvature, total = estimate.solution.totals.curvature, equations.rows.weights.sum()
+    flat = flat_directions(curvature, total)
+    if cov_type == "expected":
+        curvature, meat = _expected(equations, params)
+    bread = _inverse_apart_from(curvature, flat)
+    if cov_type == "nonrobust":
+        root = _root(bread)
+    else:
+        if cov_type == "cluster":
+            meat = _cluster_meat(equations, params)
+        elif cov_type != "expected":
+            meat = _row_meat(equations, params, bread if cov_type == "HC3" else None)
+        root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
+    jacobian = estimate.problem.jacobian(params)
+    return Covariance(jacobian @ root, jacobian @ flat * _FLAT_DEVIATION)
+
+
+def flat_directions(curvature: Array, total_weight: float) -> Array:
+    """Return orthonormal directions in which a predictor's standard error would be enormous."""
+    threshold = min(1e-6 + 1e-8 * total_weight, 1e-3)
+    # Through an inverse, small singular values stay accurate beside huge ones.
+    shifted = curvature + np.diag(threshold + 1e-14 * np.abs(np.diag(curvature)))
+    directions, closeness, _ = np.linalg.svd(_inverse(shifted) * threshold)
+    return directions[:, closeness > 0.5]
+
+
+def _inverse(matrix: Array) -> Array:
+    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
+    scale = np.outer(scale, scale)
+    return np.linalg.inv(matrix * scale) * scale
+
+
+def _inverse_apart_from(curvature: Array, flat: Array) -> Array:
+    along = flat @ flat.T
+    apart = np.eye(len(curvature)) - along
+    return apart @ _inverse(curvature + along) @ apart
+
+
+def _root(matrix: Array) -> Array:
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
+    # Negative curvature is met only by a fit that did not converge, and says so.
+    values = np.abs(values)
+    return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * values.max(), values, 0.0))
+
+
+def _row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
+    """Sum the rows' outer products; given the bread, as if each row were left out of the fit."""
+
+    def of_block(block: slice) -> tuple[Array]:
+        part = equations.on(equations.rows[block])
+        functions = part.terms(params).functions
+        values = {key: function.value for key, function in functions.items()}
+        if bread is not None:
+            for key, function in functions.items():
+                own = spread(part.likelihood, part.rows, {key: np.ones(1)})
+                slope = spread(part.likelihood, part.rows, function.partials)
+                leverage = -np.einsum("ij,ij->i", slope @ bread, own)
+                values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
+        columns = spread(part.likelihood, part.rows, values)
+        return ((columns.T * part.rows.weights) @ columns,)
+
+    return sum_blocks(of_block, equations.rows)[0]
+
+
+def _cluster_meat(equations: Equations, params: Array) -> Array:
+    groups = equations.rows.clusters
+    assert groups is not None
+    count = groups.max() + 1
+
+    def of_block(block: slice) -> tuple[Array, Array]:
+        rows = equations.rows[block]
+        present, position = np.unique(groups[block], return_inverse=True)
+        membership = sparse.csr_array((rows.weights, (position, np.arange(len(rows)))))
+        return present, membership @ equations.on(rows).contributions(params)
+
+    sums = np.zeros((count, params.size))
+    for present, block_sums in map_blocks(of_block, equations.rows):
+        sums[present] += block_sums
+    return sums.T @ sums * count / (count - 1)
+
+
+def _expected(equations: Equations, params: Array) -> tuple[Array, Array]:
+    """Return both factors of the sandwich as expectations under the fitted model."""
+    likelihood = equations.likelihood
+
+    def of_block(block: slice) -> tuple[Array, Array]:
+        rows = equations.rows[block]
+        y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
+        row, node = np.nonzero(np.abs(probability) > 1e-14)
+        possible = replace(rows[row], y=y[row, node]).reweighted(probability[row, node])
+        functions = equations.on(possible).contributions(params)
+        scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
+        # A function with mean zero has minus its expected derivative equal to E(function score').
+        weighted = functions.T * possible.weights
+        return weighted @ scores, weighted @ functions
+
+    curvature, meat = sum_blocks(of_block, equations.rows, size=128)
+    return curvature, meat

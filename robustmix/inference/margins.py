@@ -1,0 +1,88 @@
+"""Marginal effects: how a prediction answers to a change in one variable."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import spread
+from robustmix.inference.prediction import Quantity, evaluate
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.blocks import sum_blocks
+from robustmix.solvers.linear import weighted_quantile
+
+
+@dataclass(frozen=True)
+class Change:
+    """Rows before and after a variable changes by ``step``, from its observed ``values``."""
+
+    name: str
+    before: Rows
+    after: Rows
+    step: Array
+    values: Array | None  # None for a factor, which has no elasticity
+
+
+def around(rows: Rows, change: Change, fraction: float) -> Change:
+    """Take a fraction of the change, centred on ``rows``."""
+
+    def moved(by: float) -> Rows:
+        before, after = change.before, change.after
+        return replace(
+            rows,
+            designs={
+                k: x + by * (after.designs[k] - before.designs[k]) for k, x in rows.designs.items()
+            },
+            offsets={
+                k: x + by * (after.offsets[k] - before.offsets[k]) for k, x in rows.offsets.items()
+            },
+        )
+
+    return replace(
+        change, before=moved(-fraction / 2), after=moved(fraction / 2), step=change.step * fraction
+    )
+
+
+def average_effect(
+    likelihood: Likelihood, params: Array, quantity: Quantity | None, change: Change, method: str
+) -> tuple[float, Array]:
+    """Return the effect averaged over the rows, and its gradient in the parameters."""
+    factor = change.before.weights / change.before.weights.sum() / change.step
+    if method.endswith("ex"):
+        factor = factor * (np.nan if change.values is None else change.values)
+
+    def total(rows: Rows, factor: Array) -> Array:
+        value = evaluate(likelihood, params, rows, quantity)
+        value = value.log() if method.startswith("ey") else value
+        return factor @ np.column_stack([value.value, spread(likelihood, rows, value.partials)])
+
+    (difference,) = sum_blocks(
+        lambda b: (total(change.after[b], factor[b]) - total(change.before[b], factor[b]),), factor
+    )
+    return float(difference[0]), difference[1:]
+
+
+def at_typical_row(rows: Rows, change: Change, at: str) -> tuple[Rows, Change]:
+    """Replace the rows by their mean or median, which then makes the average change."""
+
+    def typical(values: Array, how: str) -> Array:
+        if how == "mean":
+            return np.average(values, axis=0, weights=rows.weights)[None]
+        return np.asarray(weighted_quantile(values.T, rows.weights, 0.5))[None]
+
+    def collapsed(source: Rows, how: str) -> Rows:
+        return Rows(
+            np.zeros(1),
+            {part: typical(design, how) for part, design in source.designs.items()},
+            np.ones(1),
+            {part: typical(offset, how) for part, offset in source.offsets.items()},
+            None if source.trials is None else np.round(typical(source.trials, how)),
+        )
+
+    values = None if change.values is None else typical(change.values, at)
+    how = at if change.values is None else "mean"
+    before, after = collapsed(change.before, how), collapsed(change.after, how)
+    return collapsed(rows, at), Change(
+        change.name, before, after, typical(change.step, "mean"), values
+    )

@@ -1,0 +1,155 @@
+"""What a model predicts for each row, with intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual
+from robustmix.estimators.equations import spread, through_links
+from robustmix.inference.covariance import Covariance
+from robustmix.likelihoods.distribution import Branch, Distribution, average_quantile
+from robustmix.likelihoods.likelihood import Likelihood, Predicted
+from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.blocks import stack_blocks
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A function of a row's distribution.
+
+    ``power`` is its dimension in the response: 0 for a probability, 1 for a mean, 2 for a
+    variance. A binomial's are divided by that power of the trials, to be about proportions.
+    """
+
+    function: Callable[[Distribution], Dual]
+    power: int
+    varies_with_trials: bool = False
+
+
+def _mean_main(distribution: Distribution) -> Dual:
+    def untruncated(branch: Branch) -> Dual:
+        return branch.family.parent.moments(branch.at).mean.renumber(branch.keys)
+
+    if len(distribution.branches) == 1:
+        return untruncated(distribution.branches[0])
+    return distribution.average(untruncated) / _prob_main(distribution)
+
+
+def _prob_main(distribution: Distribution) -> Dual:
+    return distribution.average(lambda branch: Dual(1.0))
+
+
+def probability_of(y: float) -> Quantity:
+    return Quantity(lambda distribution: distribution.probability(y), 0, True)
+
+
+QUANTITIES = {
+    "mean": Quantity(Distribution.mean, 1),
+    "mean-main": Quantity(_mean_main, 1),
+    "mean-nonzero": Quantity(lambda d: d.mean() / d.probability_nonzero(), 1, True),
+    "var": Quantity(Distribution.variance, 2, True),
+    "prob-main": Quantity(_prob_main, 0),
+    "prob-inflate": Quantity(lambda d: d.structural, 0),
+    "prob-zero": probability_of(0.0),
+}
+
+
+def evaluate(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quantity | None) -> Dual:
+    """Return a quantity, or with None the linear predictor, with its linear derivatives."""
+    if quantity is None:
+        return Dual(likelihood.main.linear(params, rows), {0: 1.0})
+    predicted = likelihood.predict(params, rows)
+    value = quantity.function(Distribution.of(likelihood, predicted, rows))
+    if rows.trials is not None:
+        value = value / rows.trials**quantity.power
+    return through_links(value, predicted)
+
+
+def predict(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quantity | None) -> Array:
+    return stack_blocks(lambda b: evaluate(likelihood, params, rows[b], quantity).value, rows)
+
+
+def standard_errors(
+    likelihood: Likelihood,
+    params: Array,
+    covariance: Covariance,
+    rows: Rows,
+    quantity: Quantity | None,
+) -> Array:
+    def of_block(block: slice) -> Array:
+        partials = evaluate(likelihood, params, rows[block], quantity).partials
+        return covariance.deviations(spread(likelihood, rows[block], partials))
+
+    return stack_blocks(of_block, rows)
+
+
+def natural_scale(likelihood: Likelihood, quantity: Quantity | None) -> str:
+    """Return the scale on which an interval stays inside the quantity's range."""
+    if quantity is None:
+        return "identity"
+    return ("logit", likelihood.family.parent.scale, "log")[quantity.power]
+
+
+def confidence_limits(values: Array, errors: Array, scale: str, alpha: float) -> Array:
+    reach = special.ndtri([alpha / 2, 1 - alpha / 2]) * errors[:, None]
+    values = values[:, None]
+    if scale == "identity":
+        return values + reach
+    if scale == "log":
+        return values * np.exp(reach / np.maximum(values, 1e-300))
+    values = np.clip(values, 1e-300, 1 - 1e-16)
+    return special.expit(special.logit(values) + reach / (values * (1 - values)))
+
+
+def observation_limits(
+    likelihood: Likelihood, params: Array, covariance: Covariance, rows: Rows, alpha: float
+) -> Array:
+    """Return the quantiles between which a new response falls, allowing for the estimates' error."""
+
+    def of_block(block: slice) -> Array:
+        part = rows[block]
+        plausible = _plausible_predictors(likelihood, params, covariance, part)
+        distributions = [Distribution.of(likelihood, predicted, part) for predicted in plausible]
+        limits = [average_quantile(distributions, level) for level in (alpha / 2, 1 - alpha / 2)]
+        return np.column_stack(limits)
+
+    limits = stack_blocks(of_block, rows)
+    return limits if rows.trials is None else limits / rows.trials[:, None]
+
+
+def _plausible_predictors(
+    likelihood: Likelihood, params: Array, covariance: Covariance, rows: Rows
+) -> list[list[Predicted]]:
+    """Return 2q sets of the q predictors that have the mean and covariance of their estimates."""
+    predicted = likelihood.predict(params, rows)
+    count = len(predicted)
+    slopes = [through_links(Dual(0.0, {key: 1.0}), predicted).partials for key in range(count)]
+    gradients = np.stack([spread(likelihood, rows, slope) for slope in slopes], axis=1)
+    # A predictor at its boundary stays there.
+    roots = np.where(covariance.unbounded(gradients)[..., None], 0.0, gradients @ covariance.root)
+    moves = np.linalg.qr(roots.transpose(0, 2, 1), mode="r") * np.sqrt(count)
+    for key, predictor in enumerate(likelihood.predictors):
+        if predictor.is_dispersion:  # one number for all rows, so it moves on its own
+            deviation = np.linalg.norm(roots[:1, key]) * np.sqrt(count)
+            moves[:, :, key] = np.eye(count)[key] * deviation
+    return [
+        [
+            Predicted(
+                own.value
+                + sign * (moves[:1, j, key].sum() if p.is_dispersion else moves[:, j, key])
+            )
+            for key, (own, p) in enumerate(zip(predicted, likelihood.predictors, strict=True))
+        ]
+        for j in range(count)
+        for sign in (-1, 1)
+    ]
+
+
+def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
+    def of_block(block: slice) -> Array:
+        part = rows[block]
+        return Distribution.of(likelihood, likelihood.predict(params, part), part).draw(rng)
+
+    return stack_blocks(of_block, rows)

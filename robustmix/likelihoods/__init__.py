@@ -1,0 +1,1 @@
+"""How components combine into the density of a row. Arrays only."""

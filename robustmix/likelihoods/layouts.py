@@ -1,0 +1,39 @@
+"""Each kind of model as a `Likelihood` of the parameters that users read."""
+
+from robustmix.families.base import Family
+from robustmix.families.links import LINKS
+from robustmix.families.truncated import without_zero
+from robustmix.likelihoods.likelihood import Block, Component, Likelihood, Predictor
+from robustmix.likelihoods.rows import MAIN, MIXING
+
+
+def single(family: Family, link: str, width: int) -> Likelihood:
+    """Return a generalized linear model."""
+    predictors = (_mean(family, link, width), *_dispersion(family, width))
+    return Likelihood(predictors, (Component(family, tuple(range(len(predictors)))),))
+
+
+def with_zeros(
+    family: Family, link: str, width: int, zero_link: str, zero_width: int, *, hurdle: bool
+) -> Likelihood:
+    """Return a zero-inflated model, or a hurdle, whose odds are those of a nonzero response."""
+    end = width + zero_width
+    odds = Predictor((Block(MIXING, slice(width, end)),), MIXING, LINKS["logit"][zero_link])
+    predictors = (_mean(family, link, width), odds, *_dispersion(family, end))
+    keys = (0, 2) if family.dispersion else (0,)
+    if hurdle:
+        return Likelihood(predictors, (Component(without_zero(family), keys, 1), Component(None)))
+    counts = family if family.discrete else without_zero(family)
+    return Likelihood(predictors, (Component(counts, keys), Component(None, odds=1)))
+
+
+def _mean(family: Family, link: str, width: int) -> Predictor:
+    return Predictor((Block(MAIN, slice(0, width)),), MAIN, LINKS[family.scale][link])
+
+
+def _dispersion(family: Family, position: int) -> tuple[Predictor, ...]:
+    if family.dispersion is None:
+        return ()
+    # Users read the dispersion itself, and families take its log.
+    block = Block(None, slice(position, position + 1))
+    return (Predictor((block,), MAIN, LINKS["log"]["identity"]),)

@@ -1,0 +1,192 @@
+"""One likelihood: a row's density is a weighted sum of components."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustmix.calculus import Array, Dual, Jet, Numeric, log_sum
+from robustmix.families.base import Family, Point
+from robustmix.families.links import Link
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
+
+
+@dataclass(frozen=True)
+class Block:
+    """Parameters that multiply one design, or a single dispersion if ``design`` is None."""
+
+    design: str | None
+    span: slice
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """A predictor on its natural scale, and its derivatives in the linear one if they differ."""
+
+    value: Numeric
+    slope: Numeric | None = None
+    bend: Numeric | None = None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A sum of blocks and an offset, put through a link."""
+
+    blocks: tuple[Block, ...]
+    part: str
+    link: Link | None = None
+
+    @property
+    def is_dispersion(self) -> bool:
+        return self.blocks[0].design is None
+
+    def linear(self, params: Array, rows: Rows) -> Numeric:
+        if self.is_dispersion:
+            return params[self.blocks[0].span][0]
+        terms = [rows.design(block.design) @ params[block.span] for block in self.blocks]
+        if self.part in rows.offsets:
+            terms.append(rows.offsets[self.part])
+        return sum(terms[1:], terms[0])
+
+    def __call__(self, params: Array, rows: Rows) -> Predicted:
+        eta = self.linear(params, rows)
+        return Predicted(eta) if self.link is None else Predicted(*self.link.forward(eta))
+
+    def to_linear(self, natural: Numeric) -> Numeric:
+        return natural if self.link is None else self.link.inverse(natural)
+
+
+@dataclass(frozen=True)
+class Component:
+    """A family, or a point mass at zero, with the numbers of the predictors it uses.
+
+    ``keys`` number its theta and tau. ``odds`` numbers its log odds against the reference
+    component, which has none.
+    """
+
+    family: Family | None
+    keys: tuple[int, ...] = ()
+    odds: int | None = None
+
+    def point(self, predicted: Sequence[Predicted], rows: Rows) -> Point:
+        theta, *tau = (predicted[key].value for key in self.keys)
+        return Point(theta, tau[0] if tau else 0.0, rows.trials)
+
+
+@dataclass(frozen=True)
+class State:
+    """One component at given parameters. Its log density uses the family's own numbering."""
+
+    family: Family
+    keys: tuple[int, ...]
+    at: Point
+    log_density: Jet
+
+
+@dataclass(frozen=True)
+class Density:
+    """The log density of each row, and the pieces it was made from, a list entry per component."""
+
+    log_density: Jet
+    states: list[State | None]
+    joint: list[Jet]
+    posteriors: list[Array]
+
+    def posterior_duals(self) -> list[Dual]:
+        return _share_duals(self.joint, self.posteriors)
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A zero-inflated model is a mixture with a point mass; a GLM is a mixture of one."""
+
+    predictors: tuple[Predictor, ...]
+    components: tuple[Component, ...]
+
+    @property
+    def size(self) -> int:
+        return max(block.span.stop for p in self.predictors for block in p.blocks)
+
+    @property
+    def family(self) -> Family:
+        """The family of the components that are not a point mass."""
+        return next(c.family for c in self.components if c.family is not None)
+
+    @property
+    def has_point_mass(self) -> bool:
+        return any(component.family is None for component in self.components)
+
+    @property
+    def main(self) -> Predictor:
+        """The predictor of the (first) component's mean."""
+        return next(p for p in self.predictors if p.part == MAIN)
+
+    def predict(self, params: Array, rows: Rows) -> list[Predicted]:
+        return [predictor(params, rows) for predictor in self.predictors]
+
+    def priors(self, predicted: Sequence[Predicted], rows: Rows) -> list[Dual]:
+        """Return each component's mixing probability."""
+        odds = self.log_odds(predicted, rows)
+        return _share_duals(odds, log_sum(odds)[1])
+
+    def density(self, predicted: Sequence[Predicted], rows: Rows) -> Density:
+        states = [self._state(component, predicted, rows) for component in self.components]
+        logs = [
+            Jet(np.where(rows.y == 0, 0.0, -np.inf))
+            if state is None
+            else state.log_density.renumber(state.keys)
+            for state in states
+        ]
+        if len(logs) == 1:
+            return Density(logs[0], states, logs, [np.ones(len(rows))])
+        odds = self.log_odds(predicted, rows)
+        normaliser = log_sum(odds)[0].map(np.negative)
+        # The normaliser's derivatives are common to all components, so they are added once.
+        joint = [
+            log + Jet(own.value + normaliser.value, own.gradient)
+            for log, own in zip(logs, odds, strict=True)
+        ]
+        total, posteriors = log_sum(joint)
+        total += Jet(0.0, normaliser.gradient, normaliser.hessian)
+        return Density(total, states, joint, posteriors)
+
+    def log_densities(self, params: Array, rows: Rows) -> Array:
+        def of_block(block: slice) -> Array:
+            part = rows[block]
+            return self.density(self.predict(params, part), part).log_density.value
+
+        return stack_blocks(of_block, rows)
+
+    def caveats(self, params: Array, rows: Rows) -> list[str]:
+        """Collect what the families have to say against these parameters."""
+        some = rows[:: 1 + len(rows) // BLOCK_ROWS]
+        predicted = self.predict(params, some)
+        said = (
+            c.family.parent.caveat(c.point(predicted, some)) for c in self.components if c.family
+        )
+        return [caveat for caveat in said if caveat]
+
+    def log_odds(self, predicted: Sequence[Predicted], rows: Rows) -> list[Jet]:
+        return [
+            Jet(np.zeros(len(rows)))
+            if c.odds is None
+            else Jet(predicted[c.odds].value, {c.odds: 1.0})
+            for c in self.components
+        ]
+
+    @staticmethod
+    def _state(component: Component, predicted: Sequence[Predicted], rows: Rows) -> State | None:
+        if component.family is None:
+            return None
+        at = component.point(predicted, rows)
+        return State(component.family, component.keys, at, component.family.log_density(rows.y, at))
+
+
+def _share_duals(terms: Sequence[Jet], shares: Sequence[Array]) -> list[Dual]:
+    """Differentiate each term's share of sum(exp(terms))."""
+    logs = [term.first_order() for term in terms]
+    average = sum((log.compose(0.0, s) for log, s in zip(logs, shares, strict=True)), Dual(0.0))
+    return [(log - average).compose(s, s) for log, s in zip(logs, shares, strict=True)]

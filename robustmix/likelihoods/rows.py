@@ -1,0 +1,55 @@
+"""The numbers that a model is fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+
+MAIN, MIXING = "main", "mixing"  # the parts before and after the bar
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Responses and everything else that comes one to a row.
+
+    Designs, offsets and ``trust`` (the leverage weights of a robust fit) are keyed by part.
+    ``covariates`` are the numeric columns in which a row can be outlying.
+    """
+
+    y: Array
+    designs: Mapping[str, Array]
+    weights: Array
+    offsets: Mapping[str, Array] = field(default_factory=dict)
+    trials: Array | None = None
+    covariates: tuple[Array, ...] = ()
+    trust: Mapping[str, Array] = field(default_factory=dict)
+    clusters: Array | None = None  # numbered from 0, for the cluster covariance
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: slice | Array) -> Rows:
+        return Rows(
+            self.y[index],
+            {part: design[index] for part, design in self.designs.items()},
+            self.weights[index],
+            {part: offset[index] for part, offset in self.offsets.items()},
+            None if self.trials is None else self.trials[index],
+            tuple(covariate[index] for covariate in self.covariates),
+            {part: trust[index] for part, trust in self.trust.items()},
+            None if self.clusters is None else self.clusters[index],
+        )
+
+    def design(self, part: str | None) -> Array:
+        """Return a part's design; a parameter that belongs to no part has a column of ones."""
+        return np.ones((len(self), 1)) if part is None else self.designs[part]
+
+    def trusted_weights(self, part: str) -> Array:
+        return self.weights * self.trust[part] if part in self.trust else self.weights
+
+    def reweighted(self, factor: Array) -> Rows:
+        return replace(self, weights=self.weights * factor)

@@ -1,0 +1,73 @@
+"""Pieces that error messages and warnings are made of."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Quote the first few items."""
+    quoted = [repr(item.item() if isinstance(item, np.generic) else item) for item in items]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def plural(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Offer the known name that is nearest to a misspelt one, if any is near."""
+    folded = {str(option).strip().casefold(): option for option in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def choose(option: str, value: Any, known: Collection[str]) -> str:
+    """Return the known spelling of ``value``, in whatever letter case it came."""
+    for name in known:
+        if isinstance(value, str) and value.casefold() == name.casefold():
+            return name
+    raise ValueError(
+        f"{option}={value!r} is not available.{suggestion(value, known)} "
+        f"Choose from {listing(known, most=20)}."
+    )
+
+
+def whole_number(option: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def number_between(option: str, value: Any, low: float, high: float) -> float:
+    if not isinstance(value, int | float | np.number) or not low < value < high:
+        raise ValueError(f"{option} must be a number between {low:g} and {high:g}, not {value!r}.")
+    return float(value)
+
+
+def refuse_rows(bad: Array, name: str, fault: str, values: Array, index: Any, advice: str) -> None:
+    """If any row is ``bad``, raise an error with the column, the count and an example."""
+    if bad.any():
+        first = int(np.argmax(bad))
+        example = ", ".join(f"{value:.15g}" for value in np.atleast_1d(values[first]))
+        raise ValueError(
+            f"{name!r} {fault} in {plural(bad.sum(), 'row')} "
+            f"(for example {example} in row {listing([index[first]])}). {advice}"
+        )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first line of the call stack that is the user's."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("robustmix.", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

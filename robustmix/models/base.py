@@ -1,0 +1,270 @@
+"""What the regression models share."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.estimate import Control
+from robustmix.estimators.methods import METHODS
+from robustmix.families.base import Family
+from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_formula import read_formula
+from robustmix.formula.scope import capture
+from robustmix.formula.terms import Parsed, Side
+from robustmix.likelihoods.rows import MAIN
+from robustmix.messages import choose, listing, number_between, suggestion, whole_number
+from robustmix.models import options as fit_options
+from robustmix.models.checks import check
+from robustmix.results import predictions
+from robustmix.results.record import Record, record_fit
+from robustmix.results.results import Results
+from robustmix.results.specification import Part, Specification
+
+_DATA_OPTIONS = {
+    "offset": None,
+    "exposure": None,
+    "freq_weights": None,
+    "subset": None,
+    "missing": "drop",
+}
+_OTHER_NAMES = {"weights": "freq_weights", "dist": "family", "inflation": "zero_link"}  # in peers
+
+
+class RegressionModel(LikelihoodModel):
+    """A likelihood with data. Subclasses say how their options and parts make one up."""
+
+    _kind: ClassVar[str]  # its name in saved files
+    _spec: Specification
+
+    @staticmethod
+    def _plain_options(*args: Any, **options: Any) -> dict[str, Any]:
+        """Check the model's own options, and return them as plain values."""
+        raise NotImplementedError
+
+    @classmethod
+    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+        """Give each part its side of the formula, and spell the formula out."""
+        raise NotImplementedError
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        raise NotImplementedError
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **options: Any
+    ) -> Self:
+        """Build the model from a formula; the functions in `robustmix.formula.api` do the same.
+
+        Examples
+        --------
+        >>> import robustmix
+        >>> robustmix.GLM.from_formula("art ~ ment", datasets.load("bioChemists")).exog_names
+        ['Intercept', 'ment', 'sigma']
+        """
+        known = [*inspect.signature(cls._plain_options).parameters, *_DATA_OPTIONS, "eval_env"]
+        for option in options.keys() - set(known):
+            hint = suggestion(_OTHER_NAMES.get(option, option), known)
+            raise ValueError(
+                f"{cls._kind}() has no option {option!r}.{hint} It has {listing(known, 20)}."
+            )
+        given = {**_DATA_OPTIONS, **options, "subset": subset}
+        for_data = {option: given.pop(option) for option in _DATA_OPTIONS}
+        plain = cls._plain_options(**given)
+        model = cls.__new__(cls)
+        model._set_up(
+            plain, *read_formula(formula, data, cls._arrange, capture(eval_env, 1), **for_data)
+        )
+        return model
+
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
+        if "exposure" in description.options and options["link"] != "log":
+            raise ValueError(
+                f"exposure= multiplies the mean, which needs the log link, not {options['link']!r}. "
+                "Use offset=, or for a binomial cbind(successes, failures)."
+            )
+        self._adopt(self._specify(options, description, sample))
+        check(self._spec)
+
+    @classmethod
+    def _rebuilt(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Self:
+        model = cls.__new__(cls)
+        model._adopt(cls._specify(options, description, sample))
+        return model
+
+    def _adopt(self, spec: Specification) -> None:
+        # Designs stay off `self.data`, where statsmodels would slice terms as if there were one.
+        super().__init__(np.zeros(1))
+        self._spec = spec
+        self.data.xnames, self.data.ynames = spec.names, spec.description.response
+        self.formula = spec.description.recipe and spec.description.recipe.formula
+        self.endog = self.exog = None
+        if spec.sample is not None:
+            rows = spec.sample.rows
+            self.endog = (
+                rows.y if rows.trials is None else np.column_stack([rows.y, rows.trials - rows.y])
+            )
+            self.exog = rows.designs[MAIN]
+
+    def _without_data(self) -> Self:
+        return self._rebuilt(self._spec.options, self._spec.description, None)
+
+    def _results(self, record: Record) -> Results:
+        return Results(self, record)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from robustmix import saving  # as in `Results.__reduce__`
+
+        return saving.restore, (saving.flatten_model(self),)
+
+    @np.errstate(all="ignore")
+    def fit(
+        self,
+        method: str = "ml",
+        *,
+        start_params: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        maxiter: int | None = None,
+        tol: float = 1e-10,
+        seed: int = 0,
+        disp: Any = None,
+        **options: Any,
+    ) -> Results:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ml", "em", "robust", "res"}
+            Maximum likelihood by Newton's method or by EM; the recommended robust fit; or robust
+            expectation-solution with its published defaults.
+        start_params : array, dict or Series, optional
+            In the order, or with the names, of ``params``. Seldom needed.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "expected"}, optional
+            By default "nonrobust" for maximum likelihood, and otherwise "HC3". For a robust fit
+            "nonrobust" means "expected", since the likelihood's information does not apply.
+        cov_kwds : dict, optional
+            ``{"groups": ...}`` for "cluster": a column name or an array.
+        maxiter : int, optional
+            By default 200, and 1000 for "em".
+        tol : float
+            Stop when the next step's squared length, in standard errors, is below this.
+        seed : int
+            Seeds the random starts and subsamples.
+        disp : optional
+            Accepted for statsmodels' sake: a fit prints nothing.
+        **options
+            ``n_starts`` for every method. For "robust" and "res" also ``psi`` ("bisquare",
+            "huber" or "quantile"), its ``tuning``, and ``x_weights`` ("robust", "hat", "none",
+            or a weight for each row).
+
+        Returns
+        -------
+        Results
+
+        Examples
+        --------
+        >>> model = rmf.zeroinfl("art ~ ment | ment", datasets.load("bioChemists"), family="negbin")
+        >>> model.fit(method="robust").converged
+        True
+        """
+        spec, method = self._spec, choose("method", method, METHODS)
+        chosen = METHODS[method]
+        chosen.check_options(method, options)
+        cov_type, clusters = fit_options.covariance_choice(spec, chosen, cov_type, cov_kwds)
+        control = Control(
+            fit_options.start_vector(spec, start_params),
+            None if maxiter is None else whole_number("maxiter", maxiter, 0),
+            number_between("tol", tol, 0, np.inf),
+            seed,
+        )
+        rows = replace(spec.data.rows, clusters=clusters)
+        estimate = chosen.fit(
+            spec.likelihood, rows, control, **fit_options.per_row_options(spec, options)
+        )
+        return self._results(record_fit(spec, estimate, method, cov_type))
+
+    def loglike(self, params: Any) -> float:
+        """Return the log-likelihood at ``params``, which are on the scale of a result's.
+
+        Examples
+        --------
+        >>> round(result.model.loglike(result.params) - result.llf, 6) + 0
+        0.0
+        """
+        return float(self.loglikeobs(params).sum())
+
+    @np.errstate(all="ignore")
+    def loglikeobs(self, params: Any) -> Array:
+        """Return each row's term of `loglike`, its frequency weight included."""
+        spec, rows = self._spec, self._spec.data.rows
+        return rows.weights * spec.likelihood.log_densities(
+            fit_options.parameter_vector(spec, params), rows
+        )
+
+    @np.errstate(all="ignore")
+    def score(self, params: Any) -> Array:
+        """Return the gradient of `loglike`."""
+        return self._scores().totals(fit_options.parameter_vector(self._spec, params)).gradient
+
+    @np.errstate(all="ignore")
+    def score_obs(self, params: Any) -> Array:
+        """Return the gradient of `loglikeobs`, rows by parameters."""
+        scores = self._scores().contributions(fit_options.parameter_vector(self._spec, params))
+        return scores * self._spec.data.rows.weights[:, None]
+
+    @np.errstate(all="ignore")
+    def hessian(self, params: Any) -> Array:
+        """Return the matrix of second derivatives of `loglike`."""
+        return -self._scores().totals(fit_options.parameter_vector(self._spec, params)).curvature
+
+    def information(self, params: Any) -> Array:
+        """Return the observed information, which is minus `hessian`."""
+        return -self.hessian(params)
+
+    def _scores(self) -> Equations:
+        return Equations(self._spec.likelihood, self._spec.data.rows)
+
+    @np.errstate(all="ignore")
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        *,
+        which: str = "mean",
+        exog_infl: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        trials: Any = None,
+        y_values: Any = None,
+    ) -> Any:
+        """Predict at any ``params``. The other arguments are those of `Results.predict`."""
+        params = fit_options.parameter_vector(self._spec, params)
+        inputs = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure, "trials": trials}
+        return predictions.predict(self._spec, params, exog, which, y_values, **inputs)
+
+
+def mean_part(family: Family, link: str, names: list[str], title: str | None = None) -> Part:
+    title = title or ("Count part" if family.discrete else "Mean part")
+    direction = "lower" if link == "inverse" else "higher"
+    outcome = "probability of success" if family.name == "binomial" else "mean"
+    meaning = f"a positive coefficient means a {direction} {outcome}"
+    return Part(f"{title} ({family.name}, {link} link)", meaning, names, design=MAIN)
+
+
+def dispersion_parts(family: Family) -> list[Part]:
+    if family.dispersion is None:
+        return []
+    return [Part("Dispersion", family.dispersion_meaning, [family.dispersion])]

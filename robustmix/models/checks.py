@@ -1,0 +1,86 @@
+"""Data that a model cannot be fitted to."""
+
+from collections import Counter
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.messages import listing, plural, refuse_rows
+from robustmix.results.specification import Specification
+from robustmix.solvers.linear import factorise
+
+
+def check(spec: Specification) -> None:
+    _check_response(spec)
+    total, size = spec.description.total_weight, len(spec.names)
+    if total < size:
+        rows = (
+            plural(total, "row")
+            if total == spec.description.nobs
+            else f"a total weight of {total:g}"
+        )
+        dropped = spec.description.n_missing
+        raise ValueError(
+            f"The model has {size} parameters, but the data has only {rows}"
+            + f" ({dropped:,} more have missing values)" * bool(dropped)
+            + ". Use fewer terms, or more data."
+        )
+    repeated = [name for name, count in Counter(spec.names).items() if count > 1]
+    if repeated:
+        raise ValueError(f"Two parameters would be called {listing(repeated)}. Rename that column.")
+    for part in {part.design: part for part in spec.parts if part.design}.values():
+        _check_rank(spec.data.rows.design(part.design), spec.data.rows.weights, part.names)
+
+
+def _check_response(spec: Specification) -> None:
+    rows, index = spec.data.rows, spec.data.selection.index
+    name, family, y = spec.description.response, spec.likelihood.family.parent, rows.y
+    if rows.trials is not None and family.name != "binomial":
+        raise ValueError(f"The response {name!r} has two columns, which needs family='binomial'.")
+    for bad, fault, advice in family.faults(y):
+        refuse_rows(bad, name, fault, y, index, advice)
+    if family.name == "binomial" and rows.trials is None:
+        advice = "For several trials a row, the response is cbind(successes, failures)."
+        refuse_rows(y > 1, name, "is neither 0 nor 1", y, index, advice)
+    if not y.any():
+        raise ValueError(
+            f"{name!r} is zero in all {plural(len(y), 'row')}, so there is nothing to fit."
+        )
+    if not family.discrete and np.ptp(y[y != 0] if spec.likelihood.has_point_mass else y) == 0:
+        raise ValueError(
+            f"{name!r} is {y[y != 0][0]:g} in all {plural(np.count_nonzero(y), 'nonzero row')}, so its "
+            f"{family.dispersion} cannot be estimated. For 0 and 1, use glm() with family='binomial'."
+        )
+    if not spec.likelihood.has_point_mass:
+        if family.name == "gamma":
+            refuse_rows(
+                y == 0, name, "is zero", y, index, "A gamma is positive; hurdle() allows zeros."
+            )
+    elif y.all():
+        raise ValueError(
+            f"{name!r} has no zeros in its {plural(len(y), 'row')} (the smallest value is "
+            f"{y.min():g}), so a zero part cannot be estimated. Use glm()."
+        )
+    elif family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1):
+        raise ValueError(
+            f"{name!r} has one trial a row, so two kinds of zero cannot be told apart. "
+            "Use glm() with family='binomial'."
+        )
+
+
+def _check_rank(design: Array, weights: Array, names: list[str]) -> None:
+    factorisation = factorise(design, weights)
+    if not factorisation.dependent.size:
+        return
+    first, triangle = factorisation.dependent[0], factorisation.triangle
+    others = [names[j] for j in factorisation.dependent[1:]]
+    cause = "is zero in every row in use"
+    if design[:, first].any():
+        shares = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
+        shares = np.abs(shares) * np.linalg.norm(triangle[:, :first], axis=0)
+        partners = [names[j] for j in np.flatnonzero(shares > 1e-6 * shares.max())]
+        cause = f"is an exact linear combination of {listing(partners)}"
+    raise ValueError(
+        f"The columns are collinear: {names[first]!r} {cause}, so it has no effect of its own. "
+        "Drop a term, or merge levels." + f" The same goes for {listing(others)}." * bool(others)
+    )

@@ -1,0 +1,78 @@
+"""The arguments of ``fit``, checked and made plain."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.estimators.methods import Method
+from robustmix.formula.columns import as_numbers
+from robustmix.inference.covariance import COV_TYPES
+from robustmix.messages import choose, listing, refuse_rows
+from robustmix.results.specification import Specification
+
+
+def parameter_vector(spec: Specification, params: Any, option: str = "params") -> Array:
+    """Return the parameters in the model's order, given in that order or by name."""
+    names = spec.names
+    by_name = isinstance(params, Mapping) or (
+        isinstance(params, pd.Series) and not pd.api.types.is_integer_dtype(params.index)
+    )
+    if by_name:
+        params = [params[name] for name in names] if set(params.keys()) == set(names) else []
+    vector = np.array(params, dtype=float)
+    if vector.shape != (len(names),):
+        raise ValueError(
+            f"{option} must hold these {len(names)} parameters: {listing(names, most=40)}."
+        )
+    return vector
+
+
+def start_vector(spec: Specification, start_params: Any) -> Array | None:
+    if start_params is None:
+        return None
+    start = parameter_vector(spec, start_params, "start_params")
+    for part, positions in spec.located_parts():
+        if not np.isfinite(start[positions]).all() or (
+            not part.design and start[positions].min() <= 0
+        ):
+            kind = "finite" if part.design else "positive"
+            raise ValueError(f"start_params must be {kind} for {listing(part.names)}.")
+    return start
+
+
+def covariance_choice(
+    spec: Specification, method: Method, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
+) -> tuple[str, Array | None]:
+    """Return the covariance's name and, for clusters, each row's cluster number."""
+    cov_type = method.cov_type if cov_type is None else choose("cov_type", cov_type, COV_TYPES)
+    if cov_type == "nonrobust" and not method.maximises_likelihood:
+        cov_type = "expected"  # the information understates any other estimator's variance
+    if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
+        raise ValueError(
+            "cov_type='cluster' goes with cov_kwds={'groups': a column name or an array}, and "
+            f"no other cov_type takes cov_kwds. Got {cov_type!r} with the keys {list(cov_kwds or ())}."
+        )
+    if not cov_kwds:
+        return cov_type, None
+    clusters, labels = pd.factorize(spec.data.selection.per_row("groups", cov_kwds["groups"]))
+    if len(labels) < 2:
+        raise ValueError("cov_type='cluster' needs at least two groups, and all rows are in one.")
+    return cov_type, clusters
+
+
+def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Cut leverage weights that were given row by row down to the rows in use."""
+    given, selection = options.get("x_weights"), spec.data.selection
+    is_rule = isinstance(given, str) and (
+        given not in selection.source.names or given.lower() in ("hat", "robust", "none")
+    )
+    if given is None or is_rule:
+        return dict(options)
+    weights = as_numbers(selection.per_row("x_weights", given), "x_weights")
+    bad = (weights < 0) | (weights > 1) | ~weights.any()
+    advice = "Leverage weights lie between 0 and 1, and some are positive."
+    refuse_rows(bad, "x_weights", "is out of range", weights, selection.index, advice)
+    return {**options, "x_weights": weights}

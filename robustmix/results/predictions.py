@@ -1,0 +1,146 @@
+"""Predictions with their intervals, as users hold them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.formula.new_data import NewRows, read_new
+from robustmix.inference import prediction
+from robustmix.inference.covariance import Covariance
+from robustmix.inference.prediction import QUANTITIES, Quantity
+from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.messages import choose, number_between
+from robustmix.results.specification import Specification, label
+
+_MOST_PROBABILITIES = 10_000
+
+
+def quantity_called(which: str) -> Quantity | None:
+    return QUANTITIES.get(choose("which", which, [*QUANTITIES, "linear"]))
+
+
+def rows_to_predict(
+    spec: Specification, exog: Any, quantity: Quantity | None, exog_infl: Any = None, **per_row: Any
+) -> NewRows:
+    """Return the new rows, or the model's own if there are none."""
+    if exog is None:
+        if exog_infl is not None or any(value is not None for value in per_row.values()):
+            raise ValueError("Pass the rows to predict for as well, as the first argument.")
+        sample = spec.data
+        return NewRows(sample.rows, slice(None), sample.selection.index, spec.description.labelled)
+    if per_row.get("trials") is not None and spec.likelihood.family.name != "binomial":
+        raise ValueError("trials= applies to family='binomial' only.")
+    truncated = spec.likelihood.family is not spec.likelihood.family.parent
+    needs_trials = quantity is not None and (
+        quantity.varies_with_trials or (truncated and quantity is QUANTITIES["mean"])
+    )
+    return read_new(
+        spec.description, {MAIN: exog, MIXING: exog_infl}, needs_trials=needs_trials, **per_row
+    )
+
+
+def present(new: NewRows, values: Array, columns: Any = None) -> Any:
+    full = new.expand(values)
+    return label(full, new.index, columns) if new.labelled else full
+
+
+def predict(
+    spec: Specification, params: Array, exog: Any, which: str, y_values: Any, **inputs: Any
+) -> Any:
+    if choose("which", which, [*QUANTITIES, "linear", "prob"]) != "prob":
+        quantity = quantity_called(which)
+        new = rows_to_predict(spec, exog, quantity, **inputs)
+        return present(new, prediction.predict(spec.likelihood, params, new.rows, quantity))
+    counts = _counts(spec, y_values)
+    new = rows_to_predict(spec, exog, QUANTITIES["prob-zero"], **inputs)
+    quantities = (prediction.probability_of(float(count)) for count in counts)
+    columns = [prediction.predict(spec.likelihood, params, new.rows, q) for q in quantities]
+    return present(new, np.column_stack(columns), counts)
+
+
+def _counts(spec: Specification, y_values: Any) -> Array:
+    if not spec.likelihood.family.discrete:
+        raise ValueError("which='prob' is for counts. For P(y = 0) use which='prob-zero'.")
+    if y_values is None:
+        largest = spec.description.largest_response
+        if largest > _MOST_PROBABILITIES:
+            raise ValueError(
+                f"which='prob' gives a column for each count up to the largest, here {largest:g}. "
+                "Choose the counts with y_values=, such as range(20)."
+            )
+        return np.arange(int(largest) + 1)
+    counts = np.atleast_1d(np.asarray(y_values, dtype=float))
+    if (
+        not counts.size
+        or not (np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))).all()
+    ):
+        raise ValueError("y_values must be whole numbers, none of them negative.")
+    return counts.astype(np.int64)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predictions with delta-method standard errors, from ``get_prediction``."""
+
+    _spec: Specification
+    _params: Array
+    _covariance: Covariance
+    _new: NewRows
+    _quantity: Quantity | None
+
+    @property
+    def predicted(self) -> Any:
+        return present(self._new, self._values())
+
+    @property
+    def se(self) -> Any:
+        return present(self._new, self._errors())
+
+    predicted_mean, se_mean = predicted, se  # the names that statsmodels' GLM uses
+
+    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
+        """Return limits for the predicted quantity or, with ``obs``, for a new response."""
+        alpha, likelihood = number_between("alpha", alpha, 0, 1), self._spec.likelihood
+        with np.errstate(all="ignore"):
+            if not obs:
+                scale = prediction.natural_scale(likelihood, self._quantity)
+                limits = prediction.confidence_limits(self._values(), self._errors(), scale, alpha)
+            elif self._predicts_responses():
+                fit = (likelihood, self._params, self._covariance)
+                limits = prediction.observation_limits(*fit, self._new.rows, alpha)
+            else:
+                raise ValueError(
+                    "An interval for a new response goes with which='mean', and for a binomial "
+                    "needs trials= or the response's columns."
+                )
+        return self._new.expand(limits)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the predictions, their errors and both kinds of interval, a row for each."""
+        columns = ["predicted", "se", "ci_lower", "ci_upper"]
+        blocks = [self.predicted, self.se, self.conf_int(alpha)]
+        if self._predicts_responses():
+            columns += ["obs_ci_lower", "obs_ci_upper"]
+            blocks.append(self.conf_int(alpha, obs=True))
+        return pd.DataFrame(np.column_stack(blocks), index=self._new.index, columns=columns)
+
+    def __repr__(self) -> str:
+        return repr(self.summary_frame())
+
+    def _predicts_responses(self) -> bool:
+        lacks_trials = self._spec.description.has_trials and self._new.rows.trials is None
+        return self._quantity is QUANTITIES["mean"] and not lacks_trials
+
+    @np.errstate(all="ignore")
+    def _values(self) -> Array:
+        return prediction.predict(
+            self._spec.likelihood, self._params, self._new.rows, self._quantity
+        )
+
+    @np.errstate(all="ignore")
+    def _errors(self) -> Array:
+        fit = (self._spec.likelihood, self._params, self._covariance)
+        return prediction.standard_errors(*fit, self._new.rows, self._quantity)

@@ -1,0 +1,138 @@
+"""What is kept of a fit: plain values only, so that it can be saved as it is."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.methods import METHODS
+from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
+from robustmix.inference.covariance import Covariance, covariance
+from robustmix.inference.prediction import QUANTITIES, predict
+from robustmix.likelihoods.rows import MIXING
+from robustmix.messages import listing, plural, warn
+from robustmix.results.specification import Specification
+
+OUTLIER_WEIGHT = 0.1
+
+
+@dataclass(frozen=True)
+class Record:
+    """``history`` has a row per iteration: the log-likelihood, then the parameters."""
+
+    method: str
+    settings: Mapping[str, Any]
+    params: Array
+    covariance: Covariance
+    cov_type: str
+    n_clusters: int | None
+    llf: float
+    converged: bool
+    history: Array
+    weights: Array | None
+    trust: Array | None
+    n_outliers: int | None
+    warnings: list[str]
+
+    def without_rows(self) -> "Record":
+        settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
+        return replace(self, settings=settings, weights=None, trust=None)
+
+
+def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: str) -> Record:
+    """Turn an estimate into a record, and warn of whatever is wrong with it."""
+    problem, solution = estimate.problem, estimate.solution
+    if not solution.totals.finite():
+        raise ValueError(
+            "The likelihood cannot be evaluated at the starting values. Pass start_params that "
+            "give every row a valid mean, or use the family's default link."
+        )
+    params, rows = problem.reported(solution.params), spec.data.rows
+    total = spec.description.total_weight
+    uncertainty = covariance(estimate, cov_type, hc1_factor=total / max(spec.df_resid, 1.0))
+    llf = solution.totals.value
+    if len(problem.rows) < len(rows):  # rows with no leverage weight were left out
+        llf = float(rows.weights @ spec.likelihood.log_densities(params, rows))
+
+    complaints: list[tuple[str, type[Warning]]] = []
+    if not solution.converged:
+        complaints.append((_not_converged(method, len(solution.path) - 1), ConvergenceWarning))
+    if solution.converged and uncertainty.flat.size:
+        complaints.append((_at_boundary(spec, params, uncertainty), BoundaryWarning))
+    misgivings = [*estimate.misgivings, *spec.likelihood.caveats(params, rows)]
+    complaints += [(message, MisfitWarning) for message in misgivings]
+    for message, category in complaints:
+        warn(message, category)
+
+    weights, clusters = estimate.weights, problem.rows.clusters
+    return Record(
+        method=method,
+        settings=dict(estimate.settings),
+        params=params,
+        covariance=uncertainty,
+        cov_type=cov_type,
+        n_clusters=None if clusters is None else int(clusters.max()) + 1,
+        llf=float(llf),
+        converged=bool(solution.converged),
+        history=np.array([[value, *problem.reported(point)] for point, value in solution.path]),
+        weights=weights,
+        trust=estimate.trust,
+        n_outliers=None if weights is None else int((weights < OUTLIER_WEIGHT).sum()),
+        warnings=[message for message, _ in complaints],
+    )
+
+
+def _not_converged(method: str, iterations: int) -> str:
+    other = "method='robust' if a few rows are extreme"
+    if not METHODS[method].maximises_likelihood:
+        other = "a family with a dispersion, such as 'negbin'"
+    return (
+        f"The fit did not converge in {plural(iterations, 'iteration')}, so its numbers are not "
+        f"to be trusted. Try a larger maxiter, start_params, fewer terms, or {other}."
+    )
+
+
+def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) -> str:
+    unbounded = uncertainty.unbounded(np.eye(len(params)))
+    findings, separated = [], []
+    for part, positions in spec.located_parts():
+        open_positions = positions[unbounded[positions]]
+        names = listing(spec.names[position] for position in open_positions)
+        if not open_positions.size:
+            continue
+        if part.design is None:
+            family, value = spec.likelihood.family.parent, params[open_positions[0]]
+            low, high = family.limit_advice
+            advice = high if (value > 1 and high) or not low else low
+            findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")
+        elif part.design == MIXING and _is_uninflated(spec, params):
+            findings.append(
+                f"There is no zero inflation ({names} ran off to infinity): glm() with "
+                f"family={spec.likelihood.family.name!r} is simpler and fits as well."
+            )
+        else:
+            separated += [spec.names[position] for position in open_positions]
+    if separated:
+        findings.append(
+            f"The data give no finite estimate of {listing(separated)} (separation): some rows are "
+            "predicted with certainty, or say nothing about a part. A model with those levels "
+            "merged, or without the term in that part, is simpler."
+        )
+    return " ".join(
+        [
+            "The fit is at a boundary.",
+            *findings,
+            "Such parameters have no standard error or test; those of the others are valid.",
+        ]
+    )
+
+
+def _is_uninflated(spec: Specification, params: Array) -> bool:
+    if not spec.likelihood.has_point_mass:
+        return False
+    return bool(
+        predict(spec.likelihood, params, spec.data.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
+    )

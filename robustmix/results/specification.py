@@ -1,0 +1,84 @@
+"""A model as its results see it: a likelihood, with names for its parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.formula.data import Description, Sample
+from robustmix.likelihoods.likelihood import Likelihood
+
+
+@dataclass(frozen=True)
+class Part:
+    """A titled run of parameters: the coefficients of one design, or dispersions."""
+
+    title: str
+    meaning: str
+    labels: list[str]
+    prefix: str = ""
+    design: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [self.prefix + label for label in self.labels]
+
+
+@dataclass(frozen=True)
+class Specification:
+    """``options`` are the model's own, as plain values; ``sample`` is None without the data."""
+
+    title: str
+    options: Mapping[str, Any]
+    likelihood: Likelihood
+    parts: tuple[Part, ...]
+    description: Description
+    sample: Sample | None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for part in self.parts for name in part.names]
+
+    @property
+    def data(self) -> Sample:
+        if self.sample is None:
+            raise ValueError(
+                "This needs the data, which remove_data() has removed. Summaries, tests and "
+                "predictions for new data still work."
+            )
+        return self.sample
+
+    @property
+    def df_model(self) -> int:
+        constants = ("Intercept", "const")
+        return sum(label not in constants for p in self.parts if p.design for label in p.labels)
+
+    @property
+    def df_resid(self) -> float:
+        # As in least squares, the scale of a continuous response costs no degree of freedom.
+        counted = [p for p in self.parts if p.design or self.likelihood.family.discrete]
+        return self.description.total_weight - sum(len(part.labels) for part in counted)
+
+    def located_parts(self) -> list[tuple[Part, Array]]:
+        """Return each part with the positions of its parameters."""
+        ends = np.cumsum([len(part.labels) for part in self.parts])
+        return [
+            (p, np.arange(end - len(p.labels), end))
+            for p, end in zip(self.parts, ends, strict=True)
+        ]
+
+    def by_parameter(self, values: Array, columns: Any = None) -> Any:
+        return label(values, self.names, columns) if self.description.labelled else values
+
+    def by_row(self, values: Array, columns: Any = None) -> Any:
+        index = self.data.selection.index
+        return label(values, index, columns) if self.description.labelled else values
+
+
+def label(values: Array, index: Any, columns: Any = None) -> pd.Series | pd.DataFrame:
+    if values.ndim == 1:
+        return pd.Series(values, index=index, copy=True)
+    return pd.DataFrame(values, index=index, columns=columns, copy=True)

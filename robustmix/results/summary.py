@@ -1,0 +1,149 @@
+"""The summary of a fit."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
+
+from robustmix.calculus import Array
+from robustmix.estimators.methods import METHODS
+from robustmix.messages import number_between, plural
+from robustmix.results.record import OUTLIER_WEIGHT, Record
+from robustmix.results.specification import Specification
+from robustmix.results.tables import Report, Section, number
+
+_COV_TYPES = {
+    "nonrobust": "observed information",
+    "HC0": "sandwich",
+    "HC1": "sandwich with a degrees-of-freedom correction",
+    "HC3": "leverage-corrected sandwich",
+    "cluster": "cluster sandwich",
+    "expected": "sandwich under the fitted model",
+}
+
+
+class _Rendered:
+    """Renders a `Report`, in which names are escaped, in place of statsmodels' own layout."""
+
+    report: Report
+
+    def as_text(self) -> str:
+        return self.report.as_text()
+
+    def as_html(self) -> str:
+        return self.report.as_html()
+
+    def as_latex(self, label: str = "") -> str:
+        return self.report.as_latex() + (f"\n\\label{{{label}}}" if label else "")
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Summary(_Rendered, summary.Summary):
+    """A statsmodels summary. ``tables`` holds the facts, and then all the estimates."""
+
+    def __init__(self, report: Report) -> None:
+        super().__init__()
+        self.report = report
+        rows = [row for section in report.sections for row in section.rows]
+        self.tables = [
+            SimpleTable([list(fact) for fact in report.facts], title=report.title),
+            SimpleTable([row[1:] for row in rows], report.header[1:], [row[0] for row in rows]),
+        ]
+
+
+class Summary2(_Rendered, summary2.Summary):
+    """The same report, whose ``tables`` are data frames."""
+
+    def __init__(self, report: Report, estimates: pd.DataFrame) -> None:
+        super().__init__()
+        self.report, self.title = report, report.title
+        self.add_df(pd.DataFrame(report.facts), index=False, header=False)
+        self.add_df(estimates)
+
+
+def estimate_table(
+    names: Sequence[str], values: Array, errors: Array, alpha: float
+) -> pd.DataFrame:
+    """Return normal-theory tests and intervals. An infinite standard error allows no test."""
+    alpha = number_between("alpha", alpha, 0, 1)
+    with np.errstate(all="ignore"):
+        z = np.where(np.isfinite(errors), values / errors, np.nan)
+    reach = special.ndtri(1 - alpha / 2) * errors
+    columns = [values, errors, z, 2 * special.ndtr(-np.abs(z)), values - reach, values + reach]
+    header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return pd.DataFrame(np.column_stack(columns), index=list(names), columns=header)
+
+
+def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Section:
+    rows = []
+    for name, (value, error, z, pvalue, low, high) in zip(
+        table.index, table.to_numpy(), strict=True
+    ):
+        test = [f"{z:.2f}", f"{pvalue:.3f}"] if tested and np.isfinite(z) else ["", ""]
+        spread = "boundary" if np.isinf(error) else number(error)
+        rows.append([name, number(value), spread, *test, number(low), number(high)])
+    return Section(heading, rows)
+
+
+def fit_report(
+    spec: Specification, record: Record, table: pd.DataFrame, title: str | None
+) -> Report:
+    sections = [
+        # Zero is no interior value of a dispersion, so a z test against it would mislead.
+        section(f"{part.title}: {part.meaning}", table.iloc[positions], tested=bool(part.design))
+        for part, positions in spec.located_parts()
+    ]
+    header = ["", "coef", "std err", *table.columns[2:]]
+    return Report(
+        title or spec.title, list(_facts(spec, record)), header, sections, record.warnings
+    )
+
+
+def information_criteria(spec: Specification, record: Record) -> tuple[float, float]:
+    """Return AIC and BIC."""
+    count, total = len(record.params), spec.description.total_weight
+    return 2 * count - 2 * record.llf, float(count * np.log(total) - 2 * record.llf)
+
+
+def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
+    description, method = spec.description, METHODS[record.method]
+    if description.recipe is None:
+        yield "Response", description.response
+    else:
+        yield "Formula", description.recipe.formula
+    for option, column in description.options.items():
+        yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
+    settings = [
+        f"{name}={'an array' if isinstance(value, np.ndarray) else value}"
+        for name, value in record.settings.items()
+    ]
+    yield (
+        "Method",
+        f"{record.method}: {method.title}" + f" ({', '.join(settings)})" * bool(settings),
+    )
+
+    rows = f"{description.nobs:,} used"
+    if description.total_weight != description.nobs:
+        rows += f", standing for {description.total_weight:,.10g}"
+    if description.n_missing:
+        rows += f"; {description.n_missing:,} dropped for missing values"
+    yield "Rows", rows
+    if record.n_outliers is not None:
+        count = f"{plural(record.n_outliers, 'row')} ({record.n_outliers / description.nobs:.1%})"
+        pointer = "; see outliers()" * bool(record.n_outliers)
+        yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
+    clusters = f", {record.n_clusters:,} clusters" if record.n_clusters else ""
+    yield "Covariance", f"{record.cov_type} ({_COV_TYPES[record.cov_type]}{clusters})"
+    if method.maximises_likelihood:
+        aic, bic = information_criteria(spec, record)
+        yield "Log-likelihood", f"{record.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
+    iterations = plural(len(record.history) - 1, "iteration")
+    yield (
+        "Converged",
+        f"yes, in {iterations}" if record.converged else f"NO, stopped after {iterations}",
+    )

@@ -1,0 +1,1 @@
+"""Numerical workhorses, which know no statistics."""

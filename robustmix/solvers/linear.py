@@ -1,0 +1,65 @@
+"""Orthogonalising designs, and weighted order statistics."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from robustmix.calculus import Array, Numeric
+from robustmix.solvers.blocks import map_blocks, sum_blocks
+
+_COLLINEAR = 1e-11  # of a column's length: below this, what other columns leave of it is rounding
+_WELL_CONDITIONED = 1e-3
+
+
+@dataclass(frozen=True)
+class Factorisation:
+    """An invertible triangle R with R'R = X'WX / sum(W), if no column is ``dependent``."""
+
+    triangle: Array
+    dependent: Array
+
+    def inverse(self) -> Array:
+        return linalg.solve_triangular(self.triangle, np.eye(len(self.triangle)))
+
+
+def factorise(design: Array, weights: Array) -> Factorisation:
+    """Factorise a design, by Cholesky where that is accurate and by QR where it is not."""
+    share = weights / weights.sum()
+    (gram,) = sum_blocks(lambda rows: ((design[rows].T * share[rows]) @ design[rows],), design)
+    lengths = np.sqrt(np.diag(gram))
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    triangle, failed = linalg.lapack.dpotrf(gram / np.outer(lengths, lengths))
+    if failed or np.diag(triangle).min(initial=1.0) < _WELL_CONDITIONED:
+        triangle = np.zeros_like(gram)
+        for block in map_blocks(lambda rows: design[rows] * np.sqrt(share[rows, None]), design):
+            triangle = np.linalg.qr(np.vstack([triangle, block / lengths]), mode="r")
+        triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
+    dependent = np.flatnonzero(np.diag(triangle) < _COLLINEAR)
+    triangle[dependent, dependent] = 1.0
+    return Factorisation(triangle * lengths, dependent)
+
+
+def ridge_solve(design: Array, target: Array, weights: Array, centre: Numeric = 0.0) -> Array:
+    """Solve weighted least squares on an orthonormal design, for each row of ``weights``.
+
+    Directions that the weighted rows leave open stay at ``centre``.
+    """
+    centre = np.broadcast_to(centre, design.shape[1])
+    weighted = design.T * weights[..., None, :]
+    gram = weighted @ design
+    ridge = 1e-9 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
+    pull = weighted @ (target - design @ centre)
+    return centre + np.linalg.solve(gram + ridge * np.eye(len(centre)), pull[..., None])[..., 0]
+
+
+def weighted_quantile(values: Array, weights: Array, level: float) -> Numeric:
+    """Return a quantile along the last axis, as if each value came ``weights`` times."""
+    if weights.min() == weights.max():
+        return np.quantile(values, level, axis=-1, method="averaged_inverted_cdf")
+    order = np.argsort(values, axis=-1)
+    ordered = np.take_along_axis(values, order, axis=-1)
+    share = np.cumsum(weights[order], axis=-1) / weights.sum()
+    ends = [(share < level + slack).sum(axis=-1, keepdims=True) for slack in (-1e-12, 1e-12)]
+    positions = np.minimum(np.concatenate(ends, axis=-1), values.shape[-1] - 1)
+    return np.take_along_axis(ordered, positions, axis=-1).mean(axis=-1)

@@ -1,0 +1,145 @@
+"""Newton's method for a maximum or a stable root, in a trust region with a line search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from robustmix.calculus import Array
+
+_FIRST_RADIUS = 3.0
+_HALVINGS = 40
+_ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
+
+
+@dataclass(frozen=True)
+class Totals:
+    """An objective, its gradient and minus its Hessian; or equations and minus their Jacobian.
+
+    Equations have no objective to guide a search. Their ``support`` is the weight of the data
+    that they still listen to: redescending equations also vanish where they reject every row.
+    """
+
+    value: float
+    gradient: Array
+    curvature: Array
+    support: float | None = None
+
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.curvature.sum()))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the iterations ended, and the points and values on the way, from the start on."""
+
+    params: Array
+    totals: Totals
+    converged: bool
+    path: list[tuple[Array, float]]
+
+
+def newton(
+    evaluate: Callable[[Array], Totals],
+    start: Array,
+    reach: Callable[[Array], float],
+    *,
+    maxiter: int,
+    tol: float,
+) -> Solution:
+    """Iterate until the Newton decrement is below ``tol``.
+
+    ``reach`` measures a step for the trust region. A start that cannot be evaluated is returned
+    as it is, unconverged.
+    """
+    params, totals, radius = start, evaluate(start), _FIRST_RADIUS
+    path = [(params, totals.value)]
+    smallest, stalls = np.inf, 0
+    while totals.finite():
+        curvature = _repaired(totals.curvature)
+        step = _damped_step(curvature, totals.gradient, 1e-13)
+        decrement = abs(float(step @ totals.gradient))
+        # Rounding can hold the decrement above a tolerance that the data cannot resolve.
+        stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
+        smallest = min(smallest, decrement)
+        if decrement < tol or stalls > 5:
+            params = params + step if reach(step) < 0.01 else params
+            return Solution(params, totals, True, [*path[:-1], (params, totals.value)])
+        if len(path) > maxiter:
+            break
+        step, length, confined = _confine(curvature, totals.gradient, step, reach, radius)
+        found = _line_search(evaluate, params, totals, step)
+        if found is None:
+            return Solution(params, totals, decrement < 1e-6, path)
+        fraction, totals = found
+        params = params + fraction * step
+        path.append((params, totals.value))
+        if fraction < 1:
+            radius = max(2 * fraction * length, 1e-8)
+        elif confined:
+            radius *= 2
+    return Solution(params, totals, False, path)
+
+
+def _unit_scale(curvature: Array) -> Array:
+    """Return the factors that give the curvature a unit diagonal."""
+    return 1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-13)
+
+
+def _repaired(curvature: Array) -> Array:
+    """Reflect negative curvature, so that steps lead away from saddles and unstable roots."""
+    scale = _unit_scale(curvature)
+    scale = np.outer(scale, scale)
+    scaled = curvature * scale
+    symmetric = (scaled + scaled.T) / 2
+    if lapack.dpotrf(symmetric)[1] == 0:
+        return curvature
+    values, vectors = np.linalg.eigh(symmetric)
+    lift = np.maximum(np.abs(values), 1e-13) - values
+    return curvature + (vectors * lift) @ vectors.T / scale
+
+
+def _damped_step(curvature: Array, gradient: Array, damping: float) -> Array:
+    damped = curvature + np.diag(damping + 1e-15 * np.diag(curvature))
+    scale = _unit_scale(damped)
+    return scale * np.linalg.solve(damped * np.outer(scale, scale), gradient * scale)
+
+
+def _confine(
+    curvature: Array, gradient: Array, step: Array, reach: Callable[[Array], float], radius: float
+) -> tuple[Array, float, bool]:
+    """Bring a step inside the trust region, by damping its flattest directions first."""
+    length = reach(step)
+    confined = length > radius
+    for _ in range(_HALVINGS):
+        if length <= 2 * radius:
+            break
+        # The step's own curvature, raised by the factor by which the step is too long.
+        damping = abs(step @ gradient) / (step @ step) * (length / radius - 1)
+        curvature = curvature + damping * np.eye(len(step))
+        step = _damped_step(curvature, gradient, 0.0)
+        length = reach(step)
+    return (step * radius / length, radius, True) if length > radius else (step, length, confined)
+
+
+def _line_search(
+    evaluate: Callable[[Array], Totals], params: Array, here: Totals, step: Array
+) -> tuple[float, Totals] | None:
+    slope = float(here.gradient @ step)
+    for halvings in range(_HALVINGS):
+        fraction = 0.5**halvings
+        there = evaluate(params + fraction * step)
+        if there.finite() and _improves(here, there, fraction * step, fraction * slope):
+            return fraction, there
+    return None
+
+
+def _improves(here: Totals, there: Totals, step: Array, promise: float) -> bool:
+    # By the trapezoid rule, the path gains as long as the slope has not fully reversed.
+    uphill = there.gradient @ step > -0.7 * promise
+    if here.support is not None and there.support is not None:
+        return bool(uphill and there.support > 0.8 * here.support)
+    gain = there.value - here.value
+    noise = 1e-4 + 1e-13 * abs(here.value)
+    return bool(gain > 1e-4 * promise or (promise < _ROUNDING and uphill and gain > -noise))
