@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from itertools import combinations, combinations_with_replacement
 from typing import Any, TypeVar
 
@@ -19,10 +20,12 @@ Numeric = Any  # an array, or a number that broadcasts against one
 Key = TypeVar("Key")
 
 _LARGEST_EXPONENT = 150.0  # the fourth power of e^150 is still a float
+_NEGLIGIBLE = 340.0  # a term this far below another adds nothing to their sum
+_DUST = np.exp(np.full(1, -_NEGLIGIBLE))
 
 
 def safe_exp(x: Numeric) -> Numeric:
-    return np.exp(np.minimum(np.maximum(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT))
+    return np.exp(np.asarray(x).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 def softplus(x: Numeric) -> Numeric:
@@ -34,8 +37,13 @@ def _plus(left: Mapping[Key, Numeric], right: Mapping[Key, Numeric]) -> dict[Key
     return {**left, **{k: left[k] + v if k in left else v for k, v in right.items()}}
 
 
+def _is(term: Numeric, number: float) -> bool:
+    """Spot a constant for which an operation on a whole array can be skipped."""
+    return isinstance(term, float) and term == number
+
+
 def _times(terms: Mapping[Key, Numeric], factor: Numeric) -> dict[Key, Numeric]:
-    return {key: term * factor for key, term in terms.items()}
+    return {key: factor if _is(term, 1.0) else term * factor for key, term in terms.items()}
 
 
 def _outer(gradient: Mapping[int, Numeric], factor: Numeric) -> dict[tuple[int, int], Numeric]:
@@ -123,7 +131,7 @@ class Jet:
 
     def __add__(self, other: Jet) -> Jet:
         return Jet(
-            self.value + other.value,
+            self.value if _is(other.value, 0.0) else self.value + other.value,
             _plus(self.gradient, other.gradient),
             _plus(self.hessian, other.hessian),
         )
@@ -166,14 +174,28 @@ class Jet:
 def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
     """Return log(sum(exp(terms))), and each term's share of the sum."""
     if len(terms) == 1:
-        return terms[0], [np.ones_like(terms[0].value)]
-    peak = terms[0].value
-    for term in terms[1:]:
-        peak = np.maximum(peak, term.value)
-    heights = [np.exp(term.value - peak) for term in terms]
+        return terms[0], [np.ones(1)]
+    peak = reduce(np.maximum, (term.value for term in terms))
+    # The clip keeps exp off its slow path for underflow, and the difference leaves a true zero.
+    heights = [np.exp((term.value - peak).clip(-_NEGLIGIBLE, 0.0)) - _DUST for term in terms]
     total = sum(heights[1:], heights[0])
     shares = [height / total for height in heights]
+    return _blend(peak + np.log(total), terms, shares), shares
 
+
+def log_add(first: Jet, second: Jet, present: Array) -> tuple[Jet, Array, Array]:
+    """Do `log_sum` for two terms, of which the second is ``present`` in some rows only."""
+    gap = second.value - first.value
+    ratio = np.exp(gap.clip(-_NEGLIGIBLE, _NEGLIGIBLE)) * present
+    share = 1 / (1 + ratio)
+    value, other_share = first.value - np.log(share), ratio * share
+    if np.max(gap, initial=0.0) > _NEGLIGIBLE:
+        swamped = present & (gap > _NEGLIGIBLE)
+        value, share = np.where(swamped, second.value, value), share * ~swamped
+    return _blend(value, (first, second), (share, other_share)), share, other_share
+
+
+def _blend(value: Array, terms: Sequence[Jet], shares: Sequence[Array]) -> Jet:
     gradient: dict[int, Numeric] = {}
     hessian: dict[tuple[int, int], Numeric] = {}
     for term, share in zip(terms, shares, strict=True):
@@ -181,7 +203,6 @@ def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
         hessian = _plus(hessian, _times(term.hessian, share))
     # The covariance of the terms' gradients, pair by pair: nothing large has to cancel.
     for (one, share), (other, other_share) in combinations(zip(terms, shares, strict=True), 2):
-        difference = _plus(other.gradient, _times(one.gradient, -1.0))
-        for key, entry in _outer(difference, share * other_share).items():
-            hessian[key] = hessian[key] + entry if key in hessian else entry
-    return Jet(peak + np.log(total), gradient, hessian), shares
+        difference = _plus(one.gradient, _times(other.gradient, -1.0))
+        hessian = _plus(hessian, _outer(difference, share * other_share))
+    return Jet(value, gradient, hessian)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix.calculus import Array, Numeric
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
@@ -19,7 +19,7 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
-def plural(count: float, noun: str) -> str:
+def plural(count: Numeric, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
 
 
@@ -53,7 +53,9 @@ def number_between(option: str, value: Any, low: float, high: float) -> float:
     return float(value)
 
 
-def refuse_rows(bad: Array, name: str, fault: str, values: Array, index: Any, advice: str) -> None:
+def refuse_rows(
+    bad: Numeric, name: str, fault: str, values: Array, index: Any, advice: str
+) -> None:
     """If any row is ``bad``, raise an error with the column, the count and an example."""
     if bad.any():
         first = int(np.argmax(bad))
@@ -68,6 +70,6 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line of the call stack that is the user's."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("robustmix.", "functools")):
+    while frame and frame.f_globals.get("__name__", "").startswith(("robustmix.", "numpy.")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

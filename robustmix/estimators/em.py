@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustmix.calculus import Array, Jet, log_sum
+from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.ml import best_ascent
@@ -50,9 +50,9 @@ def expected_complete(anchor: Array) -> RowFunction:
 
     def function(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> RowTerms:
         posteriors = likelihood.density(likelihood.predict(anchor, rows), rows).posteriors
-        normaliser = log_sum(likelihood.log_odds(predicted, rows))[0].map(np.negative)
-        total = Jet(0.0, normaliser.gradient, normaliser.hessian)
-        for joint, z in zip(likelihood.density(predicted, rows).joint, posteriors, strict=True):
+        density = likelihood.density(predicted, rows)
+        total = density.common
+        for joint, z in zip(density.joint, posteriors, strict=True):
             total += joint.compose(np.where(z > 0, z * joint.value, 0.0), z, 0.0)
         return RowTerms.gradient_of(total)
 

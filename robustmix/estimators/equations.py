@@ -23,6 +23,12 @@ class RowTerms:
     functions: Mapping[int, Dual]
     kept: Array | None = None
 
+    def times(self, weights: Array) -> "RowTerms":
+        functions = {key: function * weights for key, function in self.functions.items()}
+        return RowTerms(
+            self.value * weights, functions, None if self.kept is None else self.kept * weights
+        )
+
     @classmethod
     def gradient_of(cls, objective: Jet) -> "RowTerms":
         return cls(objective.value, {key: objective.score(key) for key in objective.gradient})
@@ -98,27 +104,32 @@ class Equations:
                 totals.support,
             )
 
-        return newton(tied if ridge else self.totals, start, self.reach, maxiter=maxiter, tol=tol)
+        # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
+        coarse_tol = tol * min(len(self.rows) / 1000, 1000) ** 2
+        evaluate = tied if ridge else self.totals
+        return newton(evaluate, start, self.reach, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol)
 
     def _sums(self, params: Array) -> tuple[Array, ...]:
         terms, rows, predictors = self.terms(params), self.rows, self.likelihood.predictors
         symmetric = terms.kept is None
+        if (rows.weights != 1).any():
+            terms = terms.times(rows.weights)
         gradient, curvature = np.zeros(params.size), np.zeros((params.size, params.size))
         for key, function in terms.functions.items():
             for block in predictors[key].blocks:
                 design = rows.design(block.design).T
-                gradient[block.span] += design @ (rows.weights * function.value)
+                gradient[block.span] += design @ function.value
                 for other_key, slope in function.partials.items():
                     if symmetric and other_key > key:
                         continue
-                    weighted = design * (rows.weights * slope)
+                    weighted = design * slope
                     for other in predictors[other_key].blocks:
                         product = weighted @ rows.design(other.design)
                         curvature[block.span, other.span] -= product
                         if symmetric and other_key < key:
                             curvature[other.span, block.span] -= product.T
-        support = () if terms.kept is None else (rows.weights @ terms.kept,)
-        return rows.weights @ terms.value, gradient, curvature, *support
+        support = () if terms.kept is None else (terms.kept.sum(),)
+        return terms.value.sum(), gradient, curvature, *support
 
 
 def through_links(natural: Dual, predicted: Sequence[Predicted]) -> Dual:

@@ -21,8 +21,8 @@ from robustmix.solvers.blocks import sum_blocks
 from robustmix.solvers.newton import Solution
 
 DEFAULT_TUNING = {"quantile": 0.01, "huber": 1.345, "bisquare": 4.685}
-_MOST_ANCHORS = 8
-_TOLERABLE_LOSS = 0.12
+_MOST_ANCHORS = 6
+_SETTLED = 1e-8  # squared standard errors
 
 
 @dataclass(frozen=True)
@@ -207,7 +207,7 @@ def _solve_anchored(
         params, path = solution.params, path + solution.path[:-1]
         moves = params - np.array(anchors)
         nearest = np.abs(np.einsum("ij,jk,ik->i", moves, solution.totals.curvature, moves)).min()
-        if not solution.converged or nearest < 1e-8 or len(anchors) == _MOST_ANCHORS:
+        if not solution.converged or nearest < _SETTLED or len(anchors) == _MOST_ANCHORS:
             return equations, replace(solution, path=[*path, solution.path[-1]])
 
 
@@ -227,7 +227,9 @@ def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
         return seen, expected
 
     seen, expected = sum_blocks(weights, problem.rows)
-    if expected - seen < max(_TOLERABLE_LOSS * expected, 3.0 + 0.5 * np.sqrt(expected)):
+    # A family with a dispersion absorbs overdispersion, so its losses are mostly real outliers.
+    tolerable = 0.35 if likelihood.family.dispersion else 0.12
+    if expected - seen < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):
         return ()
     advice = {
         "poisson": "the counts are overdispersed: try family='negbin'",

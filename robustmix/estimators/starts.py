@@ -59,7 +59,8 @@ class Linearised:
     def of(cls, likelihood: Likelihood, rows: Rows) -> "Linearised":
         predictor = likelihood.main
         theta = likelihood.family.parent.rough_theta(rows.y, rows.trials)
-        eta, slope = theta, np.ones(len(rows))
+        eta: Numeric = theta
+        slope = np.ones(len(rows))
         if predictor.link is not None:
             eta = predictor.link.inverse(theta)
             eta = np.where(np.isfinite(eta), eta, predictor.link.inverse(np.abs(theta).mean()))
@@ -133,7 +134,8 @@ def resistant_start(
     if likelihood.has_point_mass:
         plausible |= rows.y == 0
     kept = Equations(likelihood, rows[plausible])
-    return kept.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE).params
+    fitted = kept.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE).params
+    return fitted if np.isfinite(likelihood.main(fitted, rows).value).all() else start
 
 
 def _least_spread(likelihood: Likelihood, rows: Rows, theta: Array) -> float:

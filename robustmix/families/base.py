@@ -13,6 +13,7 @@ from robustmix.calculus import Array, Dual, Jet, Numeric
 from robustmix.families.quadrature import normal_rule, summation_rule
 
 THETA, TAU = 0, 1  # a family's own numbers for its two predictors
+VANISHING = -100.0  # a log mean at which any count family is at its small-mean limit
 
 Fault = tuple[Array, str, str]  # the rows, what is wrong with them, and what to try
 
@@ -169,17 +170,22 @@ class CountFamily(Family):
         return np.minimum(self.nodes(at, upto=y).probability.sum(axis=1), 1.0)
 
     def quantile(self, level: Numeric, at: Point) -> Array:
+        """Search outwards from a Cornish-Fisher guess in growing strides, then bisect."""
         low, high = self.span(at)
-        level = np.broadcast_to(level, low.shape)
-        unsettled = np.flatnonzero(low < high)
-        while unsettled.size:
-            before = high[unsettled] - low[unsettled]
-            middle = low[unsettled] + np.floor(before / 2)
-            reached = self.cdf(middle, at[unsettled]) >= level[unsettled]
-            high[unsettled[reached]] = middle[reached]
-            low[unsettled[~reached]] = middle[~reached] + 1
-            after = high[unsettled] - low[unsettled]
-            unsettled = unsettled[(after > 0) & (after < before)]  # floats end at 2^53
+        level, moments = np.broadcast_to(level, low.shape), self.moments(at)
+        mean, variance, z = moments.mean.value, moments.variance.value, special.ndtri(level)
+        probe = np.round(mean + z * np.sqrt(variance) + (z * z - 1) * (2 * variance / mean - 1) / 6)
+        rows = np.flatnonzero((low < high) & (high < 2.0**53))  # where floats hold every count
+        probe, stride = np.nan_to_num(probe[rows]), 1.0
+        while rows.size:
+            probe = probe.clip(low[rows], high[rows] - 1)
+            reached = self.cdf(probe, at[rows]) >= level[rows]
+            high[rows] = np.where(reached, probe, high[rows])
+            low[rows] = np.where(reached, low[rows], probe + 1)
+            move = np.minimum(stride, np.ceil((high[rows] - low[rows]) / 2))
+            unsettled = low[rows] < high[rows]
+            rows, probe = rows[unsettled], (probe + np.where(reached, -move, move))[unsettled]
+            stride *= 3
         return high
 
     def shortfall(self, limit: Dual, at: Point) -> Dual:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from robustmix.calculus import Array, Dual, Jet, safe_exp
-from robustmix.families.base import TAU, THETA, CountFamily, Moments, Point, tail_span
+from robustmix.families.base import TAU, THETA, VANISHING, CountFamily, Moments, Point, tail_span
 from robustmix.families.poisson import log_factorial
 from robustmix.families.quadrature import summation_rule
 from robustmix.families.table import Table
 
-_THETA_RANGE = (-100.0, 24.0)  # where the normalising sum keeps its precision
+_THETA_RANGE = (VANISHING, 24.0)  # where the normalising sum keeps its precision
 
 
 class _Sums(NamedTuple):
@@ -46,8 +46,9 @@ class ConwayMaxwellPoisson(CountFamily):
         e = factorial - sums.mean_log_factorial - sums.regression * r
         factor = sums.mean / sums.rr
         score = factor * r
+        log_rate = sums.log_rate + np.minimum(at.theta - VANISHING, 0.0)
         return Jet(
-            sums.log_rate * y - nu * factorial - sums.log_normaliser,
+            log_rate * y - nu * factorial - sums.log_normaliser,
             {THETA: score, TAU: -nu * e},
             {
                 (THETA, THETA): score * (1 - factor * sums.rrr / sums.rr) - factor * sums.mean,
@@ -82,9 +83,9 @@ class ConwayMaxwellPoisson(CountFamily):
 
 def _span(mean: Array, nu: float) -> tuple[Array, Array]:
     # The variance is about mean / nu, and never above the geometric's.
-    return tail_span(
-        mean, np.minimum(mean, mean / nu + 1) if nu > 1 else mean * np.minimum(1 / nu, 1 + mean)
-    )
+    if nu > 1:
+        return tail_span(mean, np.minimum(mean, mean / nu + 1))
+    return tail_span(mean, mean * np.minimum(1 / nu, 1 + mean))
 
 
 def _sums(at: Point) -> _Sums:

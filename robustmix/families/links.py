@@ -33,7 +33,7 @@ def _probit_to_logit(eta: Numeric) -> Curve:
 
 
 def _cloglog_to_logit(eta: Numeric) -> Curve:
-    hazard = safe_exp(np.minimum(eta, 25.0))
+    hazard = safe_exp(np.minimum(eta, 14.0))  # larger log odds would cost precision
     probability = -np.expm1(-hazard)
     slope = hazard / probability
     return hazard + np.log(probability), slope, slope * (1 - slope * np.exp(-hazard))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, safe_exp
+from robustmix.calculus import Array, Dual, Jet, Numeric, safe_exp
 from robustmix.families.base import THETA, CountFamily, Moments, Point
 from robustmix.families.quadrature import by_count
 
@@ -14,8 +14,8 @@ def log_factorial(y: Array) -> Array:
     return by_count(lambda count: special.gammaln(count + 1), y)
 
 
-def draw_poisson(rate: Array, rng: np.random.Generator) -> Array:
-    return rng.poisson(np.minimum(rate, _LARGEST_RATE)).astype(float)
+def draw_poisson(rate: Numeric, rng: np.random.Generator) -> Array:
+    return np.asarray(rng.poisson(np.minimum(rate, _LARGEST_RATE)), dtype=float)
 
 
 class Poisson(CountFamily):
@@ -38,6 +38,14 @@ class Poisson(CountFamily):
 
     def cdf(self, y: Array, at: Point) -> Array:
         return np.where(y < 0, 0.0, special.pdtr(np.floor(np.maximum(y, 0)), safe_exp(at.theta)))
+
+    def shortfall(self, limit: Dual, at: Point) -> Dual:
+        mean, last = safe_exp(at.theta), np.floor(limit.value).clip(-1, None)
+        below = self.cdf(last, at)
+        edge = np.exp(self.log_density(last.clip(0, None), at).value.clip(None, 0)) * (last >= 0)
+        value = (limit.value - mean) * below + mean * edge
+        slope = mean * (edge * (1 + last - limit.value) - below)
+        return Dual(value, {THETA: slope}) + limit.compose(0.0, below)
 
     def draw(self, at: Point, rng: np.random.Generator) -> Array:
         return draw_poisson(safe_exp(at.theta), rng)

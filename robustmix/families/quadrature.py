@@ -63,8 +63,8 @@ def by_count(function: Callable[[Array], Array], y: Array) -> Array:
     size = min(y.size // 4, _LARGEST_LOOKUP)
     if size < 16:
         return function(y)
-    counts = np.minimum(y, size).astype(np.intp)
-    values = function(np.arange(counts.max() + 1.0)).take(counts, axis=-1)
+    counts = y.clip(0, size).astype(np.intp)
+    values = function(np.arange(counts.max() + 1.0)).take(counts, axis=-1, mode="clip")
     others = counts != y
     if others.any():
         values[..., others] = function(y[others])

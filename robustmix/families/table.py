@@ -36,7 +36,8 @@ class Table:
 
         outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
         lagrange = (outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1))
-        columns = iter(sum(w * self._values.take(first + i, 1) for i, w in enumerate(lagrange)))
+        terms = [weight * self._values.take(first + i, 1) for i, weight in enumerate(lagrange)]
+        columns = iter(sum(terms[1:], terms[0]))
         return [Dual(next(columns), {key: next(columns) for key in own}) for own in self._partials]
 
     def _fill(self, keys: Array, has_trials: bool) -> None:

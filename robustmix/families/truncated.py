@@ -5,6 +5,7 @@ import numpy as np
 from robustmix.calculus import Array, Dual, Jet, Numeric
 from robustmix.families.base import (
     THETA,
+    VANISHING,
     ContinuousFamily,
     CountFamily,
     Family,
@@ -32,10 +33,12 @@ class TruncatedCount(CountFamily):
         return self._family
 
     def _minus_log_positive(self, at: Point) -> Jet:
-        zero = self._family.log_density(np.zeros_like(at.theta), at)
+        # For a vanishing mean, P(Y > 0) is proportional to it long before it underflows.
+        theta = np.maximum(at.theta, VANISHING)
+        zero = self._family.log_density(np.zeros_like(theta), Point(theta, at.tau, at.trials))
         positive = np.maximum(-np.expm1(zero.value), 1e-150)
         odds = np.exp(zero.value) / positive
-        return zero.compose(-np.log(positive), odds, odds / positive)
+        return zero.compose(theta - at.theta - np.log(positive), odds, odds / positive)
 
     def log_density(self, y: Array, at: Point) -> Jet:
         jet = self._family.log_density(y, at) + self._minus_log_positive(at)
@@ -52,6 +55,7 @@ class TruncatedCount(CountFamily):
         return self._family.deviance(y, at, self._family.log_density(y, at)) - least
 
     def moments(self, at: Point) -> Moments:
+        at = Point(np.maximum(at.theta, VANISHING), at.tau, at.trials)
         whole = self._family.moments(at)
         boost = self._minus_log_positive(at).first_order().exp()
         mean = whole.mean * boost

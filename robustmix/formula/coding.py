@@ -97,6 +97,7 @@ def _refuse_wide(widths: Mapping[str, int]) -> None:
     if sum(widths.values()) > MOST_COLUMNS:
         widest = max(widths, key=widths.__getitem__)
         raise ValueError(
-            f"The design would have {sum(widths.values()):,} columns or more, {widths[widest]:,} of "
-            f"them for {widest!r}; the limit is {MOST_COLUMNS:,}. Merge levels, or leave out an id."
+            f"The design would have {sum(widths.values()):,} columns or more, "
+            f"{widths[widest]:,} of them for {widest!r}; the limit is {MOST_COLUMNS:,}. "
+            "Merge levels, or leave out an id."
         )

@@ -12,7 +12,9 @@ from robustmix.calculus import Array
 from robustmix.exceptions import DataWarning
 from robustmix.messages import listing, plural, warn
 
-_NUMBER_LIKE = re.compile(r"[-+−(]?[$€£¥<>]?\s*[-+]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?")
+_NUMBER_LIKE = re.compile(
+    r"[-+\u2212(]?[$€£¥<>]?\s*[-+]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
+)
 _DATE_LIKE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d.*)?")
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
 _OBJECT_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
@@ -51,7 +53,7 @@ def as_numbers(column: pd.Series, name: str) -> Array:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = plain(column.astype(object))
     if is_number(column) or column.dtype == bool:
-        return column.to_numpy(dtype=float, copy=True)
+        return column.to_numpy(dtype=float)
     refuse_misread(column, name, could_be_factor=False)
     first = column.iloc[0]
     raise ValueError(
@@ -83,11 +85,10 @@ def refuse_misread(column: pd.Series, name: str, *, could_be_factor: bool = True
     if rows[numbers].sum() <= (0.5 if numbers.sum() > 10 else 0.75) * filled:
         return
     faulty = [cell for cell in counts.index if not _is_clean_number(cell)]
-    culprits = (
-        f"The cells at fault are {listing(faulty, most=6)} ({plural(counts.loc[faulty].sum(), 'row')})"
-        if faulty
-        else f"They are stored as text, such as {listing(counts.index, most=3)}"
-    )
+    culprits = f"They are stored as text, such as {listing(counts.index, most=3)}"
+    if faulty:
+        affected = plural(counts.loc[faulty].sum(), "row")
+        culprits = f"The cells at fault are {listing(faulty, most=6)} ({affected})"
     raise ValueError(
         f"{name!r} is text, but nearly all of it is numbers. {culprits}. Read the file with "
         f"decimal=, thousands= or na_values=, or use pd.to_numeric{as_factor}."

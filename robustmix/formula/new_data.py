@@ -138,7 +138,9 @@ def _array_parts(
         absent = exogs[part] is None and names not in (["const"], ["Intercept"])
         given = [name for name, _ in parts[part]]
         misnamed = (
-            isinstance(exogs[part], pd.DataFrame) and given != names and set(given) & set(names)
+            isinstance(exogs[part], pd.DataFrame)
+            and given != names
+            and set(given) & set(names) - {"const"}
         )
         if absent or misnamed or len(given) != len(names):
             raise ValueError(f"{ARGUMENTS[part]} must have the fitted columns: {listing(names)}.")

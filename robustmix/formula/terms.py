@@ -145,9 +145,12 @@ class _Parser:
         if text == "(":
             self._position += 1
             inner = self.expression()
-            if self._next_text() == "^":
-                raise ValueError("'^' is not an operator here. For interactions write (a + b)**2.")
             self.expect_end(")")
+            if self._next_text() == "^":
+                raise ValueError(
+                    "'^' is not an operator here. For interactions write (a + b)**2, and for a "
+                    "power I((a + b)**2)."
+                )
             return inner
         if text in ("", ")", *_PRECEDENCE):
             raise ValueError(f"The formula lacks a term near {self._context()!r}.")
@@ -161,8 +164,9 @@ class _Parser:
             if token.depth == depth and token.text == "|":
                 raise ValueError(
                     f"A '|' inside brackets, as in (1 | id), asks for a random effect, which this "
-                    f"model does not have (near {self._context()!r}). Write C(id) for fixed effects, "
-                    "or fit with cov_type='cluster'. The bar between two parts takes no brackets."
+                    f"model does not have (near {self._context()!r}). Write C(id) for fixed "
+                    "effects, or fit with cov_type='cluster'. The bar between two parts takes no "
+                    "brackets."
                 )
             if token.text == "%in%":
                 raise ValueError("Write a:b for 'b %in% a', or I(x.isin([...])) for membership.")
@@ -189,8 +193,10 @@ class _Parser:
 
 
 def _combine(operator: str, left: Side, right: Side) -> Side:
+    # As in patsy, the 0 in x + (z + 0) stays inside its brackets.
+    silent = right.intercept is None or (right.terms and not right.intercept)
     if operator == "+":
-        intercept = left.intercept if right.intercept is None else right.intercept
+        intercept = left.intercept if silent else right.intercept
         offsets = tuple(dict.fromkeys(left.offsets + right.offsets))
         return Side(_distinct(left.terms + right.terms), offsets, intercept)
     if operator == "-":
@@ -198,7 +204,7 @@ def _combine(operator: str, left: Side, right: Side) -> Side:
         return Side(
             tuple(term for term in left.terms if frozenset(term) not in removed),
             tuple(offset for offset in left.offsets if offset not in right.offsets),
-            left.intercept if right.intercept is None else not right.intercept,
+            left.intercept if silent else not right.intercept,
         )
     if left.offsets or right.offsets or left.intercept or right.intercept:
         raise ValueError(

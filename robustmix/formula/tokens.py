@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 LONGEST_FORMULA = 20_000
 DEEPEST_BRACKETS = 50
@@ -94,5 +95,5 @@ def call_arguments(tokens: list[Token], function: str) -> list[list[Token]] | No
 
 def source(tokens: list[Token]) -> str:
     """Return the text that the tokens came from."""
-    gaps = [b.start > a.start + len(a.text) for a, b in zip(tokens, tokens[1:], strict=False)]
+    gaps = [b.start > a.start + len(a.text) for a, b in pairwise(tokens)]
     return "".join(t.text + " " * gap for t, gap in zip(tokens, [*gaps, False], strict=False))

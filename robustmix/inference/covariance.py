@@ -45,8 +45,8 @@ class Covariance:
 def covariance(estimate: Estimate, cov_type: str, hc1_factor: float) -> Covariance:
     """Return the covariance of the reported parameters."""
     equations, params = estimate.equations, estimate.solution.params
-    curvature, total = estimate.solution.totals.curvature, equations.rows.weights.sum()
-    flat = flat_directions(curvature, total)
+    curvature = estimate.solution.totals.curvature
+    flat = flat_directions(equations, curvature)
     if cov_type == "expected":
         curvature, meat = _expected(equations, params)
     bread = _inverse_apart_from(curvature, flat)
@@ -62,13 +62,29 @@ def covariance(estimate: Estimate, cov_type: str, hc1_factor: float) -> Covarian
     return Covariance(jacobian @ root, jacobian @ flat * _FLAT_DEVIATION)
 
 
-def flat_directions(curvature: Array, total_weight: float) -> Array:
+def flat_directions(equations: Equations, curvature: Array) -> Array:
     """Return orthonormal directions in which a predictor's standard error would be enormous."""
-    threshold = min(1e-6 + 1e-8 * total_weight, 1e-3)
+    threshold = min(1e-6 + 1e-8 * equations.rows.weights.sum(), 1e-3)
     # Through an inverse, small singular values stay accurate beside huge ones.
     shifted = curvature + np.diag(threshold + 1e-14 * np.abs(np.diag(curvature)))
     directions, closeness, _ = np.linalg.svd(_inverse(shifted) * threshold)
-    return directions[:, closeness > 0.5]
+    flat = [
+        j
+        for j in np.flatnonzero(closeness > 0.5)
+        if not _only_looks_flat(equations, curvature, directions[:, j])
+    ]
+    return directions[:, flat]
+
+
+def _only_looks_flat(equations: Equations, curvature: Array, direction: Array) -> bool:
+    """Spot a covariate with a wild value, which makes its other values look tiny.
+
+    The direction then barely moves the other rows, and they inform it as well as usual.
+    """
+    rows = replace(equations.rows, offsets={})
+    moves = sum(p.linear(direction, rows) ** 2 for p in equations.likelihood.predictors)
+    ordinary = rows.weights @ (moves * (moves < 1e-4 * np.max(moves)))
+    return bool(1e-4 * ordinary < direction @ curvature @ direction < 1e2 * ordinary)
 
 
 def _inverse(matrix: Array) -> Array:

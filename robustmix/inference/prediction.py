@@ -106,7 +106,7 @@ def confidence_limits(values: Array, errors: Array, scale: str, alpha: float) ->
 def observation_limits(
     likelihood: Likelihood, params: Array, covariance: Covariance, rows: Rows, alpha: float
 ) -> Array:
-    """Return the quantiles between which a new response falls, allowing for the estimates' error."""
+    """Return limits for a new response, allowing for the error in the estimates."""
 
     def of_block(block: slice) -> Array:
         part = rows[block]

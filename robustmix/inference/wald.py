@@ -18,7 +18,7 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     except (patsy.PatsyError, ValueError, TypeError) as error:
         raise ValueError(
             f"The hypothesis {hypothesis!r} cannot be read: {getattr(error, 'message', error)}. "
-            f"Write it like 'a = 0, b = c' with the {len(names)} parameters {listing(names, most=40)}."
+            f"Write it like 'a = 0, b = c' with the parameters {listing(names, most=40)}."
         ) from error
     return parsed.coefs, parsed.constants[:, 0]
 

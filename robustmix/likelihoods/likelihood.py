@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet, Numeric, log_sum
+from robustmix.calculus import Array, Dual, Jet, Numeric, log_add, log_sum
 from robustmix.families.base import Family, Point
 from robustmix.families.links import Link
 from robustmix.likelihoods.rows import MAIN, Rows
@@ -88,20 +88,31 @@ class State:
 
 @dataclass(frozen=True)
 class Density:
-    """The log density of each row, and the pieces it was made from, a list entry per component."""
+    """The log density of each row, and the pieces it was made from, a list entry per component.
+
+    ``joint`` plus ``common`` is the log of a component's prior times its density.
+    """
 
     log_density: Jet
     states: list[State | None]
     joint: list[Jet]
     posteriors: list[Array]
+    common: Jet
 
     def posterior_duals(self) -> list[Dual]:
-        return _share_duals(self.joint, self.posteriors)
+        pairs = [(j.first_order(), z) for j, z in zip(self.joint, self.posteriors, strict=True)]
+        if len(pairs) == 1:
+            return [Dual(self.posteriors[0])]
+        minus_average = sum((log.compose(0.0, -z) for log, z in pairs), Dual(0.0))
+        return [(log + minus_average).compose(z, z) for log, z in pairs]
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A zero-inflated model is a mixture with a point mass; a GLM is a mixture of one."""
+    """A zero-inflated model is a mixture with a point mass; a GLM is a mixture of one.
+
+    A point mass is the last component.
+    """
 
     predictors: tuple[Predictor, ...]
     components: tuple[Component, ...]
@@ -117,7 +128,7 @@ class Likelihood:
 
     @property
     def has_point_mass(self) -> bool:
-        return any(component.family is None for component in self.components)
+        return self.components[-1].family is None
 
     @property
     def main(self) -> Predictor:
@@ -129,29 +140,22 @@ class Likelihood:
 
     def priors(self, predicted: Sequence[Predicted], rows: Rows) -> list[Dual]:
         """Return each component's mixing probability."""
-        odds = self.log_odds(predicted, rows)
-        return _share_duals(odds, log_sum(odds)[1])
+        odds, normaliser = self._log_odds(predicted)
+        logs = [(own + normaliser).first_order() + np.zeros(len(rows)) for own in odds]
+        return [log.compose(share := np.exp(log.value), share) for log in logs]
 
     def density(self, predicted: Sequence[Predicted], rows: Rows) -> Density:
         states = [self._state(component, predicted, rows) for component in self.components]
-        logs = [
-            Jet(np.where(rows.y == 0, 0.0, -np.inf))
-            if state is None
-            else state.log_density.renumber(state.keys)
-            for state in states
-        ]
+        logs = [Jet(0.0) if s is None else s.log_density.renumber(s.keys) for s in states]
         if len(logs) == 1:
-            return Density(logs[0], states, logs, [np.ones(len(rows))])
-        odds = self.log_odds(predicted, rows)
-        normaliser = log_sum(odds)[0].map(np.negative)
-        # The normaliser's derivatives are common to all components, so they are added once.
-        joint = [
-            log + Jet(own.value + normaliser.value, own.gradient)
-            for log, own in zip(logs, odds, strict=True)
-        ]
-        total, posteriors = log_sum(joint)
-        total += Jet(0.0, normaliser.gradient, normaliser.hessian)
-        return Density(total, states, joint, posteriors)
+            return Density(logs[0], states, logs, [np.ones(len(rows))], Jet(0.0))
+        odds, normaliser = self._log_odds(predicted)
+        joint = [log + own for log, own in zip(logs, odds, strict=True)]
+        total, posteriors = log_sum(joint[: len(joint) - self.has_point_mass])
+        if self.has_point_mass:
+            total, rest, own = log_add(total, joint[-1], rows.y == 0)
+            posteriors = [*([rest] if len(joint) == 2 else (z * rest for z in posteriors)), own]
+        return Density(total + normaliser, states, joint, posteriors, normaliser)
 
     def log_densities(self, params: Array, rows: Rows) -> Array:
         def of_block(block: slice) -> Array:
@@ -169,13 +173,18 @@ class Likelihood:
         )
         return [caveat for caveat in said if caveat]
 
-    def log_odds(self, predicted: Sequence[Predicted], rows: Rows) -> list[Jet]:
-        return [
-            Jet(np.zeros(len(rows)))
-            if c.odds is None
-            else Jet(predicted[c.odds].value, {c.odds: 1.0})
-            for c in self.components
-        ]
+    def _log_odds(self, predicted: Sequence[Predicted]) -> tuple[list[Jet], Jet]:
+        """Return each component's log odds, and what makes log probabilities of them."""
+        keys = [component.odds for component in self.components]
+        odds = [Jet(0.0) if k is None else Jet(predicted[k].value, {k: 1.0}) for k in keys]
+        if len(odds) != 2:
+            return odds, log_sum(odds)[0].map(np.negative)
+        (only,) = (jet for jet in odds if jet.gradient)
+        ratio = np.exp(only.value.clip(-300.0, 300.0))
+        rest = 1 / (1 + ratio)
+        slope = -ratio * rest
+        value = np.minimum(np.log(rest), -only.value)
+        return odds, only.compose(value, slope, slope * rest)
 
     @staticmethod
     def _state(component: Component, predicted: Sequence[Predicted], rows: Rows) -> State | None:
@@ -183,10 +192,3 @@ class Likelihood:
             return None
         at = component.point(predicted, rows)
         return State(component.family, component.keys, at, component.family.log_density(rows.y, at))
-
-
-def _share_duals(terms: Sequence[Jet], shares: Sequence[Array]) -> list[Dual]:
-    """Differentiate each term's share of sum(exp(terms))."""
-    logs = [term.first_order() for term in terms]
-    average = sum((log.compose(0.0, s) for log, s in zip(logs, shares, strict=True)), Dual(0.0))
-    return [(log - average).compose(s, s) for log, s in zip(logs, shares, strict=True)]

@@ -76,7 +76,7 @@ class RegressionModel(LikelihoodModel):
         for option in options.keys() - set(known):
             hint = suggestion(_OTHER_NAMES.get(option, option), known)
             raise ValueError(
-                f"{cls._kind}() has no option {option!r}.{hint} It has {listing(known, 20)}."
+                f"{cls._kind}() has no option {option!r}.{hint} It has {listing(known)}."
             )
         given = {**_DATA_OPTIONS, **options, "subset": subset}
         for_data = {option: given.pop(option) for option in _DATA_OPTIONS}
@@ -90,7 +90,7 @@ class RegressionModel(LikelihoodModel):
     def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
         if "exposure" in description.options and options["link"] != "log":
             raise ValueError(
-                f"exposure= multiplies the mean, which needs the log link, not {options['link']!r}. "
+                "exposure= multiplies the mean, which needs the log link. "
                 "Use offset=, or for a binomial cbind(successes, failures)."
             )
         self._adopt(self._specify(options, description, sample))

@@ -48,8 +48,9 @@ def _check_response(spec: Specification) -> None:
         )
     if not family.discrete and np.ptp(y[y != 0] if spec.likelihood.has_point_mass else y) == 0:
         raise ValueError(
-            f"{name!r} is {y[y != 0][0]:g} in all {plural(np.count_nonzero(y), 'nonzero row')}, so its "
-            f"{family.dispersion} cannot be estimated. For 0 and 1, use glm() with family='binomial'."
+            f"{name!r} is constant: {y[y != 0][0]:g} in all "
+            f"{plural(np.count_nonzero(y), 'nonzero row')}, so its {family.dispersion} cannot be "
+            "estimated. For 0 and 1, use glm() with family='binomial'."
         )
     if not spec.likelihood.has_point_mass:
         if family.name == "gamma":

@@ -53,7 +53,7 @@ def covariance_choice(
     if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
         raise ValueError(
             "cov_type='cluster' goes with cov_kwds={'groups': a column name or an array}, and "
-            f"no other cov_type takes cov_kwds. Got {cov_type!r} with the keys {list(cov_kwds or ())}."
+            f"no other cov_type takes cov_kwds. Got {cov_type!r} with {list(cov_kwds or ())}."
         )
     if not cov_kwds:
         return cov_type, None

@@ -59,7 +59,9 @@ def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: s
 
     complaints: list[tuple[str, type[Warning]]] = []
     if not solution.converged:
-        complaints.append((_not_converged(method, len(solution.path) - 1), ConvergenceWarning))
+        complaints.append(
+            (_not_converged(spec, method, len(solution.path) - 1), ConvergenceWarning)
+        )
     if solution.converged and uncertainty.flat.size:
         complaints.append((_at_boundary(spec, params, uncertainty), BoundaryWarning))
     misgivings = [*estimate.misgivings, *spec.likelihood.caveats(params, rows)]
@@ -85,10 +87,12 @@ def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: s
     )
 
 
-def _not_converged(method: str, iterations: int) -> str:
+def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     other = "method='robust' if a few rows are extreme"
     if not METHODS[method].maximises_likelihood:
         other = "a family with a dispersion, such as 'negbin'"
+    if spec.likelihood.main.link is not None:
+        other = "the family's default link, under which no mean can leave its range"
     return (
         f"The fit did not converge in {plural(iterations, 'iteration')}, so its numbers are not "
         f"to be trusted. Try a larger maxiter, start_params, fewer terms, or {other}."

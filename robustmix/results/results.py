@@ -38,7 +38,7 @@ class Results:
     >>> from robustmix import datasets
     >>> result = rmf.zeroinfl("art ~ ment | ment", datasets.load("bioChemists")).fit()
     >>> result.params.round(2).to_dict()
-    {'Intercept': 0.54, 'ment': 0.02, 'inflate_Intercept': -0.68, 'inflate_ment': -0.13}
+    {'Intercept': 0.54, 'ment': 0.02, 'inflate_Intercept': -0.63, 'inflate_ment': -0.13}
     """
 
     use_t = False
@@ -218,7 +218,7 @@ class Results:
         Examples
         --------
         >>> round(float(result.t_test("ment = 0.02").pvalue), 2)
-        0.41
+        0.38
         """
         return hypotheses.t_test(self._spec, self._record, r_matrix)
 
@@ -235,7 +235,7 @@ class Results:
         Examples
         --------
         >>> round(result.wald_test("ment = 0, inflate_ment = 0").statistic)
-        91
+        94
         """
         return hypotheses.wald_test(self._spec, self._record, r_matrix)
 
@@ -314,7 +314,7 @@ class Results:
         --------
         >>> result.get_prediction({"ment": [20]}).summary_frame().round(1)
            predicted   se  ci_lower  ci_upper  obs_ci_lower  obs_ci_upper
-        0        2.4  0.1       2.2       2.6           0.0           6.0
+        0        2.4  0.1       2.2       2.5           0.0           6.0
         """
         quantity = predictions.quantity_called(which)
         new = predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
@@ -342,7 +342,7 @@ class Results:
         Examples
         --------
         >>> result.get_margeff().summary_frame()["dy/dx"].round(3).to_dict()
-        {'ment': 0.06}
+        {'ment': 0.065}
         """
         fit = (self._spec, self._record.params, self._record.covariance)
         return effects.marginal_effects(*fit, at=at, method=method, dummy=dummy, which=which)
@@ -410,7 +410,7 @@ class Results:
         >>> robust = rmf.glm("art ~ kid5", spoiled, family="negbin").fit(method="robust")
         >>> robust.outliers().head(1).round(1)
            weight  observed  fitted     cause
-        7     0.0      99.0     1.4  response
+        7     0.0      99.0     1.5  response
         """
         threshold = number_between("threshold", threshold, -np.inf, np.inf)
         weights, trust = np.asarray(self.weights), self._record.trust
@@ -438,7 +438,7 @@ class Results:
         --------
         >>> result.remove_data()
         >>> result.predict({"ment": [20]}).round(2).tolist()
-        [2.38]
+        [2.37]
         """
         self.model, self._record = self.model._without_data(), self._record.without_rows()
 

@@ -1,7 +1,7 @@
 """Newton's method for a maximum or a stable root, in a trust region with a line search."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from robustmix.calculus import Array
 
 _FIRST_RADIUS = 3.0
-_HALVINGS = 40
+_HALVINGS = 30
 _ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
 
 
@@ -47,28 +47,34 @@ def newton(
     *,
     maxiter: int,
     tol: float,
+    coarse_tol: float = 0.0,
 ) -> Solution:
-    """Iterate until the Newton decrement is below ``tol``.
+    """Iterate until the Newton decrement is below ``tol``, and take that last step unchecked.
 
+    ``coarse_tol`` is enough for a step so short that the function is quadratic along it.
     ``reach`` measures a step for the trust region. A start that cannot be evaluated is returned
     as it is, unconverged.
     """
     params, totals, radius = start, evaluate(start), _FIRST_RADIUS
     path = [(params, totals.value)]
     smallest, stalls = np.inf, 0
-    while totals.finite():
+    while totals.finite() and radius > 1e-12:
         curvature = _repaired(totals.curvature)
         step = _damped_step(curvature, totals.gradient, 1e-13)
         decrement = abs(float(step @ totals.gradient))
         # Rounding can hold the decrement above a tolerance that the data cannot resolve.
         stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
         smallest = min(smallest, decrement)
-        if decrement < tol or stalls > 5:
-            params = params + step if reach(step) < 0.01 else params
+        length = reach(step)
+        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 1e-4):
+            if length < 0.01:
+                params, totals = params + step, replace(totals, value=totals.value + decrement / 2)
             return Solution(params, totals, True, [*path[:-1], (params, totals.value)])
         if len(path) > maxiter:
             break
-        step, length, confined = _confine(curvature, totals.gradient, step, reach, radius)
+        confined = length > radius
+        if confined:
+            step, length = _confine(curvature, totals.gradient, step, reach, radius), radius
         found = _line_search(evaluate, params, totals, step)
         if found is None:
             return Solution(params, totals, decrement < 1e-6, path)
@@ -76,7 +82,7 @@ def newton(
         params = params + fraction * step
         path.append((params, totals.value))
         if fraction < 1:
-            radius = max(2 * fraction * length, 1e-8)
+            radius = 2 * fraction * length
         elif confined:
             radius *= 2
     return Solution(params, totals, False, path)
@@ -108,10 +114,9 @@ def _damped_step(curvature: Array, gradient: Array, damping: float) -> Array:
 
 def _confine(
     curvature: Array, gradient: Array, step: Array, reach: Callable[[Array], float], radius: float
-) -> tuple[Array, float, bool]:
+) -> Array:
     """Bring a step inside the trust region, by damping its flattest directions first."""
     length = reach(step)
-    confined = length > radius
     for _ in range(_HALVINGS):
         if length <= 2 * radius:
             break
@@ -120,7 +125,7 @@ def _confine(
         curvature = curvature + damping * np.eye(len(step))
         step = _damped_step(curvature, gradient, 0.0)
         length = reach(step)
-    return (step * radius / length, radius, True) if length > radius else (step, length, confined)
+    return step * min(radius / length, 1.0)
 
 
 def _line_search(
