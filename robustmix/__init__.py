@@ -1,4 +1,4 @@
-"""Formula models for zero-inflated counts, with fits that a few bad rows cannot ruin.
+"""Formula models for zero-inflated counts and mixtures, with fits that a few bad rows cannot ruin.
 
 Start with ``import robustmix.formula.api as rmf``.
 """
@@ -6,7 +6,10 @@ Start with ``import robustmix.formula.api as rmf``.
 from robustmix import datasets
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
 from robustmix.models.glm import GLM
+from robustmix.models.mixture import Mixture
+from robustmix.models.selection import select_components
 from robustmix.models.zeros import Hurdle, ZeroInflated
+from robustmix.results.mixture import MixtureResults
 from robustmix.results.results import Results
 from robustmix.saving import load
 
@@ -18,8 +21,11 @@ __all__ = [
     "DataWarning",
     "Hurdle",
     "MisfitWarning",
+    "Mixture",
+    "MixtureResults",
     "Results",
     "ZeroInflated",
     "datasets",
     "load",
+    "select_components",
 ]

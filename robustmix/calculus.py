@@ -19,6 +19,8 @@ Array = NDArray[Any]
 Numeric = Any  # an array, or a number that broadcasts against one
 Key = TypeVar("Key")
 
+# The log of no density. It is finite, so that a row which no component allows can be rejected.
+IMPOSSIBLE = -1e100
 _LARGEST_EXPONENT = 150.0  # the fourth power of e^150 is still a float
 _NEGLIGIBLE = 340.0  # a term this far below another adds nothing to their sum
 _DUST = np.exp(np.full(1, -_NEGLIGIBLE))
@@ -149,10 +151,10 @@ class Jet:
         hessian = _plus(_times(self.hessian, slope), _outer(self.gradient, curvature))
         return Jet(value, _times(self.gradient, slope), hessian)
 
-    def only(self, possible: Array, otherwise: float = -np.inf) -> Jet:
+    def only(self, possible: Array) -> Jet:
         """Give no density, and so no derivatives, to the rows that are not ``possible``."""
         masked = self.map(lambda values: np.where(possible, values, 0.0))
-        return Jet(np.where(possible, self.value, otherwise), masked.gradient, masked.hessian)
+        return Jet(np.where(possible, self.value, IMPOSSIBLE), masked.gradient, masked.hessian)
 
     def renumber(self, keys: Sequence[int]) -> Jet:
         """Give predictor ``i`` the number ``keys[i]``; ``keys`` must ascend."""
@@ -196,6 +198,7 @@ def log_add(first: Jet, second: Jet, present: Array) -> tuple[Jet, Array, Array]
 
 
 def _blend(value: Array, terms: Sequence[Jet], shares: Sequence[Array]) -> Jet:
+    """Give ``value`` the derivatives of a log sum whose terms have these shares."""
     gradient: dict[int, Numeric] = {}
     hessian: dict[tuple[int, int], Numeric] = {}
     for term, share in zip(terms, shares, strict=True):

@@ -19,6 +19,7 @@ from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
 from robustmix.likelihoods.rows import Rows
 from robustmix.models.glm import GLM
+from robustmix.models.mixture import Mixture
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.record import Record
 from robustmix.results.results import Results
@@ -29,17 +30,17 @@ FORMAT_VERSION = 1
 State = dict[str, Any]
 
 _MIGRATIONS: dict[int, Callable[[State], State]] = {}  # from each version to the next
-_MODELS = {model._kind: model for model in (GLM, ZeroInflated, Hurdle)}
+_MODELS = {model._kind: model for model in (GLM, ZeroInflated, Hurdle, Mixture)}
 _RECORD = (
     *("method", "settings", "params", "cov_type", "n_clusters", "llf", "converged", "history"),
-    *("weights", "trust", "n_outliers", "warnings"),
+    *("weights", "trust", "n_outliers", "warnings", "mixture"),
 )
 _DESCRIPTION = (
     *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),
     *("largest_response", "has_trials"),
 )
 _CODING = ("names", "terms", "products", "offsets")
-_ROWS = ("y", "designs", "weights", "offsets", "trials", "covariates")
+_ROWS = ("y", "designs", "weights", "offsets", "trials", "covariates", "groups")
 
 
 def load(fname: Any) -> Results:

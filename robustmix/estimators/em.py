@@ -10,6 +10,7 @@ from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.ml import best_ascent
 from robustmix.estimators.problem import Problem
+from robustmix.estimators.search.roots import conclude
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.newton import Solution
@@ -30,7 +31,7 @@ def fit_em(
         walk = _climb(equations, start, control.iterations(1000), control.tol)
         if not walk.converged or abs(walk.totals.value - scout.solution.totals.value) < 1e-4:
             break
-    return Estimate(problem, equations, walk)
+    return conclude(Estimate(problem, equations, walk), scout.found, control)
 
 
 def _climb(observed: Equations, params: Array, maxiter: int, tol: float) -> Solution:

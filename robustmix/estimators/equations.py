@@ -2,14 +2,30 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from robustmix.calculus import Array, Dual, Jet
+from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import stack_blocks, sum_blocks
 from robustmix.solvers.newton import Solution, Totals, newton
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """How rows act on each other through their group's posteriors.
+
+    For each component: the functions that its posterior multiplies, and the gradient of its log
+    joint density, both by predictor.
+    """
+
+    grouping: Grouping
+    posteriors: Sequence[Array]
+    functions: Sequence[Mapping[int, Array]]
+    gradients: Sequence[Mapping[int, Array]]
 
 
 @dataclass(frozen=True)
@@ -22,12 +38,12 @@ class RowTerms:
     value: Array
     functions: Mapping[int, Dual]
     kept: Array | None = None
+    coupling: Coupling | None = None
 
     def times(self, weights: Array) -> "RowTerms":
         functions = {key: function * weights for key, function in self.functions.items()}
-        return RowTerms(
-            self.value * weights, functions, None if self.kept is None else self.kept * weights
-        )
+        kept = None if self.kept is None else self.kept * weights
+        return RowTerms(self.value * weights, functions, kept, self.coupling)
 
     @classmethod
     def gradient_of(cls, objective: Jet) -> "RowTerms":
@@ -38,7 +54,12 @@ RowFunction = Callable[[Likelihood, Sequence[Predicted], Rows], RowTerms]
 
 
 def score_function(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> RowTerms:
-    return RowTerms.gradient_of(likelihood.density(predicted, rows).log_density)
+    density = likelihood.density(predicted, rows)
+    terms = RowTerms.gradient_of(density.log_density)
+    if density.grouping is None:
+        return terms
+    scores = [joint.gradient for joint in density.joint]
+    return replace(terms, coupling=Coupling(density.grouping, density.posteriors, scores, scores))
 
 
 @dataclass(frozen=True)
@@ -51,6 +72,13 @@ class Equations:
 
     def on(self, rows: Rows) -> "Equations":
         return replace(self, rows=rows)
+
+    def relabelled(self, matrix: Array) -> "Equations":
+        """Return the equations for parameters that ``matrix`` has reordered."""
+        anchor = getattr(self.function, "anchor", None)
+        if anchor is None:
+            return self
+        return replace(self, function=replace(self.function, anchor=matrix @ anchor))  # type: ignore[type-var]
 
     def terms(self, params: Array) -> RowTerms:
         """Return the terms of all rows at once, in the linear predictors, with leverage weights."""
@@ -67,12 +95,16 @@ class Equations:
 
     def totals(self, params: Array) -> Totals:
         value, gradient, curvature, *support = sum_blocks(
-            lambda block: self.on(self.rows[block])._sums(params), self.rows
+            lambda block: self.on(self.rows[block])._sums(params), self.rows, self.rows.block_size
         )
         return Totals(value, gradient, curvature, *support)
 
     def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
-        return stack_blocks(lambda block: of(self.on(self.rows[block]).terms(params)), self.rows)
+        return stack_blocks(
+            lambda block: of(self.on(self.rows[block]).terms(params)),
+            self.rows,
+            self.rows.block_size,
+        )
 
     def contributions(self, params: Array) -> Array:
         """Return the estimating function, rows by parameters, without frequency weights."""
@@ -82,7 +114,7 @@ class Equations:
             values = {key: f.value for key, f in part.terms(params).functions.items()}
             return spread(self.likelihood, part.rows, values)
 
-        return stack_blocks(of_block, self.rows)
+        return stack_blocks(of_block, self.rows, self.rows.block_size)
 
     def reach(self, step: Array) -> float:
         """Return the largest change that a step makes to any row's linear predictor."""
@@ -128,8 +160,32 @@ class Equations:
                         curvature[block.span, other.span] -= product
                         if symmetric and other_key < key:
                             curvature[other.span, block.span] -= product.T
+        if terms.coupling is not None:
+            curvature -= self._through_posteriors(params, terms.coupling)
         support = () if terms.kept is None else (terms.kept.sum(),)
         return terms.value.sum(), gradient, curvature, *support
+
+    def _through_posteriors(self, params: Array, coupling: Coupling) -> Array:
+        """Return the part of the Jacobian that is due to the groups' changing posteriors."""
+        likelihood, rows, grouping = self.likelihood, self.rows, coupling.grouping
+        slopes = [1.0 if p.slope is None else p.slope for p in likelihood.predict(params, rows)]
+        trusted = [
+            s * rows.trust.get(p.part, 1.0)
+            for s, p in zip(slopes, likelihood.predictors, strict=True)
+        ]
+
+        def by_group(values: Mapping[int, Array], factors: Sequence[Any]) -> Array:
+            return grouping.sums(
+                spread(likelihood, rows, {k: v * factors[k] for k, v in values.items()})
+            )
+
+        z = np.array([grouping.sums(z * grouping.shares) for z in coupling.posteriors])[..., None]
+        functions = np.array([by_group(own, trusted) for own in coupling.functions])
+        gradients = np.array([by_group(own, slopes) for own in coupling.gradients])
+        functions, gradients = (
+            values - (z * values).sum(axis=0) for values in (functions, gradients)
+        )
+        return np.tensordot(z * functions, gradients, axes=([0, 1], [0, 1]))
 
 
 def through_links(natural: Dual, predicted: Sequence[Predicted]) -> Dual:

@@ -1,6 +1,6 @@
 """What goes into every method, and what comes out."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.problem import Problem
+from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.newton import Solution
 
 
@@ -29,12 +30,22 @@ class Control:
 
 
 @dataclass(frozen=True)
+class Root:
+    """One of a mixture's solutions, in working parameters. A sound one has no ``flaw``."""
+
+    params: Array
+    starts: int
+    flaw: str
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A solution in working parameters, with the equations that it solves.
 
     ``settings`` are the method's options with the defaults filled in, ``weights`` say how far
     each row was believed (None: fully), ``trust`` is their factor for leverage, and ``misgivings``
-    become warnings.
+    become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A method
+    whose standard errors come from the bootstrap can ``refit`` other rows.
     """
 
     problem: Problem
@@ -44,3 +55,6 @@ class Estimate:
     weights: Array | None = None
     trust: Array | None = None
     misgivings: tuple[str, ...] = ()
+    roots: tuple[Root, ...] = ()
+    flaw: str | None = None
+    refit: Callable[[Rows], Solution] | None = None

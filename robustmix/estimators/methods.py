@@ -9,6 +9,7 @@ from robustmix.estimators.em import fit_em
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.ml import fit_ml
 from robustmix.estimators.res import fit_res, fit_robust
+from robustmix.estimators.trimmed import fit_trimmed
 from robustmix.messages import listing, suggestion
 
 COMMON_OPTIONS = ("start_params", "cov_type", "cov_kwds", "maxiter", "tol", "seed")
@@ -39,4 +40,5 @@ METHODS = {
     "em": Method(fit_em, "maximum likelihood by EM", "nonrobust", maximises_likelihood=True),
     "robust": Method(fit_robust, "robust expectation-solution", "HC3"),
     "res": Method(fit_res, "robust expectation-solution", "HC3"),
+    "trimmed": Method(fit_trimmed, "trimmed likelihood, which understates dispersion", "bootstrap"),
 }

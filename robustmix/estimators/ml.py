@@ -1,6 +1,6 @@
 """Maximum likelihood by Newton's method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -9,6 +9,7 @@ from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.problem import Problem
+from robustmix.estimators.search.roots import Found, conclude, search
 from robustmix.estimators.starts import pilot_rows, plain_starts
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
@@ -26,6 +27,7 @@ class Ascent:
     start: Array
     pilot: Array
     solution: Solution
+    found: list[Found] = field(default_factory=list)
 
 
 def fit_ml(
@@ -33,13 +35,18 @@ def fit_ml(
 ) -> Estimate:
     problem = Problem.of(likelihood, rows)
     equations = Equations(problem.likelihood, problem.rows)
-    return Estimate(problem, equations, best_ascent(problem, control, n_starts).solution)
+    ascent = best_ascent(problem, control, n_starts)
+    return conclude(Estimate(problem, equations, ascent.solution), ascent.found, control)
 
 
 def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
     """Climb from the user's start, or from as many as the likelihood's shape calls for."""
     likelihood, rng = problem.likelihood, control.rng()
     given = [] if control.start is None else [problem.working(control.start)]
+    if len(likelihood.families) > 1:
+        if not given:
+            return _best_of_mixture(problem, control, n_starts)
+        n_starts = 1
     if n_starts is None:
         # Only zeros that two components compete for give rise to several maxima.
         contested = likelihood.has_point_mass and likelihood.family is likelihood.family.parent
@@ -63,6 +70,17 @@ def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Asc
     summit = max(_height(ascent.solution.totals.value) for ascent in ascents) - SAME_MAXIMUM
     tied = [ascent for ascent in ascents if _height(ascent.solution.totals.value) >= summit]
     return next((ascent for ascent in tied if ascent.solution.converged), tied[0])
+
+
+def _best_of_mixture(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
+    def polish(rows: Rows, start: Array) -> tuple[Solution, Array]:
+        equations = Equations(problem.likelihood, rows)
+        return equations.solve(start, maxiter=control.iterations(), tol=control.tol), np.ones(1)
+
+    found = search(problem, control, n_starts, "ml", polish)
+    best = found[0]
+    solution = best.solution if best.on_all_rows else polish(problem.rows, best.solution.params)[0]
+    return Ascent(best.start, best.solution.params, solution, found)
 
 
 def _height(value: float) -> float:

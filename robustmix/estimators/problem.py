@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix.calculus import Array, Numeric
 from robustmix.families.links import soft_limit
 from robustmix.likelihoods.likelihood import Likelihood, Predictor
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
@@ -22,15 +22,18 @@ class Problem:
     basis: Array  # takes working coefficients to the reported ones
 
     @classmethod
-    def of(cls, likelihood: Likelihood, rows: Rows) -> Problem:
-        """Set up the problem. Rows with no leverage weight are left out of it."""
+    def of(cls, likelihood: Likelihood, rows: Rows, typical: Numeric = 1.0) -> Problem:
+        """Set up the problem. Rows with no leverage weight are left out of it.
+
+        ``typical`` keeps rows from setting the designs' scale, without leaving them out.
+        """
         if rows.trust:
             heard = np.max(list(rows.trust.values()), axis=0) > 0
             rows = rows if heard.all() else rows[heard]
         transforms = {}
         for part, design in rows.designs.items():
             weights = rows.trusted_weights(MIXING if part == MIXING else MAIN)
-            transforms[part] = factorise(design, weights).inverse()
+            transforms[part] = factorise(design, weights * typical).inverse()
         designs = {part: (transforms[part].T @ rows.designs[part].T).T for part in transforms}
         unit = _unit(likelihood, rows)
         if unit != 1:

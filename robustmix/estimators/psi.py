@@ -1,6 +1,6 @@
 """Bounded, centred replacements for one component's score."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -12,7 +12,7 @@ from robustmix.families.gaussian import Gaussian
 from robustmix.families.table import Table
 from robustmix.likelihoods.likelihood import State
 
-_M_SCALE_TUNING = 1.547644981  # a normal residual's bisquare loss then averages 1/2
+M_SCALE_TUNING = 1.547644981  # a normal residual's bisquare loss then averages 1/2
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,15 @@ class Bounded:
     weight: Array
     presence: Dual
     expected_presence: Dual
+
+    def renumber(self, keys: Sequence[int]) -> "Bounded":
+        functions = {keys[own]: function.renumber(keys) for own, function in self.functions.items()}
+        return Bounded(
+            functions,
+            self.weight,
+            self.presence.renumber(keys),
+            self.expected_presence.renumber(keys),
+        )
 
 
 class Bisquare:
@@ -71,8 +80,8 @@ class Bisquare:
 
 def _m_scale(deviance: Dual) -> Dual:
     """Return Bai's equation for a normal scale, sized like the score that it replaces."""
-    room = np.maximum(1 - deviance.value / _M_SCALE_TUNING**2, 0.0)
-    return deviance.compose(0.5 - room**3, 3 * room**2 / _M_SCALE_TUNING**2) * 3.0
+    room = np.maximum(1 - deviance.value / M_SCALE_TUNING**2, 0.0)
+    return deviance.compose(0.5 - room**3, 3 * room**2 / M_SCALE_TUNING**2) * 3.0
 
 
 Limits = Callable[[Moments], tuple[Dual, Dual]]
@@ -92,8 +101,8 @@ def quantile_limits(tuning: float, family: Family, anchor: Point) -> Limits:
     return lambda moments: (low, high)
 
 
-def clipped(y: Array, state: State, limits: Limits, for_dispersion: Bisquare) -> Bounded:
-    """Clip the response, and centre it. The dispersion takes the bisquare equation."""
+def clipped(y: Array, state: State, limits: Limits, smooth: Bounded) -> Bounded:
+    """Clip the response, and centre it. The dispersion and the presence are ``smooth``'s."""
     family, at = state.family, state.at
     moments = family.moments(at)
     low, high = limits(moments)
@@ -102,7 +111,7 @@ def clipped(y: Array, state: State, limits: Limits, for_dispersion: Bisquare) ->
     expected = high - family.shortfall(high, at) + family.shortfall(low, at)
     functions = {THETA: (response - expected) * moments.score_factor}
     if family.dispersion:
-        functions[TAU] = for_dispersion(y, state).functions[TAU]
+        functions[TAU] = smooth.functions[TAU]
     mean = moments.mean.value
     weight = np.where(below | above, np.abs(response.value - mean) / np.abs(y - mean), 1.0)
-    return Bounded(functions, np.minimum(weight, 1.0), Dual(1.0), Dual(1.0))
+    return Bounded(functions, np.minimum(weight, 1.0), smooth.presence, smooth.expected_presence)

@@ -1,97 +1,34 @@
 """Robust expectation-solution: the E step stays, and each M step becomes a bounded equation."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from robustmix.calculus import Array, Dual
+from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import distance_weights, hat_weights
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.psi import Bisquare, Bounded, clipped, huber_limits, quantile_limits
-from robustmix.estimators.starts import PILOT_RIDGE, pilot_rows, resistant_start
-from robustmix.likelihoods.likelihood import Likelihood, Predicted, State
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.estimators.psi import Bisquare
+from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
+from robustmix.estimators.search.roots import Found, conclude, search
+from robustmix.estimators.starts import (
+    PILOT_RIDGE,
+    pilot_rows,
+    resistant_start,
+    without_leverage_outliers,
+)
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
 from robustmix.messages import choose, number_between, whole_number
 from robustmix.solvers.blocks import sum_blocks
 from robustmix.solvers.newton import Solution
 
-DEFAULT_TUNING = {"quantile": 0.01, "huber": 1.345, "bisquare": 4.685}
 _MOST_ANCHORS = 6
 _SETTLED = 1e-8  # squared standard errors
-
-
-@dataclass(frozen=True)
-class RobustFunction:
-    """The per-row estimating function. The quantile psi clips at the parameters ``anchor``."""
-
-    psi: str
-    tuning: float
-    bisquare: Bisquare
-    anchor: Array | None = None
-
-    @classmethod
-    def of(cls, psi: str, tuning: float) -> "RobustFunction":
-        if psi == "bisquare":
-            return cls(psi, tuning, Bisquare(tuning))
-        # The dispersion's equation loosens with psi, so that both tend to the likelihood's.
-        default = DEFAULT_TUNING[psi]
-        slack = (
-            tuning / default if psi == "huber" else special.ndtri(tuning) / special.ndtri(default)
-        )
-        return cls(psi, tuning, Bisquare(DEFAULT_TUNING["bisquare"] * max(slack, 1.0)))
-
-    def __call__(
-        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
-    ) -> RowTerms:
-        density = likelihood.density(predicted, rows)
-        functions: dict[int, Dual] = {}
-        kept = np.zeros(len(rows))
-        present, expected = [], []
-        for state, posterior in zip(density.states, density.posterior_duals(), strict=True):
-            if state is None:
-                present.append(posterior)
-                expected.append(Dual(1.0))
-                kept += posterior.value
-                continue
-            bounded = self._bounded(likelihood, state, rows)
-            for own, function in bounded.functions.items():
-                key, term = state.keys[own], posterior * function.renumber(state.keys)
-                functions[key] = functions[key] + term if key in functions else term
-            present.append(posterior * bounded.presence.renumber(state.keys))
-            expected.append(bounded.expected_presence.renumber(state.keys))
-            kept += posterior.value * bounded.weight
-        if len(present) > 1:
-            functions |= _mixing(likelihood, likelihood.priors(predicted, rows), present, expected)
-        return RowTerms(density.log_density.value, functions, kept)
-
-    def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
-        if self.psi == "bisquare":
-            return self.bisquare(rows.y, state)
-        if self.psi == "huber":
-            return clipped(rows.y, state, huber_limits(self.tuning), self.bisquare)
-        assert self.anchor is not None
-        theta, *tau = (likelihood.predictors[key](self.anchor, rows).value for key in state.keys)
-        anchor = replace(state.at, theta=theta, tau=tau[0] if tau else 0.0)
-        limits = quantile_limits(self.tuning, state.family, anchor)
-        return clipped(rows.y, state, limits, self.bisquare)
-
-
-def _mixing(
-    likelihood: Likelihood, priors: list[Dual], present: list[Dual], expected: list[Dual]
-) -> dict[int, Dual]:
-    """Return the mixing equations, which a rejected row leaves as it leaves its component's."""
-    surplus = [seen - prior * e for seen, prior, e in zip(present, priors, expected, strict=True)]
-    total = sum(surplus[1:], surplus[0])
-    return {
-        component.odds: own - prior * total
-        for component, prior, own in zip(likelihood.components, priors, surplus, strict=True)
-        if component.odds is not None
-    }
 
 
 def fit_robust(
@@ -134,10 +71,16 @@ def fit_res(
     problem = Problem.of(likelihood, replace(rows, trust=trust))
     function = RobustFunction.of(psi, tuning)
     equations = Equations(problem.likelihood, problem.rows, function)
-    if control.start is None:
-        start = _start(problem, function, n_starts, control)
-    else:
+    found: list[Found] = []
+    if control.start is not None:
         start = problem.working(control.start)
+    elif len(likelihood.families) > 1:
+        found = search(
+            problem, control, n_starts, "robust", partial(_polish, problem, function.smooth())
+        )
+        start = found[0].solution.params
+    else:
+        start = _start(problem, function, n_starts, control)
     if psi == "quantile":
         equations, solution = _solve_anchored(equations, function, start, control)
     else:
@@ -148,9 +91,18 @@ def fit_res(
     weights[leverage > 0] *= equations.per_row(solution.params, _kept)
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
     misgivings = _misgivings(problem, solution.params) if solution.totals.finite() else ()
-    return Estimate(
-        problem, equations, solution, settings, np.clip(weights, 0, 1), leverage, misgivings
+    estimate = Estimate(
+        problem, equations, solution, settings, weights.clip(0, 1), leverage, misgivings
     )
+    return conclude(estimate, found, control)
+
+
+def _polish(
+    problem: Problem, function: RobustFunction, rows: Rows, start: Array
+) -> tuple[Solution, Array]:
+    equations = Equations(problem.likelihood, rows, function)
+    solution = equations.solve(start, maxiter=60, tol=1e-6)
+    return solution, equations.per_row(solution.params, _kept)
 
 
 def _kept(terms: RowTerms) -> Array:
@@ -163,7 +115,10 @@ def _trust(rows: Rows, x_weights: str | Array) -> Mapping[str, Array]:
     if not isinstance(x_weights, str):
         return dict.fromkeys(parts, x_weights)
     if x_weights == "hat":
-        return {part: hat_weights(rows.designs[part], rows.weights) for part in parts}
+        designs = {part: rows.designs[part] for part in parts}
+        if SHARED in rows.designs:
+            designs[MAIN] = np.hstack([designs[MAIN], rows.designs[SHARED]])
+        return {part: hat_weights(design, rows.weights) for part, design in designs.items()}
     if x_weights == "robust":
         # One weight for all parts: a wrong covariate in either spoils the row's posterior.
         return dict.fromkeys(parts, distance_weights(rows.covariates, rows.weights))
@@ -177,15 +132,11 @@ def _start(
     if n_starts is None:
         n_starts = 40 if problem.rows.design(MAIN).shape[1] <= 20 else 5
     sample = pilot_rows(likelihood, problem.rows, rng)
-    screen = distance_weights(sample.covariates, sample.weights) > 0
-    screened = sample if screen.all() else sample[screen]
-    start = resistant_start(likelihood, screened, whole_number("n_starts", n_starts, 1), rng)
+    start = resistant_start(likelihood, sample, whole_number("n_starts", n_starts, 1), rng)
     if function.psi == "quantile":
         # Its equations have many roots, close together. A start that is itself a unique root
         # makes the one found independent of the seed and of the order of the rows.
-        smooth = Equations(
-            likelihood, screened, RobustFunction.of("bisquare", DEFAULT_TUNING["bisquare"])
-        )
+        smooth = Equations(likelihood, without_leverage_outliers(sample), function.smooth())
         return smooth.solve(start, maxiter=50, tol=1e-8).params
     if sample is not problem.rows:
         pilot = Equations(likelihood, sample, function)
@@ -217,7 +168,7 @@ def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
 
     def weights(block: slice) -> tuple[float, float]:
         rows = problem.rows[block]
-        density = likelihood.density(likelihood.predict(params, rows), rows)
+        density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
         seen = expected = 0.0
         for state, posterior in zip(density.states, density.posteriors, strict=True):
             if state is not None:
@@ -226,7 +177,7 @@ def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
                 expected += rows.weights @ (posterior * bounded.expected_presence.value)
         return seen, expected
 
-    seen, expected = sum_blocks(weights, problem.rows)
+    seen, expected = sum_blocks(weights, problem.rows, problem.rows.block_size)
     # A family with a dispersion absorbs overdispersion, so its losses are mostly real outliers.
     tolerable = 0.35 if likelihood.family.dispersion else 0.12
     if expected - seen < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):

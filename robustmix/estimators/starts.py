@@ -8,6 +8,7 @@ from scipy import special
 
 from robustmix.calculus import Array, Numeric
 from robustmix.estimators.equations import Equations
+from robustmix.estimators.leverage import distance_weights
 from robustmix.families.base import Point
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import Likelihood
@@ -31,6 +32,11 @@ def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
     """
     if len(rows) <= 2 * size:
         return rows
+    if rows.groups is not None:  # whole groups, which a weight would lengthen and not repeat
+        chosen = rng.random(rows.groups.max() + 1) < max(
+            size / len(rows), 100 / (rows.groups.max() + 1)
+        )
+        return rows if chosen.all() else rows[chosen[rows.groups]]
     interest = sum(np.einsum("ij,ij->i", design, design) for design in rows.designs.values())
     interest = rows.weights * (interest + np.mean(interest))
     zero = rows.y == 0
@@ -57,8 +63,13 @@ class Linearised:
 
     @classmethod
     def of(cls, likelihood: Likelihood, rows: Rows) -> "Linearised":
+        return cls.through(
+            likelihood, rows, likelihood.family.parent.rough_theta(rows.y, rows.trials)
+        )
+
+    @classmethod
+    def through(cls, likelihood: Likelihood, rows: Rows, theta: Array) -> "Linearised":
         predictor = likelihood.main
-        theta = likelihood.family.parent.rough_theta(rows.y, rows.trials)
         eta: Numeric = theta
         slope = np.ones(len(rows))
         if predictor.link is not None:
@@ -103,10 +114,16 @@ def plain_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -
         yield start
 
 
+def without_leverage_outliers(rows: Rows) -> Rows:
+    inside = distance_weights(rows.covariates, rows.weights) > 0
+    return rows if inside.all() else rows[inside]
+
+
 def resistant_start(
     likelihood: Likelihood, rows: Rows, n_starts: int, rng: np.random.Generator
 ) -> Array:
     """Fit by maximum likelihood the rows that a high-breakdown linear fit finds plausible."""
+    rows = without_leverage_outliers(rows)
     family = likelihood.family.parent
     size = max(_RESISTANT_ROWS, 40 * rows.design(MAIN).shape[1])
     few = subsample(informative(likelihood, rows), size, rng)
@@ -154,7 +171,7 @@ def _complete(
 ) -> Array:
     """Add a dispersion and a zero part to the mean's coefficients."""
     params = np.zeros(likelihood.size)
-    span = likelihood.main.blocks[0].span
+    span = np.r_[tuple(block.span for block in likelihood.main.blocks)]
     params[span] = coefficients
     if likelihood.main.link is not None:
         # Some links allow only positive predictors, which a constant is likelier to give.

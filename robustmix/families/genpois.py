@@ -6,9 +6,6 @@ from robustmix.calculus import Array, Dual, Jet, safe_exp
 from robustmix.families.base import TAU, THETA, CountFamily, Moments, Point, tail_span
 from robustmix.families.poisson import log_factorial
 
-# Finite, so that a count beyond the support still belongs to this component and can be rejected.
-_IMPOSSIBLE = -1e100
-
 
 class GeneralizedPoisson(CountFamily):
     """Counts with variance phi mu.
@@ -43,7 +40,7 @@ class GeneralizedPoisson(CountFamily):
         kernel = inner.compose(power * np.log(w) - w, power / w - 1, -power / w**2)
         front = positive * (at.theta - at.tau / 2) - log_factorial(y)
         jet = kernel + Jet(front, {THETA: positive, TAU: -positive / 2})
-        return jet if possible.all() else jet.only(possible, _IMPOSSIBLE)
+        return jet if possible.all() else jet.only(possible)
 
     def saturated(self, y: Array, at: Point) -> Dual:
         shrink = safe_exp(-at.tau / 2)

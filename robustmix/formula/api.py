@@ -4,9 +4,10 @@ from typing import Any
 
 from robustmix.formula.scope import capture
 from robustmix.models.glm import GLM
+from robustmix.models.mixture import Mixture
 from robustmix.models.zeros import Hurdle, ZeroInflated
 
-__all__ = ["glm", "hurdle", "zeroinfl"]
+__all__ = ["glm", "hurdle", "mixture", "zeroinfl"]
 
 
 def zeroinfl(
@@ -95,3 +96,48 @@ def glm(
     [5.0, 1.1]
     """
     return GLM.from_formula(formula, data, family=family, eval_env=capture(eval_env, 1), **options)
+
+
+def mixture(
+    formula: str,
+    data: Any,
+    k: int = 2,
+    *,
+    family: Any = "gaussian",
+    eval_env: Any = 0,
+    **options: Any,
+) -> Mixture:
+    """Build a finite mixture: each row comes from one of ``k`` regressions.
+
+    Components are numbered by their mean linear predictor, from the lowest. The parameters are
+    those of `zeroinfl`, with no ``zero_link``, and these.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ each component's terms | terms of the mixing probabilities"``. With no bar the
+        probabilities are constant.
+    k : int
+        The number of components; see `robustmix.select_components`.
+    shared : str, optional
+        Terms whose coefficients are the same in every component, such as ``"x1 + x2"``.
+    groups : str or array_like, optional
+        All rows of a group are in one component.
+    equal_scale : bool
+        Give all components one dispersion.
+    zero_inflated : bool
+        Add a component that is always zero.
+
+    Returns
+    -------
+    Mixture
+
+    Examples
+    --------
+    >>> result = rmf.mixture("Patents ~ lgRD | RDS", datasets.load("patent"), 3, family="poisson").fit()
+    >>> round(result.llf, 2)
+    -197.68
+    """
+    return Mixture.from_formula(
+        formula, data, k=k, family=family, eval_env=capture(eval_env, 1), **options
+    )

@@ -52,9 +52,18 @@ def code(
     contrasts: Mapping[str, Any],
 ) -> Coding:
     """Ask patsy how to code a side, showing it one made-up row of each factor."""
+    if not side.terms and side.intercept is False:
+        raise ValueError("A part of the formula has no terms at all. Write 1 for a constant.")
+    # Both sides of a pair must show patsy the terms in one order.
+    sides = (
+        [side]
+        if side.beside is None
+        else sorted([side, side.beside], key=lambda s: (s.intercept is False, repr(s.terms)))
+    )
+    every_term = [term for one in sides for term in one.terms]
     samples: dict[str, Any] = {}
     widths = {}
-    for name in {expression.name for term in side.terms for expression in term}:
+    for name in {expression.name for term in every_term for expression in term}:
         levels = factors[name].levels
         if levels is None:
             samples[name], widths[name] = values[name][:1], values[name].shape[1]
@@ -62,14 +71,18 @@ def code(
             samples[name] = patsy.builtins.C(levels[:1], contrasts[name], levels)
             widths[name] = len(levels) - 1
     _refuse_wide(
-        {":".join(e.name for e in t): math.prod(widths[e.name] for e in t) for t in side.terms}
+        {":".join(e.name for e in t): math.prod(widths[e.name] for e in t) for t in every_term}
     )
 
-    terms = [patsy.Term([patsy.LookupFactor(e.name) for e in term]) for term in side.terms]
-    if side.intercept is not False:
+    terms = [patsy.Term([patsy.LookupFactor(e.name) for e in term]) for term in every_term]
+    own = {
+        term
+        for term, ours in zip(terms, every_term, strict=True)
+        if side.beside is None or ours in side.terms
+    }
+    own |= {patsy.INTERCEPT} if side.intercept is not False else set()
+    if any(one.intercept is not False for one in sides):
         terms.insert(0, patsy.INTERCEPT)
-    if not terms:
-        raise ValueError("A part of the formula has no terms at all. Write 1 for a constant.")
     try:
         (info,) = patsy.design_matrix_builders(
             [terms], lambda: iter([samples]), patsy.EvalEnvironment([])
@@ -80,17 +93,23 @@ def code(
             f"The terms cannot be coded: {str(error) or 'two columns would have one name'}."
             + "".join(f" The levels of {name} are {levels}." for name, levels in coded.items())
         ) from error
-    columns = {name: list(range(s.start, s.stop)) for name, s in info.term_name_slices.items()}
-    _refuse_wide({name: len(own) for name, own in columns.items()})
-    products: list[Product] = [
-        [
-            (f.name(), getattr(subterm.contrast_matrices.get(f), "matrix", None))
-            for f in subterm.factors
+    names: list[str] = []
+    columns: dict[str, list[int]] = {}
+    products: list[Product] = []
+    every_name = info.column_names
+    for term in filter(own.__contains__, info.terms):
+        added = every_name[info.term_slices[term]]
+        columns[term.name()] = list(range(len(names), len(names) + len(added)))
+        names += added
+        products += [
+            [
+                (f.name(), getattr(subterm.contrast_matrices.get(f), "matrix", None))
+                for f in subterm.factors
+            ]
+            for subterm in info.term_codings[term]
         ]
-        for subterms in info.term_codings.values()
-        for subterm in subterms
-    ]
-    return Coding(list(info.column_names), columns, products, [e.name for e in side.offsets])
+    _refuse_wide({name: len(positions) for name, positions in columns.items()})
+    return Coding(names, columns, products, [e.name for e in side.offsets])
 
 
 def _refuse_wide(widths: Mapping[str, int]) -> None:

@@ -89,6 +89,9 @@ class RowOptions:
         offsets = dict(rows.offsets)
         for option, column in self.columns.items():
             name = self._name(option)
+            if option == "groups":
+                rows = replace(rows, groups=pd.factorize(selection.take(column))[0])
+                continue
             values = selection.numbers(name, column)
             if option == "freq_weights":
                 advice = "A frequency weight says how many times its row occurs."

@@ -11,10 +11,10 @@ from robustmix.calculus import Array
 from robustmix.formula.data import Description, RowOptions, Sample, describe, with_response
 from robustmix.formula.source import Selection, Source, as_frame
 from robustmix.formula.terms import MOST_COLUMNS
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
 from robustmix.messages import plural
 
-ARGUMENTS = {MAIN: "exog", MIXING: "exog_infl"}
+ARGUMENTS = {MAIN: "exog", MIXING: "exog_infl", SHARED: "shared"}
 NamedColumns = list[tuple[str, pd.Series]]
 
 
@@ -54,6 +54,8 @@ def read_arrays(
     covariates = tuple(column for design in rows.designs.values() for column in design.T)
     sample = Sample(replace(rows, covariates=covariates), selection)
     names = {part: _names(exogs[part], parts[part], rows.designs[part]) for part in parts}
+    if SHARED in names and set(names[SHARED]) <= {f"x{j + 1}" for j in range(len(names[SHARED]))}:
+        names[SHARED] = [f"shared_{name}" for name in names[SHARED]]
     description = describe(
         sample,
         options,

@@ -13,7 +13,7 @@ from robustmix.formula.data import Description, Recipe, RowOptions, Sample, desc
 from robustmix.formula.expressions import Reader
 from robustmix.formula.factors import Factor, learn
 from robustmix.formula.source import Selection, Source
-from robustmix.formula.terms import Parsed, Side, parse
+from robustmix.formula.terms import Parsed, Side, parse, parse_side
 from robustmix.formula.tokens import Token, tokenise
 
 # A model's reading of the formula: the terms of each of its parts, and the formula in full.
@@ -28,15 +28,21 @@ def read_formula(
     *,
     subset: Any,
     missing: str,
+    shared: str | None = None,
     **per_row: Any,
 ) -> tuple[Description, Sample]:
     tokens = tokenise(formula)
+    if shared is not None and not isinstance(shared, str):
+        raise ValueError(f"shared must be terms as text, such as 'x1 + x2', not {shared!r}.")
+    shared_tokens = tokenise((shared or "").strip().removeprefix("~"))
     source = Source(data)
     options = RowOptions(source, **per_row)
-    borrowed = _borrowed_columns(tokens, source, environment)
+    borrowed = _borrowed_columns(tokens + shared_tokens, source, environment)
     reader = Reader(dict.fromkeys([*source.names, *borrowed]), environment)
     spoken_for = {*options.origins.values(), subset if isinstance(subset, str) else None}
     parsed = parse(tokens, reader, [name for name in source.names if name not in spoken_for])
+    if shared_tokens:
+        parsed = replace(parsed, shared=parse_side(shared_tokens, reader, []))
     sides, full_formula = arrange(parsed)
 
     expressions = list(dict.fromkeys(e for side in sides.values() for e in side.expressions()))

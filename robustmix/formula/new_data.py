@@ -38,6 +38,7 @@ def read_new(
     *,
     needs_trials: bool = False,
     needs_response: bool = False,
+    endog: Any = None,
     **per_row: Any,
 ) -> NewRows:
     """Read new data: a frame for a formula, or else a design for each part."""
@@ -50,10 +51,13 @@ def read_new(
             raise ValueError("A formula model takes all its variables from one frame.")
         source = Source(exogs[MAIN])
         needed = [(name, source.column(name)) for name in recipe.columns()]
-    options = RowOptions(source, **_row_options(description, source, per_row))
+    options = RowOptions(source, **_row_options(description, source, per_row, needs_response))
     if description.has_trials and "trials" not in options.columns:
         needs_response |= needs_trials or _has_complete_response(description, source)
-    if needs_response:
+    response = [] if endog is None or recipe is not None else named_columns(source, "endog", endog)
+    if response:
+        needed += response
+    elif needs_response:
         needed += _response_columns(description, source)
 
     complete = np.ones(len(source), dtype=bool)
@@ -65,6 +69,9 @@ def read_new(
         rows = Rows(np.zeros(0), designs, np.zeros(0))
     elif recipe is None:
         rows = options.apply(array_rows(parts, selection), selection)
+        if response:
+            values = [selection.numbers(*column) for column in response]
+            rows = with_response(rows, values, [name for name, _ in response], selection.index)
     else:
         rows = options.apply(_formula_rows(recipe, needed, selection, needs_response), selection)
     if rows.trials is not None:
@@ -102,24 +109,26 @@ def _response_columns(description: Description, source: Source) -> NamedColumns:
     if not names or not set(names) <= set(source.names):
         raise ValueError(
             f"This needs the response {description.response!r}, which the new data lacks. "
-            + "For a binomial prediction, trials= will do." * description.has_trials
+            + "For a binomial prediction, trials= will do. " * description.has_trials
+            + "With arrays, pass endog=." * (description.recipe is None)
         )
     return [(name, source.column(name)) for name in names]
 
 
 def _row_options(
-    description: Description, source: Source, given: Mapping[str, Any]
+    description: Description, source: Source, given: Mapping[str, Any], with_groups: bool
 ) -> dict[str, Any]:
-    """Take the offset and the exposure from the arguments, or else from the same columns."""
+    """Take the per-row options from the arguments, or else from the same columns."""
     options = dict(given)
-    for option in ("offset", "exposure"):
+    neutral = {"offset": "0 for none", "exposure": "1 for none", "groups": "one for all rows"}
+    for option in ["offset", "exposure"] + ["groups"] * with_groups:
         if option in description.options and options.get(option) is None:
             options[option] = column = description.options[option]
             if column not in source.names:
                 raise ValueError(
                     f"The model was fitted with {option}={column or '<an array>'!r}, so new rows "
                     f"need one too. Pass {option}= as an array, a column name or a number "
-                    f"({int(option == 'exposure')} for none)."
+                    f"({neutral[option]})."
                 )
     return options
 

@@ -19,11 +19,15 @@ Term = tuple[Expression, ...]
 
 @dataclass(frozen=True)
 class Side:
-    """The terms of one linear predictor. ``intercept`` is None until a 0 or a 1 is met."""
+    """The terms of one linear predictor. ``intercept`` is None until a 0 or a 1 is met.
+
+    Terms ``beside`` these belong to the same predictor, and so affect how factors are coded.
+    """
 
     terms: tuple[Term, ...] = ()
     offsets: tuple[Expression, ...] = ()
     intercept: bool | None = None
+    beside: Side | None = None
 
     def expressions(self) -> list[Expression]:
         return [factor for term in self.terms for factor in term] + list(self.offsets)
@@ -37,6 +41,7 @@ class Parsed:
     response: tuple[Expression, ...]
     sides: tuple[Side, ...]
     side_texts: tuple[str, ...]
+    shared: Side | None = None
 
 
 def parse(tokens: list[Token], reader: Reader, dot_columns: Collection[str]) -> Parsed:

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations, spread
 from robustmix.estimators.estimate import Estimate
+from robustmix.inference.resampling import bootstrap_root
 from robustmix.likelihoods.distribution import Distribution
+from robustmix.likelihoods.groups import Grouping
 from robustmix.solvers.blocks import map_blocks, sum_blocks
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster", "expected")
@@ -42,7 +43,7 @@ class Covariance:
         return root @ root.T + np.diag(np.where(unbounded, np.inf, 0.0))
 
 
-def covariance(estimate: Estimate, cov_type: str, hc1_factor: float) -> Covariance:
+def covariance(estimate: Estimate, cov_type: str, hc1_factor: float, seed: int) -> Covariance:
     """Return the covariance of the reported parameters."""
     equations, params = estimate.equations, estimate.solution.params
     curvature = estimate.solution.totals.curvature
@@ -50,7 +51,11 @@ def covariance(estimate: Estimate, cov_type: str, hc1_factor: float) -> Covarian
     if cov_type == "expected":
         curvature, meat = _expected(equations, params)
     bread = _inverse_apart_from(curvature, flat)
-    if cov_type == "nonrobust":
+    if estimate.refit is not None:
+        rng, reps = np.random.default_rng(seed), estimate.settings["reps"]
+        root = bootstrap_root(estimate.refit, estimate.problem.rows, reps, rng)
+        root -= flat @ (flat.T @ root)
+    elif cov_type == "nonrobust":
         root = _root(bread)
     else:
         if cov_type == "cluster":
@@ -108,7 +113,7 @@ def _root(matrix: Array) -> Array:
 
 
 def _row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
-    """Sum the rows' outer products; given the bread, as if each row were left out of the fit."""
+    """Sum the rows' (or groups') outer products; given the bread, corrected for leverage."""
 
     def of_block(block: slice) -> tuple[Array]:
         part = equations.on(equations.rows[block])
@@ -121,9 +126,12 @@ def _row_meat(equations: Equations, params: Array, bread: Array | None) -> Array
                 leverage = -np.einsum("ij,ij->i", slope @ bread, own)
                 values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
         columns = spread(part.likelihood, part.rows, values)
-        return ((columns.T * part.rows.weights) @ columns,)
+        if part.rows.groups is None:
+            return ((columns.T * part.rows.weights) @ columns,)
+        sums = Grouping.of(part.rows.groups, part.rows.weights).sums(columns)
+        return (sums.T @ sums,)
 
-    return sum_blocks(of_block, equations.rows)[0]
+    return sum_blocks(of_block, equations.rows, equations.rows.block_size)[0]
 
 
 def _cluster_meat(equations: Equations, params: Array) -> Array:
@@ -133,12 +141,11 @@ def _cluster_meat(equations: Equations, params: Array) -> Array:
 
     def of_block(block: slice) -> tuple[Array, Array]:
         rows = equations.rows[block]
-        present, position = np.unique(groups[block], return_inverse=True)
-        membership = sparse.csr_array((rows.weights, (position, np.arange(len(rows)))))
-        return present, membership @ equations.on(rows).contributions(params)
+        clustering = Grouping.of(groups[block], rows.weights)
+        return np.unique(groups[block]), clustering.sums(equations.on(rows).contributions(params))
 
     sums = np.zeros((count, params.size))
-    for present, block_sums in map_blocks(of_block, equations.rows):
+    for present, block_sums in map_blocks(of_block, equations.rows, equations.rows.block_size):
         sums[present] += block_sums
     return sums.T @ sums * count / (count - 1)
 

@@ -56,9 +56,26 @@ QUANTITIES = {
 }
 
 
+def component_means(likelihood: Likelihood) -> list[Quantity]:
+    def mean_of(j: int) -> Quantity:
+        return Quantity(lambda distribution: distribution.branches[j].mean(), 1)
+
+    return [mean_of(j) for j in range(len(likelihood.families))]
+
+
+def component_probabilities(likelihood: Likelihood) -> list[Quantity]:
+    def prior_of(j: int) -> Quantity:
+        return Quantity(lambda distribution: distribution.branches[j].prior, 0)
+
+    priors = [prior_of(j) for j in range(len(likelihood.families))]
+    return priors + [QUANTITIES["prob-inflate"]] * likelihood.has_point_mass
+
+
 def evaluate(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quantity | None) -> Dual:
     """Return a quantity, or with None the linear predictor, with its linear derivatives."""
     if quantity is None:
+        if len(likelihood.families) > 1:
+            raise ValueError("Each component has a linear predictor: use predict(which='linear').")
         return Dual(likelihood.main.linear(params, rows), {0: 1.0})
     predicted = likelihood.predict(params, rows)
     value = quantity.function(Distribution.of(likelihood, predicted, rows))
@@ -150,6 +167,8 @@ def _plausible_predictors(
 def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
     def of_block(block: slice) -> Array:
         part = rows[block]
-        return Distribution.of(likelihood, likelihood.predict(params, part), part).draw(rng)
+        return Distribution.of(likelihood, likelihood.predict(params, part), part).draw(
+            rng, part.groups
+        )
 
-    return stack_blocks(of_block, rows)
+    return stack_blocks(of_block, rows, rows.block_size)

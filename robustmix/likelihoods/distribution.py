@@ -108,9 +108,9 @@ class Distribution:
             probability.append(nodes.probability * branch.prior.value[:, None])
         return np.hstack(y), np.hstack(probability)
 
-    def draw(self, rng: np.random.Generator) -> Array:
+    def draw(self, rng: np.random.Generator, groups: Array | None = None) -> Array:
         y = np.zeros(self.structural.value.size)
-        ticket = rng.random(y.size)
+        ticket = rng.random(y.size) if groups is None else rng.random(groups.max() + 1)[groups]
         for branch in self.branches:
             chosen = (ticket >= 0) & (ticket < branch.prior.value)
             y[chosen] = branch.family.draw(branch.at[chosen], rng)

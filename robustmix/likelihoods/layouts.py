@@ -1,10 +1,12 @@
 """Each kind of model as a `Likelihood` of the parameters that users read."""
 
+from collections.abc import Mapping
+
 from robustmix.families.base import Family
 from robustmix.families.links import LINKS
 from robustmix.families.truncated import without_zero
 from robustmix.likelihoods.likelihood import Block, Component, Likelihood, Predictor
-from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
 
 
 def single(family: Family, link: str, width: int) -> Likelihood:
@@ -25,6 +27,44 @@ def with_zeros(
         return Likelihood(predictors, (Component(without_zero(family), keys, 1), Component(None)))
     counts = family if family.discrete else without_zero(family)
     return Likelihood(predictors, (Component(counts, keys), Component(None, odds=1)))
+
+
+def mixture(
+    family: Family,
+    link: str,
+    k: int,
+    widths: Mapping[str, int],
+    *,
+    equal_scale: bool,
+    zero_inflated: bool,
+) -> Likelihood:
+    """Return a mixture with parameters in the order: own, shared, dispersions, log odds."""
+    end = 0
+
+    def block(design: str) -> Block:
+        nonlocal end
+        end += widths[design]
+        return Block(design, slice(end - widths[design], end))
+
+    own = [block(MAIN) for _ in range(k)]
+    shared = [block(SHARED)] if SHARED in widths else []
+    means = [Predictor((one, *shared), MAIN, LINKS[family.scale][link]) for one in own]
+    dispersions = [p for j in range(1 if equal_scale else k) for p in _dispersion(family, end + j)]
+    end += len(dispersions)
+    odds = [Predictor((block(MIXING),), MIXING) for _ in range(k - 1 + zero_inflated)]
+
+    first_odds = k + len(dispersions)
+    kind = without_zero(family) if zero_inflated and not family.discrete else family
+    components = [
+        Component(
+            kind,
+            (j, k + j % len(dispersions)) if dispersions else (j,),
+            first_odds + j - 1 if j else None,
+        )
+        for j in range(k)
+    ]
+    point_mass = [Component(None, odds=first_odds + k - 1)] * zero_inflated
+    return Likelihood((*means, *dispersions, *odds), (*components, *point_mass))
 
 
 def _mean(family: Family, link: str, width: int) -> Predictor:

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet, Numeric, log_add, log_sum
+from robustmix.calculus import IMPOSSIBLE, Array, Dual, Jet, Numeric, log_add, log_sum
 from robustmix.families.base import Family, Point
 from robustmix.families.links import Link
+from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
+
+CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,9 @@ class State:
 class Density:
     """The log density of each row, and the pieces it was made from, a list entry per component.
 
-    ``joint`` plus ``common`` is the log of a component's prior times its density.
+    ``joint`` plus ``common`` is the log of a component's prior times its density. With a
+    ``grouping``, each row has its share of its group's prior and of its group's density, whose
+    Hessian here leaves out how the posteriors change.
     """
 
     log_density: Jet
@@ -98,11 +103,12 @@ class Density:
     joint: list[Jet]
     posteriors: list[Array]
     common: Jet
+    grouping: Grouping | None = None
 
     def posterior_duals(self) -> list[Dual]:
         pairs = [(j.first_order(), z) for j, z in zip(self.joint, self.posteriors, strict=True)]
-        if len(pairs) == 1:
-            return [Dual(self.posteriors[0])]
+        if len(pairs) == 1 or self.grouping is not None:
+            return [Dual(z) for z in self.posteriors]
         minus_average = sum((log.compose(0.0, -z) for log, z in pairs), Dual(0.0))
         return [(log + minus_average).compose(z, z) for log, z in pairs]
 
@@ -127,6 +133,11 @@ class Likelihood:
         return next(c.family for c in self.components if c.family is not None)
 
     @property
+    def families(self) -> tuple[Component, ...]:
+        """The components that are not a point mass."""
+        return self.components[: len(self.components) - self.has_point_mass]
+
+    @property
     def has_point_mass(self) -> bool:
         return self.components[-1].family is None
 
@@ -144,12 +155,21 @@ class Likelihood:
         logs = [(own + normaliser).first_order() + np.zeros(len(rows)) for own in odds]
         return [log.compose(share := np.exp(log.value), share) for log in logs]
 
-    def density(self, predicted: Sequence[Predicted], rows: Rows) -> Density:
+    def density(
+        self, predicted: Sequence[Predicted], rows: Rows, *, resistant: bool = False
+    ) -> Density:
+        """Combine the components. If ``resistant``, no one row can decide its group's posterior."""
         states = [self._state(component, predicted, rows) for component in self.components]
         logs = [Jet(0.0) if s is None else s.log_density.renumber(s.keys) for s in states]
         if len(logs) == 1:
             return Density(logs[0], states, logs, [np.ones(len(rows))], Jet(0.0))
         odds, normaliser = self._log_odds(predicted)
+        if rows.groups is not None:
+            logs = [
+                _floored(rows.y, s) if resistant and s else log
+                for s, log in zip(states, logs, strict=True)
+            ]
+            return _grouped(states, logs, odds, normaliser, rows)
         joint = [log + own for log, own in zip(logs, odds, strict=True)]
         total, posteriors = log_sum(joint[: len(joint) - self.has_point_mass])
         if self.has_point_mass:
@@ -162,7 +182,16 @@ class Likelihood:
             part = rows[block]
             return self.density(self.predict(params, part), part).log_density.value
 
-        return stack_blocks(of_block, rows)
+        return stack_blocks(of_block, rows, rows.block_size)
+
+    def posteriors(self, params: Array, rows: Rows, *, resistant: bool = False) -> Array:
+        def of_block(block: slice) -> Array:
+            part = rows[block]
+            return np.column_stack(
+                self.density(self.predict(params, part), part, resistant=resistant).posteriors
+            )
+
+        return stack_blocks(of_block, rows, rows.block_size)
 
     def caveats(self, params: Array, rows: Rows) -> list[str]:
         """Collect what the families have to say against these parameters."""
@@ -177,7 +206,9 @@ class Likelihood:
         """Return each component's log odds, and what makes log probabilities of them."""
         keys = [component.odds for component in self.components]
         odds = [Jet(0.0) if k is None else Jet(predicted[k].value, {k: 1.0}) for k in keys]
-        if len(odds) != 2:
+        if len(odds) == 1:
+            return [Jet(0.0)], Jet(0.0)
+        if len(odds) != 2 or None not in keys:
             return odds, log_sum(odds)[0].map(np.negative)
         (only,) = (jet for jet in odds if jet.gradient)
         ratio = np.exp(only.value.clip(-300.0, 300.0))
@@ -192,3 +223,33 @@ class Likelihood:
             return None
         at = component.point(predicted, rows)
         return State(component.family, component.keys, at, component.family.log_density(rows.y, at))
+
+
+def _floored(y: Array, state: State) -> Jet:
+    """Return a log density that levels off beyond the cutoff, with its gradient only."""
+    best = state.family.saturated(y, state.at)
+    floor = Jet(best.value - CUTOFF**2 / 2, best.partials)
+    total = log_sum([Jet(state.log_density.value, state.log_density.gradient), floor])[0]
+    return Jet(total.value, total.gradient).renumber(state.keys)
+
+
+def _grouped(
+    states: list[State | None], logs: list[Jet], odds: list[Jet], normaliser: Jet, rows: Rows
+) -> Density:
+    assert rows.groups is not None
+    grouping = Grouping.of(rows.groups, rows.weights)
+    shares = grouping.shares
+    joint = [
+        log + own.map(lambda values: values * shares) for log, own in zip(logs, odds, strict=True)
+    ]
+    common = normaliser.map(lambda values: values * shares)
+    heights = [
+        j.value + (IMPOSSIBLE * (rows.y != 0) if s is None else 0.0)
+        for j, s in zip(joint, states, strict=True)
+    ]
+    total, of_groups = log_sum([Jet(grouping.sums(height + common.value)) for height in heights])
+    posteriors = [z[grouping.of_row] for z in of_groups]
+    log_density = Jet(total.value[grouping.of_row] * shares, common.gradient, common.hessian)
+    for own, z in zip(joint, posteriors, strict=True):
+        log_density += own.compose(0.0, z, 0.0)
+    return Density(log_density, states, joint, posteriors, common, grouping)

@@ -8,8 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from robustmix.calculus import Array
+from robustmix.solvers.blocks import BLOCK_ROWS
 
 MAIN, MIXING = "main", "mixing"  # the parts before and after the bar
+SHARED = "shared"  # the design whose coefficients all components have in common
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Rows:
     offsets: Mapping[str, Array] = field(default_factory=dict)
     trials: Array | None = None
     covariates: tuple[Array, ...] = ()
+    groups: Array | None = None  # numbers; the rows of a group are in one component
     trust: Mapping[str, Array] = field(default_factory=dict)
     clusters: Array | None = None  # numbered from 0, for the cluster covariance
 
@@ -40,9 +43,15 @@ class Rows:
             {part: offset[index] for part, offset in self.offsets.items()},
             None if self.trials is None else self.trials[index],
             tuple(covariate[index] for covariate in self.covariates),
+            None if self.groups is None else self.groups[index],
             {part: trust[index] for part, trust in self.trust.items()},
             None if self.clusters is None else self.clusters[index],
         )
+
+    @property
+    def block_size(self) -> int:
+        """A row's density depends on its whole group, so grouped rows are one block."""
+        return BLOCK_ROWS if self.groups is None else max(len(self), 1)
 
     def design(self, part: str | None) -> Array:
         """Return a part's design; a parameter that belongs to no part has a column of ones."""

@@ -12,13 +12,14 @@ from statsmodels.base.model import LikelihoodModel
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
-from robustmix.estimators.estimate import Control
+from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.methods import METHODS
 from robustmix.families.base import Family
 from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.scope import capture
 from robustmix.formula.terms import Parsed, Side
+from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN
 from robustmix.messages import choose, listing, number_between, suggestion, whole_number
 from robustmix.models import options as fit_options
@@ -42,6 +43,7 @@ class RegressionModel(LikelihoodModel):
     """A likelihood with data. Subclasses say how their options and parts make one up."""
 
     _kind: ClassVar[str]  # its name in saved files
+    _own_data_options: ClassVar[tuple[str, ...]] = ()
     _spec: Specification
 
     @staticmethod
@@ -72,14 +74,15 @@ class RegressionModel(LikelihoodModel):
         >>> robustmix.GLM.from_formula("art ~ ment", datasets.load("bioChemists")).exog_names
         ['Intercept', 'ment', 'sigma']
         """
-        known = [*inspect.signature(cls._plain_options).parameters, *_DATA_OPTIONS, "eval_env"]
+        data_options = {**_DATA_OPTIONS, **dict.fromkeys(cls._own_data_options)}
+        known = [*inspect.signature(cls._plain_options).parameters, *data_options, "eval_env"]
         for option in options.keys() - set(known):
             hint = suggestion(_OTHER_NAMES.get(option, option), known)
             raise ValueError(
-                f"{cls._kind}() has no option {option!r}.{hint} It has {listing(known)}."
+                f"{cls._kind}() has no option {option!r}.{hint} It has {listing(known, 20)}."
             )
-        given = {**_DATA_OPTIONS, **options, "subset": subset}
-        for_data = {option: given.pop(option) for option in _DATA_OPTIONS}
+        given = {**data_options, **options, "subset": subset}
+        for_data = {option: given.pop(option) for option in data_options}
         plain = cls._plain_options(**given)
         model = cls.__new__(cls)
         model._set_up(
@@ -147,14 +150,15 @@ class RegressionModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"ml", "em", "robust", "res"}
-            Maximum likelihood by Newton's method or by EM; the recommended robust fit; or robust
-            expectation-solution with its published defaults.
+        method : {"ml", "em", "robust", "res", "trimmed"}
+            Maximum likelihood by Newton's method or by EM; the recommended robust fit; robust
+            expectation-solution with its published defaults; or trimmed likelihood.
         start_params : array, dict or Series, optional
             In the order, or with the names, of ``params``. Seldom needed.
         cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "expected"}, optional
             By default "nonrobust" for maximum likelihood, and otherwise "HC3". For a robust fit
             "nonrobust" means "expected", since the likelihood's information does not apply.
+            "trimmed" has the bootstrap's errors, by cases or by "cluster".
         cov_kwds : dict, optional
             ``{"groups": ...}`` for "cluster": a column name or an array.
         maxiter : int, optional
@@ -168,7 +172,8 @@ class RegressionModel(LikelihoodModel):
         **options
             ``n_starts`` for every method. For "robust" and "res" also ``psi`` ("bisquare",
             "huber" or "quantile"), its ``tuning``, and ``x_weights`` ("robust", "hat", "none",
-            or a weight for each row).
+            or a weight for each row). For "trimmed", the share to ``trim`` (0.1) and the number of
+            bootstrap ``reps`` (200).
 
         Returns
         -------
@@ -181,9 +186,34 @@ class RegressionModel(LikelihoodModel):
         True
         """
         spec, method = self._spec, choose("method", method, METHODS)
-        chosen = METHODS[method]
+        cov_type, clusters = fit_options.covariance_choice(
+            spec, METHODS[method], cov_type, cov_kwds
+        )
+        estimate = self._estimate(
+            method,
+            clusters,
+            start_params=start_params,
+            maxiter=maxiter,
+            tol=tol,
+            seed=seed,
+            **options,
+        )
+        return self._results(record_fit(spec, estimate, method, cov_type, seed))
+
+    def _estimate(
+        self,
+        method: str,
+        clusters: Array | None = None,
+        /,
+        *,
+        start_params: Any = None,
+        maxiter: int | None = None,
+        tol: float = 1e-10,
+        seed: int = 0,
+        **options: Any,
+    ) -> Estimate:
+        spec, chosen = self._spec, METHODS[method]
         chosen.check_options(method, options)
-        cov_type, clusters = fit_options.covariance_choice(spec, chosen, cov_type, cov_kwds)
         control = Control(
             fit_options.start_vector(spec, start_params),
             None if maxiter is None else whole_number("maxiter", maxiter, 0),
@@ -191,10 +221,9 @@ class RegressionModel(LikelihoodModel):
             seed,
         )
         rows = replace(spec.data.rows, clusters=clusters)
-        estimate = chosen.fit(
+        return chosen.fit(
             spec.likelihood, rows, control, **fit_options.per_row_options(spec, options)
         )
-        return self._results(record_fit(spec, estimate, method, cov_type))
 
     def loglike(self, params: Any) -> float:
         """Return the log-likelihood at ``params``, which are on the scale of a result's.
@@ -208,11 +237,15 @@ class RegressionModel(LikelihoodModel):
 
     @np.errstate(all="ignore")
     def loglikeobs(self, params: Any) -> Array:
-        """Return each row's term of `loglike`, its frequency weight included."""
-        spec, rows = self._spec, self._spec.data.rows
-        return rows.weights * spec.likelihood.log_densities(
-            fit_options.parameter_vector(spec, params), rows
-        )
+        """Return each row's term of `loglike`, frequency weight included; or else each group's."""
+        params = fit_options.parameter_vector(self._spec, params)
+        return self._by_unit(self._spec.likelihood.log_densities(params, self._spec.data.rows))
+
+    def _by_unit(self, values: Array) -> Array:
+        rows = self._spec.data.rows
+        if rows.groups is None:
+            return (values.T * rows.weights).T
+        return Grouping.of(rows.groups, rows.weights).sums(values)
 
     @np.errstate(all="ignore")
     def score(self, params: Any) -> Array:
@@ -223,7 +256,7 @@ class RegressionModel(LikelihoodModel):
     def score_obs(self, params: Any) -> Array:
         """Return the gradient of `loglikeobs`, rows by parameters."""
         scores = self._scores().contributions(fit_options.parameter_vector(self._spec, params))
-        return scores * self._spec.data.rows.weights[:, None]
+        return self._by_unit(scores)
 
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
@@ -238,22 +271,10 @@ class RegressionModel(LikelihoodModel):
         return Equations(self._spec.likelihood, self._spec.data.rows)
 
     @np.errstate(all="ignore")
-    def predict(
-        self,
-        params: Any,
-        exog: Any = None,
-        *,
-        which: str = "mean",
-        exog_infl: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        trials: Any = None,
-        y_values: Any = None,
-    ) -> Any:
+    def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:
         """Predict at any ``params``. The other arguments are those of `Results.predict`."""
         params = fit_options.parameter_vector(self._spec, params)
-        inputs = {"exog_infl": exog_infl, "offset": offset, "exposure": exposure, "trials": trials}
-        return predictions.predict(self._spec, params, exog, which, y_values, **inputs)
+        return predictions.predict(self._spec, params, exog, which, **inputs)
 
 
 def mean_part(family: Family, link: str, names: list[str], title: str | None = None) -> Part:

@@ -5,6 +5,7 @@ from collections import Counter
 import numpy as np
 
 from robustmix.calculus import Array
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
 from robustmix.messages import listing, plural, refuse_rows
 from robustmix.results.specification import Specification
 from robustmix.solvers.linear import factorise
@@ -28,8 +29,42 @@ def check(spec: Specification) -> None:
     repeated = [name for name, count in Counter(spec.names).items() if count > 1]
     if repeated:
         raise ValueError(f"Two parameters would be called {listing(repeated)}. Rename that column.")
-    for part in {part.design: part for part in spec.parts if part.design}.values():
-        _check_rank(spec.data.rows.design(part.design), spec.data.rows.weights, part.names)
+    rows, names = spec.data.rows, spec.description.names
+    if SHARED in names:
+        both = np.hstack([rows.designs[MAIN], rows.designs[SHARED]])
+        _check_rank(both, rows.weights, names[MAIN] + names[SHARED])
+    for design, part in {part.design: part for part in spec.parts}.items():
+        if design in (MAIN, MIXING):
+            _check_rank(
+                rows.design(design), rows.weights, part.labels if spec.components else part.names
+            )
+    if rows.groups is not None:
+        _check_groups(spec, rows.groups)
+
+
+def _check_groups(spec: Specification, groups: Array) -> None:
+    rows, likelihood = spec.data.rows, spec.likelihood
+    name = spec.description.options["groups"] or "groups"
+    first = np.unique(groups, return_index=True)[1]
+    if len(first) < len(likelihood.components):
+        raise ValueError(
+            f"{name!r} has {plural(len(first), 'group')}, too few for {len(likelihood.components)} "
+            "components. Use a smaller k, or no groups."
+        )
+    design = rows.design(MIXING)
+    for label, column in zip(spec.description.names[MIXING], design.T, strict=True):
+        advice = (
+            "A group is in one component, so the terms after the '|' must describe whole groups."
+        )
+        varies = ~np.isclose(column, column[first][groups], rtol=1e-9, atol=0)
+        refuse_rows(
+            varies, label, f"varies within {name!r}", column, spec.data.selection.index, advice
+        )
+    if likelihood.has_point_mass and not likelihood.family.discrete:
+        raise ValueError(
+            f"With groups, zero_inflated=True means groups that are all zeros, and leaves a "
+            f"{likelihood.family.name} response no other zeros. Fit the nonzero rows, with subset=."
+        )
 
 
 def _check_response(spec: Specification) -> None:
@@ -60,13 +95,16 @@ def _check_response(spec: Specification) -> None:
     elif y.all():
         raise ValueError(
             f"{name!r} has no zeros in its {plural(len(y), 'row')} (the smallest value is "
-            f"{y.min():g}), so a zero part cannot be estimated. Use glm()."
+            f"{y.min():g}), so a zero part cannot be estimated. Use {'zero_inflated=False' if spec.components else 'glm()'}."
         )
-    elif family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1):
+    several = len(spec.likelihood.components) > 1 and rows.groups is None
+    if several and family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1):
         raise ValueError(
-            f"{name!r} has one trial a row, so two kinds of zero cannot be told apart. "
-            "Use glm() with family='binomial'."
+            f"{name!r} has one trial a row, so the model's components cannot be told apart. "
+            "Use glm() with family='binomial', or a mixture with groups= of several rows."
         )
+    if len(spec.likelihood.families) > 1 and np.ptp(y) == 0 and not rows.offsets:
+        raise ValueError(f"{name!r} is constant ({y[0]:g}), so there are no components to find.")
 
 
 def _check_rank(design: Array, weights: Array, names: list[str]) -> None:

@@ -47,7 +47,13 @@ def covariance_choice(
     spec: Specification, method: Method, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
 ) -> tuple[str, Array | None]:
     """Return the covariance's name and, for clusters, each row's cluster number."""
-    cov_type = method.cov_type if cov_type is None else choose("cov_type", cov_type, COV_TYPES)
+    grouped = spec.data.rows.groups
+    available = [kind for kind in COV_TYPES if kind != "expected" or grouped is None]
+    if method.cov_type == "bootstrap":
+        available = ["bootstrap", "cluster"]
+    elif grouped is not None and not method.maximises_likelihood:
+        available.remove("nonrobust")
+    cov_type = method.cov_type if cov_type is None else choose("cov_type", cov_type, available)
     if cov_type == "nonrobust" and not method.maximises_likelihood:
         cov_type = "expected"  # the information understates any other estimator's variance
     if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
@@ -60,6 +66,8 @@ def covariance_choice(
     clusters, labels = pd.factorize(spec.data.selection.per_row("groups", cov_kwds["groups"]))
     if len(labels) < 2:
         raise ValueError("cov_type='cluster' needs at least two groups, and all rows are in one.")
+    if grouped is not None and pd.Series(clusters).groupby(grouped).nunique().max() > 1:
+        raise ValueError("Each of the model's groups must lie inside one cluster.")
     return cov_type, clusters
 
 

@@ -11,7 +11,7 @@ from robustmix.formula.columns import is_number
 from robustmix.formula.data import Recipe, Sample
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.margins import Change, around, at_typical_row, average_effect
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.rows import MIXING, Rows
 from robustmix.messages import choose
 from robustmix.results.predictions import quantity_called
 from robustmix.results.specification import Specification
@@ -166,7 +166,11 @@ def _column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
         return replace(rows, designs=designs)
 
     for part in spec.parts:
-        for name, column in zip(part.names, rows.design(part.design).T, strict=False):
+        for name, column in zip(
+            part.labels if spec.components and part.design != MIXING else part.names,
+            rows.design(part.design).T,
+            strict=False,
+        ):
             if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in seen):
                 seen.append(column)
                 low, high, values = _ends(column, dummy)

@@ -11,11 +11,12 @@ from robustmix.formula.new_data import NewRows, read_new
 from robustmix.inference import prediction
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, Quantity
-from robustmix.likelihoods.rows import MAIN, MIXING
-from robustmix.messages import choose, number_between
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
+from robustmix.messages import choose, number_between, refuse_rows, suggestion
 from robustmix.results.specification import Specification, label
 
 _MOST_PROBABILITIES = 10_000
+_BY_COMPONENT = ("mean-components", "prob-components", "posterior")
 
 
 def quantity_called(which: str) -> Quantity | None:
@@ -23,11 +24,23 @@ def quantity_called(which: str) -> Quantity | None:
 
 
 def rows_to_predict(
-    spec: Specification, exog: Any, quantity: Quantity | None, exog_infl: Any = None, **per_row: Any
+    spec: Specification,
+    exog: Any,
+    quantity: Quantity | None,
+    exog_infl: Any = None,
+    shared: Any = None,
+    *,
+    needs_response: bool = False,
+    **per_row: Any,
 ) -> NewRows:
     """Return the new rows, or the model's own if there are none."""
+    known = ["offset", "exposure", "trials", *["endog", "groups"] * bool(spec.components)]
+    for option in per_row.keys() - set(known):
+        raise ValueError(
+            f"A prediction takes no {option}= here.{suggestion(option, [*known, 'exog_infl'])}"
+        )
     if exog is None:
-        if exog_infl is not None or any(value is not None for value in per_row.values()):
+        if any(value is not None for value in (exog_infl, shared, *per_row.values())):
             raise ValueError("Pass the rows to predict for as well, as the first argument.")
         sample = spec.data
         return NewRows(sample.rows, slice(None), sample.selection.index, spec.description.labelled)
@@ -37,8 +50,9 @@ def rows_to_predict(
     needs_trials = quantity is not None and (
         quantity.varies_with_trials or (truncated and quantity is QUANTITIES["mean"])
     )
+    exogs = {MAIN: exog, MIXING: exog_infl, SHARED: shared}
     return read_new(
-        spec.description, {MAIN: exog, MIXING: exog_infl}, needs_trials=needs_trials, **per_row
+        spec.description, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
     )
 
 
@@ -48,9 +62,14 @@ def present(new: NewRows, values: Array, columns: Any = None) -> Any:
 
 
 def predict(
-    spec: Specification, params: Array, exog: Any, which: str, y_values: Any, **inputs: Any
+    spec: Specification, params: Array, exog: Any, which: str, y_values: Any = None, **inputs: Any
 ) -> Any:
-    if choose("which", which, [*QUANTITIES, "linear", "prob"]) != "prob":
+    which = choose(
+        "which", which, [*QUANTITIES, "linear", "prob", *_BY_COMPONENT * bool(spec.components)]
+    )
+    if spec.components and which in (*_BY_COMPONENT, "linear"):
+        return _by_component(spec, params, exog, which, **inputs)
+    if which != "prob":
         quantity = quantity_called(which)
         new = rows_to_predict(spec, exog, quantity, **inputs)
         return present(new, prediction.predict(spec.likelihood, params, new.rows, quantity))
@@ -59,6 +78,39 @@ def predict(
     quantities = (prediction.probability_of(float(count)) for count in counts)
     columns = [prediction.predict(spec.likelihood, params, new.rows, q) for q in quantities]
     return present(new, np.column_stack(columns), counts)
+
+
+def _by_component(
+    spec: Specification,
+    params: Array,
+    exog: Any,
+    which: str,
+    *,
+    resistant: bool = False,
+    **inputs: Any,
+) -> Any:
+    likelihood = spec.likelihood
+    new = rows_to_predict(spec, exog, None, needs_response=which == "posterior", **inputs)
+    if which == "posterior":
+        for bad, fault, advice in likelihood.family.parent.faults(new.rows.y):
+            refuse_rows(
+                bad, spec.description.response, fault, new.rows.y, new.index[new.positions], advice
+            )
+        return present(
+            new, likelihood.posteriors(params, new.rows, resistant=resistant), spec.components
+        )
+    if which == "linear":
+        columns = [
+            likelihood.predictors[c.keys[0]].linear(params, new.rows) for c in likelihood.families
+        ]
+    else:
+        of = (
+            prediction.component_means
+            if which == "mean-components"
+            else prediction.component_probabilities
+        )
+        columns = [prediction.predict(likelihood, params, new.rows, q) for q in of(likelihood)]
+    return present(new, np.column_stack(columns), spec.components[: len(columns)])
 
 
 def _counts(spec: Specification, y_values: Any) -> Array:

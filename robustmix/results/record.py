@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.estimate import Estimate, Root
 from robustmix.estimators.methods import METHODS
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
 from robustmix.inference.covariance import Covariance, covariance
+from robustmix.inference.membership import classification_cost, proportions
 from robustmix.inference.prediction import QUANTITIES, predict
-from robustmix.likelihoods.rows import MIXING
 from robustmix.messages import listing, plural, warn
 from robustmix.results.specification import Specification
 
@@ -36,13 +36,16 @@ class Record:
     trust: Array | None
     n_outliers: int | None
     warnings: list[str]
+    mixture: Mapping[str, Any]  # what a mixture's results need after remove_data()
 
     def without_rows(self) -> "Record":
         settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
         return replace(self, settings=settings, weights=None, trust=None)
 
 
-def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: str) -> Record:
+def record_fit(
+    spec: Specification, estimate: Estimate, method: str, cov_type: str, seed: int
+) -> Record:
     """Turn an estimate into a record, and warn of whatever is wrong with it."""
     problem, solution = estimate.problem, estimate.solution
     if not solution.totals.finite():
@@ -52,9 +55,9 @@ def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: s
         )
     params, rows = problem.reported(solution.params), spec.data.rows
     total = spec.description.total_weight
-    uncertainty = covariance(estimate, cov_type, hc1_factor=total / max(spec.df_resid, 1.0))
+    uncertainty = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
     llf = solution.totals.value
-    if len(problem.rows) < len(rows):  # rows with no leverage weight were left out
+    if len(estimate.equations.rows) < len(rows) or rows.groups is not None or estimate.refit:
         llf = float(rows.weights @ spec.likelihood.log_densities(params, rows))
 
     complaints: list[tuple[str, type[Warning]]] = []
@@ -62,7 +65,9 @@ def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: s
         complaints.append(
             (_not_converged(spec, method, len(solution.path) - 1), ConvergenceWarning)
         )
-    if solution.converged and uncertainty.flat.size:
+    if estimate.flaw:
+        complaints.append((estimate.flaw, BoundaryWarning))
+    elif solution.converged and uncertainty.flat.size:
         complaints.append((_at_boundary(spec, params, uncertainty), BoundaryWarning))
     misgivings = [*estimate.misgivings, *spec.likelihood.caveats(params, rows)]
     complaints += [(message, MisfitWarning) for message in misgivings]
@@ -84,7 +89,27 @@ def record_fit(spec: Specification, estimate: Estimate, method: str, cov_type: s
         trust=estimate.trust,
         n_outliers=None if weights is None else int((weights < OUTLIER_WEIGHT).sum()),
         warnings=[message for message, _ in complaints],
+        mixture=_about_mixture(spec, estimate, params, uncertainty) if spec.components else {},
     )
+
+
+def _about_mixture(
+    spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance
+) -> dict[str, Any]:
+    likelihood, rows = spec.likelihood, spec.data.rows
+    roots = estimate.roots or (Root(estimate.solution.params, 1, ""),)
+    solutions = np.array([estimate.problem.reported(root.params) for root in roots])
+    heard = rows if estimate.trust is None else rows[estimate.trust > 0]
+    shares, gradients = proportions(likelihood, params, heard)
+    return {
+        "proportions": shares,
+        "errors": uncertainty.deviations(gradients),
+        "classification_cost": classification_cost(likelihood, params, rows),
+        "roots": solutions,
+        "starts": [root.starts for root in roots],
+        "loglike": [float(rows.weights @ likelihood.log_densities(one, rows)) for one in solutions],
+        "flaw": [root.flaw for root in roots],
+    }
 
 
 def _not_converged(spec: Specification, method: str, iterations: int) -> str:
@@ -112,10 +137,15 @@ def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) ->
             low, high = family.limit_advice
             advice = high if (value > 1 and high) or not low else low
             findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")
-        elif part.design == MIXING and _is_uninflated(spec, params):
+        elif part.prefix == "inflate_" and _is_uninflated(spec, params):
+            simpler = (
+                "zero_inflated=False"
+                if spec.components
+                else f"glm() with family={spec.likelihood.family.name!r}"
+            )
             findings.append(
-                f"There is no zero inflation ({names} ran off to infinity): glm() with "
-                f"family={spec.likelihood.family.name!r} is simpler and fits as well."
+                f"There is no zero inflation ({names} ran off to infinity): {simpler} is simpler "
+                "and fits as well."
             )
         else:
             separated += [spec.names[position] for position in open_positions]
@@ -135,8 +165,6 @@ def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) ->
 
 
 def _is_uninflated(spec: Specification, params: Array) -> bool:
-    if not spec.likelihood.has_point_mass:
-        return False
     return bool(
         predict(spec.likelihood, params, spec.data.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
     )

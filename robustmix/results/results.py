@@ -192,7 +192,7 @@ class Results:
         ...
         """
         return summary.Summary(
-            summary.fit_report(self._spec, self._record, self._table(alpha), title)
+            summary.fit_report(self._spec, self._record, self._table(alpha), alpha, title)
         )
 
     def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Any:

@@ -1,7 +1,7 @@
 """A model as its results see it: a likelihood, with names for its parameters."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Specification:
     parts: tuple[Part, ...]
     description: Description
     sample: Sample | None
+    components: list[str] = field(default_factory=list)  # a mixture's names for them
 
     @property
     def names(self) -> list[str]:

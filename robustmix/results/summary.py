@@ -10,6 +10,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from robustmix.calculus import Array
 from robustmix.estimators.methods import METHODS
+from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
 from robustmix.results.record import OUTLIER_WEIGHT, Record
 from robustmix.results.specification import Specification
@@ -22,6 +23,7 @@ _COV_TYPES = {
     "HC3": "leverage-corrected sandwich",
     "cluster": "cluster sandwich",
     "expected": "sandwich under the fitted model",
+    "bootstrap": "refits to resampled cases",
 }
 
 
@@ -91,13 +93,20 @@ def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Sectio
 
 
 def fit_report(
-    spec: Specification, record: Record, table: pd.DataFrame, title: str | None
+    spec: Specification, record: Record, table: pd.DataFrame, alpha: float, title: str | None
 ) -> Report:
     sections = [
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
         section(f"{part.title}: {part.meaning}", table.iloc[positions], tested=bool(part.design))
         for part, positions in spec.located_parts()
     ]
+    if len(spec.components) > 1:
+        shares, errors = (record.mixture[key] for key in ("proportions", "errors"))
+        own = estimate_table(spec.components, shares, errors, alpha)
+        with np.errstate(all="ignore"):
+            own.iloc[:, 4:] = confidence_limits(shares, errors, "logit", alpha)
+        unit = "groups" if "groups" in spec.description.options else "rows"
+        sections.append(section(f"Mixing proportions: shares of the {unit}", own, tested=False))
     header = ["", "coef", "std err", *table.columns[2:]]
     return Report(
         title or spec.title, list(_facts(spec, record)), header, sections, record.warnings
@@ -142,6 +151,12 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     if method.maximises_likelihood:
         aic, bic = information_criteria(spec, record)
         yield "Log-likelihood", f"{record.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
+    if len(record.mixture.get("starts", ())) > 1:
+        reached, *others = record.mixture["starts"]
+        yield (
+            "Solutions",
+            f"{plural(reached, 'start')} reached this one; see roots for {plural(len(others), 'other')}",
+        )
     iterations = plural(len(record.history) - 1, "iteration")
     yield (
         "Converged",

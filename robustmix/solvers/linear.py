@@ -53,6 +53,23 @@ def ridge_solve(design: Array, target: Array, weights: Array, centre: Numeric = 
     return centre + np.linalg.solve(gram + ridge * np.eye(len(centre)), pull[..., None])[..., 0]
 
 
+def highest_share(values: Array, weights: Array, share: float) -> Array:
+    """Return how much of each value's weight is in the highest ``share``, along the last axis.
+
+    The share is rounded up to a whole number of rows. Ties at the edge are kept in equal parts.
+    """
+    order = np.argsort(-values, axis=-1)
+    wanted = min(np.ceil(share * weights.sum() - 1e-9), weights.sum())
+    last = (np.cumsum(weights[order], axis=-1) < wanted * (1 - 1e-12)).sum(axis=-1, keepdims=True)
+    edge = np.take_along_axis(
+        values, np.take_along_axis(order, np.minimum(last, len(weights) - 1), -1), -1
+    )
+    above, tied = values > edge, values == edge
+    return (
+        above + tied * ((wanted - above @ weights) / np.maximum(tied @ weights, 1e-300))[..., None]
+    )
+
+
 def weighted_quantile(values: Array, weights: Array, level: float) -> Numeric:
     """Return a quantile along the last axis, as if each value came ``weights`` times."""
     if weights.min() == weights.max():

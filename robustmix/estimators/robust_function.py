@@ -1,0 +1,117 @@
+"""The per-row estimating function of robust expectation-solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual
+from robustmix.estimators.equations import Coupling, RowTerms
+from robustmix.estimators.psi import Bisquare, Bounded, clipped, huber_limits, quantile_limits
+from robustmix.likelihoods.likelihood import Density, Likelihood, Predicted, State
+from robustmix.likelihoods.rows import Rows
+
+DEFAULT_TUNING = {"quantile": 0.01, "huber": 1.345, "bisquare": 4.685}
+_CERTAIN = Bounded({}, np.ones(1), Dual(1.0), Dual(1.0))  # a point mass doubts no row
+
+
+@dataclass(frozen=True)
+class RobustFunction:
+    """The per-row estimating function. The quantile psi clips at the parameters ``anchor``."""
+
+    psi: str
+    tuning: float
+    bisquare: Bisquare
+    anchor: Array | None = None
+
+    @classmethod
+    def of(cls, psi: str, tuning: float) -> "RobustFunction":
+        if psi == "bisquare":
+            return cls(psi, tuning, Bisquare(tuning))
+        # The dispersion's equation loosens with psi, so that both tend to the likelihood's.
+        default = DEFAULT_TUNING[psi]
+        slack = (
+            tuning / default if psi == "huber" else special.ndtri(tuning) / special.ndtri(default)
+        )
+        return cls(psi, tuning, Bisquare(DEFAULT_TUNING["bisquare"] * max(slack, 1.0)))
+
+    def smooth(self) -> "RobustFunction":
+        """Return this function, or the default bisquare in place of one that needs an anchor."""
+        return self.of("bisquare", DEFAULT_TUNING["bisquare"]) if self.psi == "quantile" else self
+
+    def __call__(
+        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+    ) -> RowTerms:
+        density = likelihood.density(predicted, rows, resistant=True)
+        own = [
+            _CERTAIN if s is None else self._bounded(likelihood, s, rows).renumber(s.keys)
+            for s in density.states
+        ]
+        posteriors = density.posterior_duals()
+        functions: dict[int, Dual] = {}
+        for bounded, posterior in zip(own, posteriors, strict=True):
+            for key, function in bounded.functions.items():
+                term = posterior * function
+                functions[key] = functions[key] + term if key in functions else term
+        kept = sum(z * bounded.weight for z, bounded in zip(density.posteriors, own, strict=True))
+        terms = RowTerms(density.log_density.value, functions, np.asarray(kept))
+        if density.grouping is not None:
+            return _with_groups(terms, likelihood, density, own)
+        if len(own) > 1:
+            # Hall & Shen's monotone psi keep every row in the zero part; Bai's mixtures do not.
+            leave = self.psi == "bisquare" or len(likelihood.families) > 1
+            counted = own if leave else [_CERTAIN] * len(own)
+            functions |= _mixing(
+                likelihood, likelihood.priors(predicted, rows), posteriors, counted
+            )
+        return terms
+
+    def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
+        if self.psi == "bisquare":
+            return self.bisquare(rows.y, state)
+        needed = state.family.dispersion or len(likelihood.families) > 1
+        smooth = self.bisquare(rows.y, state) if needed else _CERTAIN
+        if self.psi == "huber":
+            return clipped(rows.y, state, huber_limits(self.tuning), smooth)
+        assert self.anchor is not None
+        theta, *tau = (likelihood.predictors[key](self.anchor, rows).value for key in state.keys)
+        anchor = replace(state.at, theta=theta, tau=tau[0] if tau else 0.0)
+        limits = quantile_limits(self.tuning, state.family, anchor)
+        return clipped(rows.y, state, limits, smooth)
+
+
+def _mixing(
+    likelihood: Likelihood, priors: list[Dual], posteriors: list[Dual], own: list[Bounded]
+) -> dict[int, Dual]:
+    """Return the mixing equations, which a rejected row leaves as it leaves its component's."""
+    surplus = [
+        z * one.presence - prior * one.expected_presence
+        for z, prior, one in zip(posteriors, priors, own, strict=True)
+    ]
+    total = sum(surplus[1:], surplus[0])
+    return {
+        component.odds: own - prior * total
+        for component, prior, own in zip(likelihood.components, priors, surplus, strict=True)
+        if component.odds is not None
+    }
+
+
+def _with_groups(
+    terms: RowTerms, likelihood: Likelihood, density: Density, own: list[Bounded]
+) -> RowTerms:
+    """Add the mixing equations of groups, which keep the likelihood's: no group is rejected."""
+    assert density.grouping is not None
+    odds = [component.odds for component in likelihood.components if component.odds is not None]
+    functions = {**terms.functions, **{key: density.log_density.score(key) for key in odds}}
+    weighted = [
+        {key: f.value for key, f in one.functions.items()}
+        | {key: d for key, d in joint.gradient.items() if key in odds}
+        for one, joint in zip(own, density.joint, strict=True)
+    ]
+    gradients = [joint.gradient for joint in density.joint]
+    return replace(
+        terms,
+        functions=functions,
+        coupling=Coupling(density.grouping, density.posteriors, weighted, gradients),
+    )

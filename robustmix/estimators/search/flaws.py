@@ -1,0 +1,91 @@
+"""Solutions of a mixture that are not what they seem."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.search.scout import LEAST_SCALE_RATIO
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.messages import plural
+
+COLLAPSED = "collapsed"
+
+
+@dataclass(frozen=True)
+class Flaw:
+    kind: str
+    message: str
+
+
+def find_flaw(likelihood: Likelihood, rows: Rows, params: Array, weights: Array) -> Flaw | None:
+    """Say what is wrong with a solution, if anything. ``weights`` are those it gives the rows."""
+    predicted = likelihood.predict(params, rows)
+    density = likelihood.density(predicted, rows)
+    states = [state for state in density.states if state is not None]
+    posteriors = np.array(density.posteriors[: len(states)]) * weights
+    sizes, width = posteriors.sum(axis=1), rows.design(MAIN).shape[1]
+    smallest, simpler = int(np.argmin(sizes)), f"k={len(states) - 1} is simpler"
+    if sizes[smallest] < 0.5:
+        return Flaw("empty", f"Component {smallest + 1} is empty: {simpler} and fits as well.")
+
+    family, dispersions = likelihood.family, {state.keys[1:] for state in states}
+    if not family.discrete and len(dispersions) > 1:
+        # A component with a scale of its own can raise the likelihood without limit.
+        scales = np.exp([s.at.tau * (1 if family.name == "gaussian" else -0.5) for s in states])
+        for j, state in enumerate(states):
+            slope = predicted[state.keys[1]].slope
+            narrow = scales[j] < LEAST_SCALE_RATIO * scales.max()
+            handful = (10 if narrow else 2 * (scales[j] < scales.max())) * (width + 1)
+            if sizes[j] < handful or (slope is not None and slope < 0.5):
+                return Flaw(
+                    COLLAPSED,
+                    f"Component {j + 1} has collapsed onto about {plural(sizes[j], 'row')}, which "
+                    "it fits almost exactly.",
+                )
+
+    for (i, one), (j, other) in combinations(enumerate(states), 2):
+        either = posteriors[i] + posteriors[j]
+        if either @ np.abs(one.log_density.value - other.log_density.value) < 0.01 * either.sum():
+            return Flaw(
+                "duplicate",
+                f"Components {i + 1} and {j + 1} are the same: {simpler} and fits as well.",
+            )
+    if sizes[smallest] < width + 0.5:
+        return Flaw(
+            "tiny",
+            f"Component {smallest + 1} rests on about {plural(sizes[smallest], 'row')}, too few to "
+            f"estimate it: {simpler}, and method='robust' sets outliers aside.",
+        )
+    return None
+
+
+def find_spare_component(likelihood: Likelihood, rows: Rows, params: Array) -> Flaw | None:
+    """Refit without each component in turn, to see whether BIC prefers the smaller mixture."""
+    total = rows.weights.sum()
+    own_dispersion = len({component.keys[1:] for component in likelihood.families}) > 1
+    last = likelihood.families[-1]
+    keys = [last.keys[0], last.odds, *last.keys[1:] * own_dispersion]
+    saved = sum(len(params[likelihood.predictors[k].blocks[0].span]) for k in keys if k is not None)
+    full = rows.weights @ likelihood.log_densities(params, rows)
+
+    smaller = [
+        replace(likelihood, components=likelihood.components[:j] + likelihood.components[j + 1 :])
+        for j in range(len(likelihood.families))
+    ]
+    smaller.sort(key=lambda one: -rows.weights @ one.log_densities(params, rows))
+    for one in smaller[:2]:
+        refit = Equations(one, rows).solve(params, maxiter=25, tol=0.05, ridge=1e-3)
+        gain = full - rows.weights @ one.log_densities(refit.params, rows)
+        if gain < saved * np.log(total) / 2:
+            k = len(smaller)
+            return Flaw(
+                "spare",
+                f"The data do not need {k} components: k={k - 1} is simpler, and has a lower BIC "
+                f"(it loses at most {max(gain, 0):.1f} in log-likelihood). The estimates may "
+                "describe noise; compare with select_components().",
+            )
+    return None

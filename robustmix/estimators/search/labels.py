@@ -1,0 +1,48 @@
+"""A fixed order for a mixture's components, and telling two solutions apart."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from robustmix.calculus import Array
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.solvers.newton import Solution, Totals
+
+
+def ascending(likelihood: Likelihood, rows: Rows, params: Array) -> Array:
+    """Return the matrix that puts the components in order of their mean linear predictor."""
+    means = (likelihood.predictors[c.keys[0]].linear(params, rows) for c in likelihood.families)
+    order = np.argsort([rows.trusted_weights(MAIN) @ mean for mean in means], kind="stable")
+    components, identity = likelihood.components, np.eye(len(params))
+    sources = [components[j] for j in order] + list(components[len(order) :])
+
+    def own(key: int | None) -> Array | float:
+        return 0.0 if key is None else identity[likelihood.predictors[key].blocks[0].span]
+
+    matrix = identity.copy()
+    for target, source in zip(components, sources, strict=True):
+        for to, key in zip(target.keys, source.keys, strict=True):
+            matrix[likelihood.predictors[to].blocks[0].span] = own(key)
+        if target.odds is not None:
+            span = likelihood.predictors[target.odds].blocks[0].span
+            matrix[span] = own(source.odds) - own(sources[0].odds)
+    return matrix
+
+
+def relabelled(solution: Solution, matrix: Array) -> Solution:
+    inverse, totals = np.linalg.inv(matrix), solution.totals
+    gradient, curvature = inverse.T @ totals.gradient, inverse.T @ totals.curvature @ inverse
+    return replace(
+        solution,
+        params=matrix @ solution.params,
+        totals=Totals(totals.value, gradient, curvature, totals.support),
+        path=[(matrix @ params, value) for params, value in solution.path],
+    )
+
+
+def disagreement(one: Array, other: Array) -> float:
+    """Return the share of rows that two sets of posteriors class differently, labels aside."""
+    costs = np.abs(one[:, None] - other[None]).mean(axis=2)
+    return float(costs[optimize.linear_sum_assignment(np.nan_to_num(costs, nan=1.0))].sum() / 2)

@@ -1,0 +1,206 @@
+"""From many starts to one solution of a mixture, with a list of the others."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.estimate import Control, Estimate, Root
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.search import labels
+from robustmix.estimators.search.flaws import COLLAPSED, Flaw, find_flaw, find_spare_component
+from robustmix.estimators.search.scout import Rule, Scouts, StandIn
+from robustmix.estimators.starts import pilot_rows, subsample
+from robustmix.likelihoods.rows import Rows
+from robustmix.messages import whole_number
+from robustmix.solvers.newton import Solution
+
+_SCOUT_ROWS = 600
+_FINALISTS = 5
+_MOST_POLISHED = 25
+_SAME_SCOUT, _SAME_ROOT = 0.02, 0.005  # shares of rows classed differently
+
+# Solves a method's equations on some rows from a start, and says how far it believes each row.
+Polish = Callable[[Rows, Array], tuple[Solution, Array]]
+
+
+class NoSoundFit(ValueError):
+    """Every start ended in a collapsed component, or in no fit at all."""
+
+
+@dataclass(frozen=True)
+class Found:
+    """A solution, the start that led to it, and the number of starts that did."""
+
+    start: Array
+    solution: Solution
+    posteriors: Array
+    flaw: Flaw | None
+    starts: int
+    from_trimmed: bool
+    on_all_rows: bool
+
+    @property
+    def rank(self) -> int:
+        """Sound solutions come first, and collapsed ones last."""
+        return 2 if self.flaw and self.flaw.kind == COLLAPSED else int(not self.solution.converged)
+
+
+def search(
+    problem: Problem,
+    control: Control,
+    n_starts: int | None,
+    rule: Rule,
+    polish: Polish,
+    trim: float = 0.1,
+) -> list[Found]:
+    """Return the distinct solutions, the chosen one first.
+
+    A likelihood picks its highest. Robust equations have no objective, and the smallest scale is
+    often a wrong root's, so they take the root that most starts reach.
+    """
+    likelihood, rng = problem.likelihood, control.rng()
+    sample = pilot_rows(likelihood, problem.rows, rng)
+    few = subsample(sample, max(_SCOUT_ROWS, 30 * likelihood.size), rng)
+    if n_starts is None:
+        n_starts = (
+            40
+            if rule == "robust"
+            else int(np.clip(60_000 / len(few) / len(likelihood.families), 30, 120))
+        )
+    stand_in = StandIn(likelihood, few, rule, trim)
+    scouts = stand_in.starts(whole_number("n_starts", n_starts, 1), rng)
+    guided = rule == "robust" and n_starts > 1
+    if guided:  # the first start is the best trimmed-likelihood fit
+        trimmed = StandIn(likelihood, few, "trimmed").run(scouts[:20])
+        best = trimmed[np.argsort(-np.nan_to_num(trimmed.values, nan=-np.inf))[:1]]
+        scouts = Scouts.join([best, scouts[1:]])
+    scouts = stand_in.run(scouts)
+
+    parties = _parties(scouts)
+    if rule == "robust":
+        parties.sort(key=lambda party: (not (guided and 0 in party), -len(party)))
+    found: list[Found] = []
+    for party in parties[:_MOST_POLISHED]:
+        if sum(one.rank == 0 and one.flaw is None for one in found) >= _FINALISTS or (
+            len(found) >= 2 * _FINALISTS and any(one.rank == 0 for one in found)
+        ):
+            break
+        start = stand_in.params(scouts[party[0]])
+        solution, weights = polish(sample, start)
+        if solution.totals.finite():
+            posteriors = likelihood.posteriors(solution.params, few).T
+            flaw = find_flaw(likelihood, sample, solution.params, sample.weights * weights)
+            _add(
+                found,
+                Found(
+                    start,
+                    solution,
+                    posteriors,
+                    flaw,
+                    len(party),
+                    guided and 0 in party,
+                    sample is problem.rows,
+                ),
+            )
+
+    if rule == "robust":
+        found.sort(key=lambda one: (one.rank, one.flaw is not None, -one.starts))
+    else:
+        found.sort(key=lambda one: (one.rank == 2, -one.solution.totals.value))
+    if not found or found[0].rank == 2:
+        raise NoSoundFit(_nothing_found(found, len(likelihood.families)))
+    return found
+
+
+def _parties(scouts: Scouts) -> list[list[int]]:
+    """Gather the runs that ended in the same place, the highest first."""
+    parties: list[list[int]] = []
+    for run in np.argsort(-scouts.values):
+        if np.isfinite(scouts.values[run]):
+            mine = scouts.posteriors[run]
+            near = (
+                p
+                for p in parties
+                if labels.disagreement(scouts.posteriors[p[0]], mine) < _SAME_SCOUT
+            )
+            party = next(near, None)
+            if party is None:
+                parties.append([run])
+            else:
+                party.append(run)
+    return parties
+
+
+def _add(found: list[Found], new: Found) -> None:
+    for position, old in enumerate(found):
+        same_height = abs(old.solution.totals.value - new.solution.totals.value) < 1e-5
+        if old.rank == new.rank and (
+            same_height or labels.disagreement(old.posteriors, new.posteriors) < _SAME_ROOT
+        ):
+            better = max(old, new, key=lambda one: one.solution.totals.value - 1e-6 * (one is new))
+            found[position] = replace(
+                better,
+                starts=old.starts + new.starts,
+                from_trimmed=old.from_trimmed or new.from_trimmed,
+            )
+            return
+    found.append(new)
+
+
+def _nothing_found(found: list[Found], k: int) -> str:
+    if not found or found[0].flaw is None:
+        return "No start gave a valid fit. Pass start_params, or use the family's default link."
+    return (
+        f"No start gave a sound fit with k={k}. {found[0].flaw.message} Try a smaller k, "
+        "equal_scale=True, method='robust' if those rows are outliers, or zero_inflated=True if "
+        "they are zeros."
+    )
+
+
+def conclude(estimate: Estimate, found: list[Found], control: Control) -> Estimate:
+    """Put a mixture's estimate in order, and add what its search and its checks have to say."""
+    problem, likelihood = estimate.problem, estimate.problem.likelihood
+    if len(likelihood.families) == 1 or not estimate.solution.totals.finite():
+        return estimate
+    rows, matrix = (
+        problem.rows,
+        labels.ascending(likelihood, problem.rows, estimate.solution.params),
+    )
+    solution = labels.relabelled(estimate.solution, matrix)
+    believed = np.ones(len(rows))
+    if estimate.weights is not None:
+        believed = (
+            estimate.weights if estimate.trust is None else estimate.weights[estimate.trust > 0]
+        )
+    flaw = find_flaw(likelihood, rows, solution.params, rows.weights * believed)
+    if flaw is None and solution.converged:
+        bulk = pilot_rows(
+            likelihood, rows if believed.min() > 0.1 else rows[believed > 0.1], control.rng()
+        )
+        flaw = find_spare_component(likelihood, replace(bulk, trust={}), solution.params)
+
+    roots = [Root(solution.params, found[0].starts if found else 1, flaw.kind if flaw else "")]
+    for other in found[1:]:
+        params = other.solution.params
+        status = other.flaw.kind if other.flaw else "not converged" * other.rank
+        roots.append(
+            Root(labels.ascending(likelihood, rows, params) @ params, other.starts, status)
+        )
+    misgivings = estimate.misgivings
+    if flaw is None and any(
+        one.from_trimmed and one.rank == 0 and not one.flaw for one in found[1:]
+    ):
+        misgivings += (
+            "The trimmed-likelihood start leads to another root than most starts do, so the data "
+            "allow two readings. Compare them in result.roots, and pass one as start_params.",
+        )
+    return replace(
+        estimate,
+        solution=solution,
+        equations=estimate.equations.relabelled(matrix),
+        roots=tuple(roots),
+        flaw=flaw and flaw.message,
+        misgivings=misgivings,
+    )

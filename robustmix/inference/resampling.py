@@ -1,0 +1,57 @@
+"""Drawing cases with replacement."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.exceptions import ConvergenceWarning
+from robustmix.likelihoods.rows import Rows
+from robustmix.messages import warn
+from robustmix.solvers.newton import Solution
+
+_MOST_CASES = 5000
+
+
+def resample(rows: Rows, rng: np.random.Generator, fraction: float = 1.0) -> Rows:
+    """Draw whole clusters or groups if there are any, and else rows, by their frequency weights."""
+    units = rows.groups if rows.clusters is None else rows.clusters
+    if units is None:
+        total = rows.weights.sum()
+        counts = rng.multinomial(round(fraction * total), rows.weights / total)
+        return replace(rows, weights=1.0 * counts)[np.flatnonzero(counts)]
+    order = np.argsort(units, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(units[order])) + 1)
+    drawn = [members[unit] for unit in rng.integers(len(members), size=len(members))]
+    sample = rows[np.concatenate(drawn)]
+    if sample.groups is None:
+        return sample
+    # A group that is drawn twice is two groups.
+    draw = np.repeat(np.arange(len(drawn)), [len(unit) for unit in drawn])
+    return replace(sample, groups=sample.groups + draw * (sample.groups.max() + 1))
+
+
+def bootstrap_root(
+    refit: Callable[[Rows], Solution], rows: Rows, reps: int, rng: np.random.Generator
+) -> Array:
+    """Return a root of the covariance of refits. Large samples are drawn smaller, and rescaled."""
+    independent = rows.groups is None and rows.clusters is None
+    width = sum(design.shape[1] for design in rows.designs.values())
+    # The smaller samples must still hold every level, which the rarest one's leverage tells.
+    rarest = max(np.einsum("ij,ij->i", x, x).max() / np.mean(x**2) for x in rows.designs.values())
+    wanted = max(_MOST_CASES, 200 * width, 30 * rarest)
+    fraction = min(wanted / len(rows), 1.0) if independent else 1.0
+    solutions = [refit(resample(rows, rng, fraction)) for _ in range(reps)]
+    draws = np.array([solution.params for solution in solutions if solution.converged])
+    if len(draws) < max(2, reps / 2):
+        raise ValueError(
+            f"Only {len(draws)} of {reps} bootstrap refits converged, so there are no standard "
+            "errors. Use a simpler model, or method='robust'."
+        )
+    if len(draws) < 0.95 * reps:
+        failed = f"{reps - len(draws)} of {reps} bootstrap refits did not converge"
+        warn(f"{failed}, so the standard errors may be too small.", ConvergenceWarning)
+    centred = (draws - draws.mean(axis=0)) * np.sqrt(fraction / (len(draws) - 1))
+    padded = np.vstack([centred, np.zeros((centred.shape[1],) * 2)])
+    return np.linalg.qr(padded, mode="r").T

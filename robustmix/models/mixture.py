@@ -1,0 +1,178 @@
+"""Finite mixtures of generalized linear models."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from robustmix.families.registry import FAMILIES, resolve_family
+from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.terms import Parsed, Side
+from robustmix.likelihoods import layouts
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
+from robustmix.messages import whole_number
+from robustmix.models.base import RegressionModel, mean_part
+from robustmix.results.mixture import MixtureResults
+from robustmix.results.record import Record
+from robustmix.results.specification import Part, Specification
+
+MOST_COMPONENTS = 50
+
+
+class Mixture(RegressionModel):
+    """A finite mixture, from arrays. For a formula, see `robustmix.formula.api.mixture`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response; for a binomial, two columns of successes and failures.
+    exog, exog_infl : array_like, optional
+        The designs of the components' means and of the mixing probabilities. No constant is added
+        to either; by default each is only a constant.
+    shared : array_like, optional
+        Further columns, whose coefficients are the same in every component.
+    k, family, link, groups, equal_scale, zero_inflated, offset, exposure, freq_weights, subset
+        As in `robustmix.formula.api.mixture`, and so is ``missing``.
+
+    Examples
+    --------
+    >>> from robustmix import Mixture
+    >>> Mixture([1, 2, 3, 2, 20, 22, 18, 20], family="poisson").fit().params.round(2) + 0
+    array([0.69, 3.  , 0.  ])
+    """
+
+    _kind = "mixture"
+    _own_data_options = ("shared", "groups")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        k: int = 2,
+        family: Any = "gaussian",
+        link: Any = None,
+        shared: Any = None,
+        groups: Any = None,
+        equal_scale: bool = False,
+        zero_inflated: bool = False,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        options = self._plain_options(k, family, link, equal_scale, zero_inflated)
+        per_row = {
+            "offset": offset,
+            "exposure": exposure,
+            "freq_weights": freq_weights,
+            "groups": groups,
+        }
+        exogs = {MAIN: exog, **({} if shared is None else {SHARED: shared}), MIXING: exog_infl}
+        self._set_up(options, *read_arrays(endog, exogs, subset=subset, missing=missing, **per_row))
+
+    @property
+    def k(self) -> int:
+        """The number of components, not counting a point mass at zero."""
+        return self._spec.options["k"]
+
+    @staticmethod
+    def _plain_options(
+        k: int = 2,
+        family: Any = "gaussian",
+        link: Any = None,
+        equal_scale: bool = False,
+        zero_inflated: bool = False,
+    ) -> dict[str, Any]:
+        if whole_number("k", k, 1) > MOST_COMPONENTS:
+            raise ValueError(f"k={k} is over the limit of {MOST_COMPONENTS} components.")
+        family, link = resolve_family(family, link)
+        switches = {"equal_scale": equal_scale, "zero_inflated": zero_inflated}
+        for option, value in switches.items():
+            if value not in (True, False):
+                raise ValueError(f"{option} must be True or False, not {value!r}.")
+        return {
+            "k": int(k),
+            "family": family.name,
+            "link": link,
+            **{o: bool(v) for o, v in switches.items()},
+        }
+
+    @classmethod
+    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+        own, mixing = (*parsed.sides, Side())[:2]
+        if mixing.offsets:
+            raise ValueError(
+                "A mixture's mixing probabilities take no offset. Put it before the '|'."
+            )
+        formula = f"{parsed.response_name} ~ {' | '.join(parsed.side_texts)}"
+        shared = parsed.shared
+        if shared is None:
+            return {MAIN: own, MIXING: mixing}, formula
+        common = {frozenset(term) for term in shared.terms}
+        own = Side(
+            tuple(term for term in own.terms if frozenset(term) not in common),
+            tuple(dict.fromkeys(own.offsets + shared.offsets)),
+            False if shared.intercept else own.intercept,
+        )
+        shared = Side(shared.terms, (), bool(shared.intercept))
+        return {
+            MAIN: replace(own, beside=shared),
+            SHARED: replace(shared, beside=own),
+            MIXING: mixing,
+        }, formula
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        k, family, link = options["k"], FAMILIES[options["family"]], options["link"]
+        names, inflated = description.names, options["zero_inflated"]
+        widths = {part: len(own) for part, own in names.items()}
+        likelihood = layouts.mixture(
+            family, link, k, widths, equal_scale=options["equal_scale"], zero_inflated=inflated
+        )
+        components = [f"comp{j + 1}" for j in range(k)]
+        parts = [
+            replace(mean_part(family, link, names[MAIN], f"Component {j + 1}"), prefix=f"{name}_")
+            for j, name in enumerate(components)
+        ]
+        if SHARED in names:
+            parts.append(
+                replace(mean_part(family, link, names[SHARED], "All components"), design=SHARED)
+            )
+        if family.dispersion:
+            prefixes = [""] if options["equal_scale"] else [f"{name}_" for name in components]
+            parts.append(
+                Part(
+                    "Dispersion",
+                    family.dispersion_meaning,
+                    [p + family.dispersion for p in prefixes],
+                )
+            )
+        rivals = {f"mix{j}_": f"component {j}" for j in range(2, k + 1)}
+        for prefix, rival in (
+            rivals | ({"inflate_": "structural zeros"} if inflated else {})
+        ).items():
+            meaning = f"a positive coefficient favours {rival} over component 1"
+            parts.append(Part("Mixing (log odds)", meaning, names[MIXING], prefix, MIXING))
+        title = f"Mixture of {k} {family.title} regression{'s' * (k > 1)}" + " and zeros" * inflated
+        return Specification(
+            title,
+            options,
+            likelihood,
+            tuple(parts),
+            description,
+            sample,
+            components + ["zero"] * inflated,
+        )
+
+    def _results(self, record: Record) -> MixtureResults:
+        return MixtureResults(self, record)
+
+    def _with_components(self, k: int) -> "Mixture":
+        model, spec = type(self).__new__(type(self)), self._spec
+        model._set_up(self._plain_options(**{**spec.options, "k": k}), spec.description, spec.data)
+        return model

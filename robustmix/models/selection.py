@@ -1,0 +1,104 @@
+"""Choosing the number of components."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.estimators.methods import METHODS
+from robustmix.estimators.search.roots import NoSoundFit
+from robustmix.estimators.trimmed import kept_shares
+from robustmix.inference.membership import classification_cost, proportions
+from robustmix.messages import choose, number_between
+from robustmix.models.mixture import Mixture
+
+
+@np.errstate(all="ignore")
+def select_components(
+    model: Mixture,
+    k: Iterable[int] = range(1, 6),
+    method: str = "ml",
+    *,
+    trim: float = 0.1,
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit a mixture with each number of components, and compare the fits.
+
+    Maximum-likelihood fits are compared by BIC. An outlier can ruin BIC, so robust and trimmed fits
+    are compared by the BIC of the likeliest ``1 - trim`` of the rows. A component with less than
+    that share may then be taken for outliers.
+
+    Parameters
+    ----------
+    model : Mixture
+        Its own ``k`` does not matter.
+    k : iterable of int
+    method : str
+        As in ``fit``.
+    trim : float
+        The share of rows that the robust criterion ignores, and that "trimmed" trims.
+    **options
+        ``seed``, ``maxiter``, ``tol`` and the method's options.
+
+    Returns
+    -------
+    DataFrame
+        A row for each k: the number of parameters, the log-likelihood and the criteria (lower is
+        better), the smallest mixing proportion, which is ``best``, and any ``flaw`` of the fit.
+
+    Examples
+    --------
+    >>> import robustmix
+    >>> model = rmf.mixture("Patents ~ lgRD", datasets.load("patent"), family="poisson")
+    >>> robustmix.select_components(model, k=range(1, 5))["best"].idxmax().item()
+    3
+    """
+    if not isinstance(model, Mixture):
+        raise ValueError("select_components() takes a model from mixture(), before it is fitted.")
+    method, trim = choose("method", method, METHODS), number_between("trim", trim, 0, 0.5)
+    counts = list(k) if isinstance(k, Iterable) else []
+    if not counts:
+        raise ValueError(
+            f"k must list the numbers of components to try, as range(1, 6) does; got {k!r}."
+        )
+    if method == "trimmed":
+        options["trim"] = trim
+    candidates = {count: model._with_components(count) for count in counts}
+    table = pd.DataFrame(
+        [_assess(one, method, trim, options) for one in candidates.values()], index=list(candidates)
+    )
+    criterion = "bic" if METHODS[method].maximises_likelihood else "trimmed_bic"
+    if criterion not in table:
+        raise ValueError(f"None of these k gave a sound fit. {table['flaw'].iloc[0]}")
+    table["best"] = table.index == table[criterion].where(table.pop("converged").eq(True)).idxmin()
+    table["flaw"] = table.pop("flaw")
+    return table.rename_axis("k")
+
+
+def _assess(model: Mixture, method: str, trim: float, options: dict[str, Any]) -> dict[str, Any]:
+    likelihood, rows = model._spec.likelihood, model._spec.data.rows
+    size = likelihood.size
+    try:
+        estimate = model._estimate(method, **options)
+    except NoSoundFit:
+        return {"n_params": size, "flaw": "collapsed"}
+    params = estimate.problem.reported(estimate.solution.params)
+    densities, weights = likelihood.log_densities(params, rows), rows.weights
+    row: dict[str, Any] = {"n_params": size}
+    if METHODS[method].maximises_likelihood:
+        loglike = weights @ densities
+        bic = size * np.log(weights.sum()) - 2 * loglike
+        row |= {"loglike": loglike, "aic": 2 * (size - loglike), "bic": bic}
+        row["icl"] = bic + classification_cost(likelihood, params, rows)
+    else:
+        weights = weights * kept_shares(likelihood, rows, params, trim)
+        loglike = weights[weights > 0] @ densities[weights > 0]
+        row |= {
+            "trimmed_loglike": loglike,
+            "trimmed_bic": size * np.log(weights.sum()) - 2 * loglike,
+        }
+    converged = estimate.solution.converged
+    flaw = "not converged" if not converged else estimate.roots[0].flaw if estimate.roots else ""
+    smallest = proportions(likelihood, params, rows)[0][: model.k].min()
+    return {**row, "smallest_share": smallest, "converged": converged, "flaw": flaw}
