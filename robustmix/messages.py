@@ -30,14 +30,29 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
+# What users of pscl and statsmodels write, and what it is called here.
+_HABITS = {
+    ("which", "response"): "which='mean'",
+    ("which", "count"): "which='mean-main'",
+    ("which", "zero"): "which='prob-inflate', or 'prob-zero' for all zeros",
+    ("link", "probit"): "zero_link='probit', for the zero part",
+    ("link", "cloglog"): "zero_link='cloglog', for the zero part",
+    ("link", "logit"): "zero_link='logit', for the zero part",
+    ("missing", "none"): "missing='raise'",
+    ("method", "bfgs"): "method='ml'",
+    ("method", "newton"): "method='ml'",
+}
+
+
 def choose(option: str, value: Any, known: Collection[str]) -> str:
     """Return the known spelling of ``value``, in whatever letter case it came."""
     for name in known:
         if isinstance(value, str) and value.casefold() == name.casefold():
             return name
+    habit = _HABITS.get((option, str(value)))
+    hint = f" Did you mean {habit}?" if habit else suggestion(value, known)
     raise ValueError(
-        f"{option}={value!r} is not available.{suggestion(value, known)} "
-        f"Choose from {listing(known, most=20)}."
+        f"{option}={value!r} is not available.{hint} Choose from {listing(known, 20)}."
     )
 
 

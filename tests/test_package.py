@@ -16,7 +16,7 @@ LAYERS = [
     ["families", "solvers", "storage", "datasets"],
     ["likelihoods"],
     ["estimators", "formula"],
-    ["inference"],
+    ["inference", "diagnostics"],
     ["results"],
     ["models"],
     ["saving"],

@@ -41,7 +41,7 @@ def test_a_loaded_result_is_whole(result, data, tmp_path):
         lambda r: r.simulate(2),
         lambda r: r.get_margeff().summary_frame(),
         lambda r: r.get_prediction(data[:9]).summary_frame(),
-        lambda r: r.model.fit(cov_type="cluster", cov_kwds={"groups": "g"}).cov_params(),
+        lambda r: r.model.fit(cov_type="cluster", cov_kwds={"groups": "z"}).cov_params(),
     ]:
         pd.testing.assert_frame_equal(part(loaded), part(result))
     assert [path.name for path in tmp_path.iterdir()] == ["fit"]

@@ -44,8 +44,8 @@ class Estimate:
 
     ``settings`` are the method's options with the defaults filled in, ``weights`` say how far
     each row was believed (None: fully), ``trust`` is their factor for leverage, and ``misgivings``
-    become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A method
-    whose standard errors come from the bootstrap can ``refit`` other rows.
+    become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A
+    method whose standard errors come from the bootstrap can ``refit`` other rows.
     """
 
     problem: Problem

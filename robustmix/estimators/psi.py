@@ -8,7 +8,6 @@ import numpy as np
 
 from robustmix.calculus import Array, Dual, Jet
 from robustmix.families.base import TAU, THETA, Family, Moments, Point
-from robustmix.families.gaussian import Gaussian
 from robustmix.families.table import Table
 from robustmix.likelihoods.likelihood import State
 
@@ -45,7 +44,7 @@ class Bisquare:
         self._tuning = tuning
         self._table = lru_cache(maxsize=64)(self._new_table)
 
-    def __call__(self, y: Array, state: State) -> Bounded:
+    def __call__(self, y: Array, state: State, *, m_scale: bool = False) -> Bounded:
         family, at, log_density = state.family, state.at, state.log_density
         deviance = family.deviance(y, at, log_density)
         weight = self._weight(deviance)
@@ -55,7 +54,7 @@ class Bisquare:
         functions = {
             key: weight * (log_density.score(key) - centre) for key, centre in enumerate(centres)
         }
-        if isinstance(family.parent, Gaussian):
+        if m_scale:
             functions[TAU] = _m_scale(deviance)
         return Bounded(functions, weight.value, weight, mean_weight)
 

@@ -91,6 +91,12 @@ def fit_res(
     weights[leverage > 0] *= equations.per_row(solution.params, _kept)
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
     misgivings = _misgivings(problem, solution.params) if solution.totals.finite() else ()
+    unheard = np.average(leverage < 0.1, weights=rows.weights)
+    if isinstance(x_weights, str) and unheard > 0.06 and (leverage < 0.1).sum() > 10:
+        misgivings += (
+            f"{unheard:.0%} of the rows are set aside for outlying covariates (see outliers()). If "
+            "those values are real, transform the covariate or pass x_weights='none'.",
+        )
     estimate = Estimate(
         problem, equations, solution, settings, weights.clip(0, 1), leverage, misgivings
     )

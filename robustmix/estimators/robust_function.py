@@ -68,10 +68,12 @@ class RobustFunction:
         return terms
 
     def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
+        # An M-scale counts rejected rows, which would inflate the wider of two separate scales.
+        m_scale = state.family.name == "gaussian" and not likelihood.has_separate_dispersions
         if self.psi == "bisquare":
-            return self.bisquare(rows.y, state)
+            return self.bisquare(rows.y, state, m_scale=m_scale)
         needed = state.family.dispersion or len(likelihood.families) > 1
-        smooth = self.bisquare(rows.y, state) if needed else _CERTAIN
+        smooth = self.bisquare(rows.y, state, m_scale=m_scale) if needed else _CERTAIN
         if self.psi == "huber":
             return clipped(rows.y, state, huber_limits(self.tuning), smooth)
         assert self.anchor is not None

@@ -134,8 +134,8 @@ def mixture(
 
     Examples
     --------
-    >>> result = rmf.mixture("Patents ~ lgRD | RDS", datasets.load("patent"), 3, family="poisson").fit()
-    >>> round(result.llf, 2)
+    >>> model = rmf.mixture("Patents ~ lgRD | RDS", datasets.load("patent"), 3, family="poisson")
+    >>> round(model.fit().llf, 2)
     -197.68
     """
     return Mixture.from_formula(

@@ -73,6 +73,16 @@ class Sample:
     selection: Selection
     columns: Columns = field(default_factory=dict)
 
+    def only(self, mask: Array) -> Sample:
+        if mask.all():
+            return self
+        columns = {
+            name: column[mask].reset_index(drop=True) for name, column in self.columns.items()
+        }
+        return Sample(
+            self.rows[mask], replace(self.selection, kept=self.selection.kept[mask]), columns
+        )
+
 
 class RowOptions:
     """The options that have a value for each row, such as ``exposure``."""

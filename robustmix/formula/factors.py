@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -175,7 +177,7 @@ def _run(expression: Expression, columns: Columns, memory: Memory) -> Any:
         )
     try:
         with np.errstate(all="ignore"):
-            return eval(expression.code, scope)
+            return eval(_compiled(expression.code), {**scope, "_counted_": _counted})
     except Exception as error:
         for name in expression.columns:
             refuse_misread(columns[name], name, could_be_factor=False)
@@ -183,6 +185,20 @@ def _run(expression: Expression, columns: Columns, memory: Memory) -> Any:
         if "outside the outermost knots" in reason:
             reason = "bs() is not defined beyond the range it was fitted on; cr() extends linearly"
         raise ValueError(f"The term {expression.name!r} cannot be computed: {reason}.") from error
+
+
+@lru_cache(maxsize=256)
+def _compiled(code: str) -> CodeType:
+    """Compile so that sums of booleans count, as in R. NumPy would take them for 'or'."""
+    tree = ast.parse(code, mode="eval")
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.Call(ast.Name("_counted_", ast.Load()), [node.left], [])
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def _counted(value: Any) -> Any:
+    return value.astype(np.int64) if str(getattr(value, "dtype", "")) == "bool" else value
 
 
 def _remembering(

@@ -119,7 +119,14 @@ def _row_options(
     description: Description, source: Source, given: Mapping[str, Any], with_groups: bool
 ) -> dict[str, Any]:
     """Take the per-row options from the arguments, or else from the same columns."""
-    options = dict(given)
+    options, recipe = dict(given), description.recipe
+    for option in ("offset", "exposure"):
+        in_formula = recipe.codings[MAIN].offsets if recipe else []
+        if in_formula and options.get(option) is not None and option not in description.options:
+            raise ValueError(
+                f"{option}= would be added to the formula's offset({in_formula[0]}). Set that "
+                "term's column in the new data instead."
+            )
     neutral = {"offset": "0 for none", "exposure": "1 for none", "groups": "one for all rows"}
     for option in ["offset", "exposure"] + ["groups"] * with_groups:
         if option in description.options and options.get(option) is None:
@@ -152,7 +159,7 @@ def _array_parts(
             and set(given) & set(names) - {"const"}
         )
         if absent or misnamed or len(given) != len(names):
-            raise ValueError(f"{ARGUMENTS[part]} must have the fitted columns: {listing(names)}.")
+            raise ValueError(f"Pass {ARGUMENTS[part]}= with the fitted columns: {listing(names)}.")
     return source, parts
 
 

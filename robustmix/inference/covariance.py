@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Estimate
 from robustmix.inference.resampling import bootstrap_root
-from robustmix.likelihoods.distribution import Distribution
-from robustmix.likelihoods.groups import Grouping
-from robustmix.solvers.blocks import map_blocks, sum_blocks
+from robustmix.inference.sandwich import cluster_meat, expected_factors, row_meat
 
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster", "expected")
 _FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
@@ -43,28 +41,32 @@ class Covariance:
         return root @ root.T + np.diag(np.where(unbounded, np.inf, 0.0))
 
 
-def covariance(estimate: Estimate, cov_type: str, hc1_factor: float, seed: int) -> Covariance:
-    """Return the covariance of the reported parameters."""
+def covariance(
+    estimate: Estimate, cov_type: str, hc1_factor: float, seed: int
+) -> tuple[Covariance, Covariance]:
+    """Return the covariance of the reported parameters, and the curvature's inverse to compare."""
     equations, params = estimate.equations, estimate.solution.params
     curvature = estimate.solution.totals.curvature
     flat = flat_directions(equations, curvature)
     if cov_type == "expected":
-        curvature, meat = _expected(equations, params)
+        curvature, meat = expected_factors(equations, params)
     bread = _inverse_apart_from(curvature, flat)
+    inverse_root = _root(bread)
     if estimate.refit is not None:
         rng, reps = np.random.default_rng(seed), estimate.settings["reps"]
         root = bootstrap_root(estimate.refit, estimate.problem.rows, reps, rng)
         root -= flat @ (flat.T @ root)
     elif cov_type == "nonrobust":
-        root = _root(bread)
+        root = inverse_root
     else:
         if cov_type == "cluster":
-            meat = _cluster_meat(equations, params)
+            meat = cluster_meat(equations, params)
         elif cov_type != "expected":
-            meat = _row_meat(equations, params, bread if cov_type == "HC3" else None)
+            meat = row_meat(equations, params, bread if cov_type == "HC3" else None)
         root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
     jacobian = estimate.problem.jacobian(params)
-    return Covariance(jacobian @ root, jacobian @ flat * _FLAT_DEVIATION)
+    flat = jacobian @ flat * _FLAT_DEVIATION
+    return Covariance(jacobian @ root, flat), Covariance(jacobian @ inverse_root, flat)
 
 
 def flat_directions(equations: Equations, curvature: Array) -> Array:
@@ -110,60 +112,3 @@ def _root(matrix: Array) -> Array:
     # Negative curvature is met only by a fit that did not converge, and says so.
     values = np.abs(values)
     return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * values.max(), values, 0.0))
-
-
-def _row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
-    """Sum the rows' (or groups') outer products; given the bread, corrected for leverage."""
-
-    def of_block(block: slice) -> tuple[Array]:
-        part = equations.on(equations.rows[block])
-        functions = part.terms(params).functions
-        values = {key: function.value for key, function in functions.items()}
-        if bread is not None:
-            for key, function in functions.items():
-                own = spread(part.likelihood, part.rows, {key: np.ones(1)})
-                slope = spread(part.likelihood, part.rows, function.partials)
-                leverage = -np.einsum("ij,ij->i", slope @ bread, own)
-                values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
-        columns = spread(part.likelihood, part.rows, values)
-        if part.rows.groups is None:
-            return ((columns.T * part.rows.weights) @ columns,)
-        sums = Grouping.of(part.rows.groups, part.rows.weights).sums(columns)
-        return (sums.T @ sums,)
-
-    return sum_blocks(of_block, equations.rows, equations.rows.block_size)[0]
-
-
-def _cluster_meat(equations: Equations, params: Array) -> Array:
-    groups = equations.rows.clusters
-    assert groups is not None
-    count = groups.max() + 1
-
-    def of_block(block: slice) -> tuple[Array, Array]:
-        rows = equations.rows[block]
-        clustering = Grouping.of(groups[block], rows.weights)
-        return np.unique(groups[block]), clustering.sums(equations.on(rows).contributions(params))
-
-    sums = np.zeros((count, params.size))
-    for present, block_sums in map_blocks(of_block, equations.rows, equations.rows.block_size):
-        sums[present] += block_sums
-    return sums.T @ sums * count / (count - 1)
-
-
-def _expected(equations: Equations, params: Array) -> tuple[Array, Array]:
-    """Return both factors of the sandwich as expectations under the fitted model."""
-    likelihood = equations.likelihood
-
-    def of_block(block: slice) -> tuple[Array, Array]:
-        rows = equations.rows[block]
-        y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
-        row, node = np.nonzero(np.abs(probability) > 1e-14)
-        possible = replace(rows[row], y=y[row, node]).reweighted(probability[row, node])
-        functions = equations.on(possible).contributions(params)
-        scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
-        # A function with mean zero has minus its expected derivative equal to E(function score').
-        weighted = functions.T * possible.weights
-        return weighted @ scores, weighted @ functions
-
-    curvature, meat = sum_blocks(of_block, equations.rows, size=128)
-    return curvature, meat

@@ -12,6 +12,7 @@ from robustmix.messages import warn
 from robustmix.solvers.newton import Solution
 
 _MOST_CASES = 5000
+_BROKEN_DOWN = 10.0  # median absolute deviations
 
 
 def resample(rows: Rows, rng: np.random.Generator, fraction: float = 1.0) -> Rows:
@@ -52,6 +53,10 @@ def bootstrap_root(
     if len(draws) < 0.95 * reps:
         failed = f"{reps - len(draws)} of {reps} bootstrap refits did not converge"
         warn(f"{failed}, so the standard errors may be too small.", ConvergenceWarning)
+    # A resample can repeat outliers beyond what the method resists. That is no sampling error.
+    distance = np.abs(draws - np.median(draws, axis=0))
+    typical = (distance <= _BROKEN_DOWN * np.median(distance, axis=0) + 1e-9).all(axis=1)
+    draws = draws[typical] if typical.mean() > 0.8 else draws
     centred = (draws - draws.mean(axis=0)) * np.sqrt(fraction / (len(draws) - 1))
     padded = np.vstack([centred, np.zeros((centred.shape[1],) * 2)])
-    return np.linalg.qr(padded, mode="r").T
+    return np.asarray(np.linalg.qr(padded, mode="r")).T

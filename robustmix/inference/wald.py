@@ -29,6 +29,12 @@ def wald_statistic(
     """Return the statistic and its degrees of freedom; NaN if the covariance cannot support it."""
     lengths = np.linalg.norm(contrasts, axis=1, keepdims=True)
     df = int(np.linalg.matrix_rank(contrasts / np.where(lengths > 0, lengths, 1.0)))
+    if df < len(contrasts):
+        target = np.broadcast_to(constants, len(contrasts))
+        if not np.allclose(contrasts @ np.linalg.lstsq(contrasts, target)[0], target):
+            raise ValueError(
+                "The constraints contradict each other, so no parameters meet them all."
+            )
     if covariance.unbounded(contrasts).any():
         return np.nan, df
     root = contrasts @ covariance.root

@@ -138,6 +138,10 @@ class Likelihood:
         return self.components[: len(self.components) - self.has_point_mass]
 
     @property
+    def has_separate_dispersions(self) -> bool:
+        return len({component.keys[1:] for component in self.families}) > 1
+
+    @property
     def has_point_mass(self) -> bool:
         return self.components[-1].family is None
 

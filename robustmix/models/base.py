@@ -36,7 +36,13 @@ _DATA_OPTIONS = {
     "subset": None,
     "missing": "drop",
 }
-_OTHER_NAMES = {"weights": "freq_weights", "dist": "family", "inflation": "zero_link"}  # in peers
+# Options of pscl and statsmodels. Variance weights have no counterpart.
+_OTHER_NAMES = {
+    "weights": "freq_weights",
+    "dist": "family",
+    "inflation": "zero_link",
+    "var_weights": "",
+}
 
 
 class RegressionModel(LikelihoodModel):

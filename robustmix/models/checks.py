@@ -15,14 +15,14 @@ def check(spec: Specification) -> None:
     _check_response(spec)
     total, size = spec.description.total_weight, len(spec.names)
     if total < size:
-        rows = (
+        have = (
             plural(total, "row")
             if total == spec.description.nobs
             else f"a total weight of {total:g}"
         )
         dropped = spec.description.n_missing
         raise ValueError(
-            f"The model has {size} parameters, but the data has only {rows}"
+            f"The model has {size} parameters, but the data has only {have}"
             + f" ({dropped:,} more have missing values)" * bool(dropped)
             + ". Use fewer terms, or more data."
         )
@@ -93,9 +93,10 @@ def _check_response(spec: Specification) -> None:
                 y == 0, name, "is zero", y, index, "A gamma is positive; hurdle() allows zeros."
             )
     elif y.all():
+        simpler = "zero_inflated=False" if spec.components else "glm()"
         raise ValueError(
             f"{name!r} has no zeros in its {plural(len(y), 'row')} (the smallest value is "
-            f"{y.min():g}), so a zero part cannot be estimated. Use {'zero_inflated=False' if spec.components else 'glm()'}."
+            f"{y.min():g}), so a zero part cannot be estimated. Use {simpler}."
         )
     several = len(spec.likelihood.components) > 1 and rows.groups is None
     if several and family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1):

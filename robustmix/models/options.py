@@ -21,7 +21,7 @@ def parameter_vector(spec: Specification, params: Any, option: str = "params") -
         isinstance(params, pd.Series) and not pd.api.types.is_integer_dtype(params.index)
     )
     if by_name:
-        params = [params[name] for name in names] if set(params.keys()) == set(names) else []
+        params = [params[name] for name in names] if set(params.keys()) >= set(names) else []
     vector = np.array(params, dtype=float)
     if vector.shape != (len(names),):
         raise ValueError(

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from robustmix.calculus import Array
+from robustmix.exceptions import MisfitWarning
 from robustmix.formula.columns import is_number
-from robustmix.formula.data import Recipe, Sample
-from robustmix.inference.covariance import Covariance
+from robustmix.formula.data import Recipe
 from robustmix.inference.margins import Change, around, at_typical_row, average_effect
-from robustmix.likelihoods.rows import MIXING, Rows
-from robustmix.messages import choose
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.messages import choose, warn
 from robustmix.results.predictions import quantity_called
+from robustmix.results.record import Record
 from robustmix.results.specification import Specification
 from robustmix.results.summary import Summary, estimate_table, section
 from robustmix.results.tables import Report
@@ -64,8 +65,7 @@ class MarginalEffects:
 
 def marginal_effects(
     spec: Specification,
-    params: Array,
-    covariance: Covariance,
+    record: Record,
     *,
     at: str,
     method: str,
@@ -74,10 +74,11 @@ def marginal_effects(
 ) -> MarginalEffects:
     at, method = choose("at", at, ("overall", "mean", "median")), choose("method", method, _LABELS)
     quantity, recipe = quantity_called(which), spec.description.recipe
+    params, covariance = record.params, record.covariance
+    if record.trust is not None:
+        spec = replace(spec, sample=spec.data.only(record.trust > 0))
     changes = (
-        _column_changes(spec, dummy)
-        if recipe is None
-        else _variable_changes(recipe, spec.data, dummy)
+        _column_changes(spec, dummy) if recipe is None else _variable_changes(recipe, spec, dummy)
     )
     names, effects, gradients = [], [], []
     for change in changes:
@@ -101,18 +102,20 @@ def marginal_effects(
     return MarginalEffects(names, np.array(effects), errors, covariance.matrix(contrasts), options)
 
 
-def _ends(values: Array, dummy: bool) -> tuple[Array, Array, Array | None]:
+def _ends(values: Array, dummy: bool, stretch: float = 1.0) -> tuple[Array, Array, Array | None]:
     """Return where a number moves from and to, and its values unless it jumps from 0 to 1."""
     if dummy and np.isin(values, (0, 1)).all():
         return np.zeros(len(values)), np.ones(len(values)), None
     size = np.minimum(values, values.std()) if values.min() > 0 else values.std()
+    size *= stretch
     # Splines end where the data does.
     low, high = (np.clip(values + s * _STEP * size, values.min(), values.max()) for s in (-1, 1))
     return low, high, values
 
 
-def _variable_changes(recipe: Recipe, sample: Sample, dummy: bool) -> Iterator[Change]:
+def _variable_changes(recipe: Recipe, spec: Specification, dummy: bool) -> Iterator[Change]:
     """Change each factor's level, and each numeric variable in every term that it enters."""
+    sample = spec.data
     rows, index = sample.rows, sample.selection.index
     observed = recipe.evaluate(sample.columns, index)
     unchanged = recipe.rows(observed, len(rows))
@@ -126,7 +129,17 @@ def _variable_changes(recipe: Recipe, sample: Sample, dummy: bool) -> Iterator[C
     def at_value(column: str, values: Array) -> Rows:
         columns = {**sample.columns, column: pd.Series(values)}
         using = {n: f for n, f in recipe.factors.items() if column in f.expression.columns}
-        return rebuilt({n: f(columns, index) for n, f in using.items() if f.levels is None})
+        moved = rebuilt({n: f(columns, index) for n, f in using.items() if f.levels is None})
+        offsets, before = dict(moved.offsets), sample.columns[column].to_numpy(dtype=float)
+        if spec.description.options.get("offset") == column:
+            offsets[MAIN] = offsets[MAIN] + values - before
+        if spec.description.options.get("exposure") == column:
+            offsets[MAIN] = offsets[MAIN] + np.log(values / before)
+        return replace(moved, offsets=offsets)
+
+    def along(column: str, stretch: float = 1.0) -> Change:
+        low, high, values = _ends(sample.columns[column].to_numpy(dtype=float), dummy, stretch)
+        return Change(column, at_value(column, low), at_value(column, high), high - low, values)
 
     contrasts: dict[str, Array | None] = {}
     for coding in recipe.codings.values():
@@ -146,11 +159,28 @@ def _variable_changes(recipe: Recipe, sample: Sample, dummy: bool) -> Iterator[C
         for column in factor.expression.columns:
             if column not in seen and is_number(sample.columns[column]):
                 seen.add(column)
-                low, high, values = _ends(sample.columns[column].to_numpy(dtype=float), dummy)
-                if (high > low).all():
-                    yield Change(
-                        column, at_value(column, low), at_value(column, high), high - low, values
-                    )
+                if sample.columns[column].nunique() > 1:
+                    change = along(column)
+                    yield change if _is_smooth(change, along(column, 4.0)) else _undefined(change)
+
+
+def _is_smooth(short: Change, long: Change) -> bool:
+    """Say whether the designs have slopes, which a jump or a root of zero denies them."""
+    slopes, others = (
+        np.hstack([c.after.designs[k] - x for k, x in c.before.designs.items()]) / c.step[:, None]
+        for c in (short, long)
+    )
+    slack = 0.01 * np.abs(others).max(axis=0) + 1e-300
+    return bool(slopes.any() and (np.abs(slopes - others) <= slack).all())
+
+
+def _undefined(change: Change) -> Change:
+    warn(
+        f"{change.name!r} enters a term that jumps, or is infinitely steep, so it has no slope and "
+        "its effect is NaN. Make a step a factor, with C(), or compare two predictions.",
+        MisfitWarning,
+    )
+    return replace(change, step=np.full(len(change.step), np.nan))
 
 
 def _column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
@@ -166,11 +196,8 @@ def _column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
         return replace(rows, designs=designs)
 
     for part in spec.parts:
-        for name, column in zip(
-            part.labels if spec.components and part.design != MIXING else part.names,
-            rows.design(part.design).T,
-            strict=False,
-        ):
+        names = part.labels if spec.components and part.design != MIXING else part.names
+        for name, column in zip(names, rows.design(part.design).T, strict=False):
             if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in seen):
                 seen.append(column)
                 low, high, values = _ends(column, dummy)

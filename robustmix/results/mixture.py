@@ -21,11 +21,12 @@ class MixtureResults(Results):
 
     Examples
     --------
-    >>> result = rmf.mixture("tuned ~ stretchratio", datasets.load("tonedata"), equal_scale=True).fit()
+    >>> tones = datasets.load("tonedata")
+    >>> result = rmf.mixture("tuned ~ stretchratio", tones, equal_scale=True).fit()
     >>> result.mixing_proportions.round(2)
            proportion    se  ci_lower  ci_upper
-    comp1        0.67  0.05      0.57      0.76
-    comp2        0.33  0.05      0.24      0.43
+    comp1        0.67  0.06      0.55      0.78
+    comp2        0.33  0.06      0.22      0.45
     >>> result.classify().value_counts().to_dict()
     {1: 122, 2: 28}
     """

@@ -55,7 +55,7 @@ def record_fit(
         )
     params, rows = problem.reported(solution.params), spec.data.rows
     total = spec.description.total_weight
-    uncertainty = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
+    uncertainty, by_model = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
     llf = solution.totals.value
     if len(estimate.equations.rows) < len(rows) or rows.groups is not None or estimate.refit:
         llf = float(rows.weights @ spec.likelihood.log_densities(params, rows))
@@ -70,6 +70,8 @@ def record_fit(
     elif solution.converged and uncertainty.flat.size:
         complaints.append((_at_boundary(spec, params, uncertainty), BoundaryWarning))
     misgivings = [*estimate.misgivings, *spec.likelihood.caveats(params, rows)]
+    if not complaints:
+        misgivings += _understated(spec, uncertainty, by_model, cov_type)
     complaints += [(message, MisfitWarning) for message in misgivings]
     for message, category in complaints:
         warn(message, category)
@@ -110,6 +112,22 @@ def _about_mixture(
         "loglike": [float(rows.weights @ likelihood.log_densities(one, rows)) for one in solutions],
         "flaw": [root.flaw for root in roots],
     }
+
+
+def _understated(
+    spec: Specification, uncertainty: Covariance, by_model: Covariance, cov_type: str
+) -> list[str]:
+    """Object to empirical standard errors that rest on too few rows or clusters to be real."""
+    positions = np.concatenate([own for part, own in spec.located_parts() if part.design])
+    contrasts = np.eye(len(spec.names))[positions]
+    small = positions[uncertainty.deviations(contrasts) < 0.15 * by_model.deviations(contrasts)]
+    if not small.size or cov_type == "expected":
+        return []
+    return [
+        f"The {cov_type} standard errors of {listing(spec.names[j] for j in small)} are far below "
+        "what the model implies, as happens when a coefficient rests on very few rows or clusters. "
+        "Do not trust them: merge rare levels, or use a model-based cov_type such as 'expected'."
+    ]
 
 
 def _not_converged(spec: Specification, method: str, iterations: int) -> str:

@@ -328,6 +328,8 @@ class Results:
     ) -> effects.MarginalEffects:
         """Return each variable's effect on a prediction, through all its terms in every part.
 
+        A robust fit leaves out the rows whose covariates it rejected.
+
         Parameters
         ----------
         at : {"overall", "mean", "median"}
@@ -344,8 +346,9 @@ class Results:
         >>> result.get_margeff().summary_frame()["dy/dx"].round(3).to_dict()
         {'ment': 0.065}
         """
-        fit = (self._spec, self._record.params, self._record.covariance)
-        return effects.marginal_effects(*fit, at=at, method=method, dummy=dummy, which=which)
+        return effects.marginal_effects(
+            self._spec, self._record, at=at, method=method, dummy=dummy, which=which
+        )
 
     @np.errstate(all="ignore")
     def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:

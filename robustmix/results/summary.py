@@ -153,10 +153,8 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
         yield "Log-likelihood", f"{record.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
     if len(record.mixture.get("starts", ())) > 1:
         reached, *others = record.mixture["starts"]
-        yield (
-            "Solutions",
-            f"{plural(reached, 'start')} reached this one; see roots for {plural(len(others), 'other')}",
-        )
+        rest = f"see roots for {plural(len(others), 'other')}"
+        yield "Solutions", f"{plural(reached, 'start')} reached this one; {rest}"
     iterations = plural(len(record.history) - 1, "iteration")
     yield (
         "Converged",

@@ -11,7 +11,7 @@ import robustmix.formula.api as rmf
 from robustmix import BoundaryWarning, MisfitWarning, datasets
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.leverage import distance_weights
-from robustmix.estimators.res import DEFAULT_TUNING, RobustFunction
+from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
 from tests.samples import FAMILIES, MODELS, build, numerical_jacobian, sample
 
 NMES = "visits ~ chronic + health + gender | chronic + insurance"
@@ -183,3 +183,12 @@ def test_given_leverage_weights_lose_the_same_rows_as_the_data():
     for given in ("trust", data.trust.to_numpy(), pd.Series(data.trust[::-1])):
         result = build(data=data).fit("robust", x_weights=given)
         assert_allclose([result.params, result.bse], [expected.params, expected.bse], atol=1e-5)
+
+
+def test_setting_many_covariates_aside_gets_a_warning():
+    rng = np.random.default_rng(0)
+    x = np.r_[rng.normal(0, 0.1, 370), rng.uniform(2, 5, 30)]
+    with pytest.warns(MisfitWarning, match="x_weights='none'"):
+        rmf.glm("y ~ x", {"x": x, "y": rng.poisson(np.exp(1 + 0.3 * x))}, family="poisson").fit(
+            "robust"
+        )

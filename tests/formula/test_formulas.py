@@ -150,3 +150,7 @@ def test_terms_that_depend_on_the_sample_are_not_repeated_on_new_rows(data, term
     result = rmf.glm(f"y ~ {term}", data).fit()
     with pytest.raises(ValueError, match="whole sample"):
         result.predict(data[:50])
+
+
+def test_booleans_add_up_as_in_r(data):
+    assert_allclose(rmf.glm("y ~ I(b + (x > 0))", data).exog[:, 1], 1 * data.b + 1 * (data.x > 0))

@@ -127,3 +127,17 @@ def test_too_few_clusters_for_a_joint_test():
     result = build().fit(cov_type="cluster", cov_kwds={"groups": np.arange(300) % 3})
     with pytest.warns(MisfitWarning, match="clusters"):
         assert np.isnan(result.wald_test(np.eye(6)).statistic)
+
+
+@pytest.mark.parametrize("method", ["ml", "robust"])
+def test_a_level_of_one_row_gets_the_models_variance_or_a_warning(method):
+    data = {"y": [2, 3, 4, 3, 1, 5, 0, 2, 7, 3] * 10 + [4], "g": ["a"] * 100 + ["b"]}
+    model = rmf.glm("y ~ 0 + g", data, family="poisson")
+    assert model.fit(method, cov_type="HC3").bse["g[b]"] == pytest.approx(0.5, rel=0.1)
+    with pytest.warns(MisfitWarning, match=r"'g\[b\]' are far below"):
+        model.fit(method, cov_type="HC0")
+
+
+def test_contradictory_constraints_are_refused():
+    with pytest.raises(ValueError, match="contradict"):
+        build().fit().wald_test("x = 0, x = 1")

@@ -145,7 +145,7 @@ def test_arrays_give_the_formulas_fit(kind):
             result.predict(columns, exog_infl=exog_infl, exposure=data.n), expected.predict(data)
         )
         assert_allclose(result.get_margeff().margeff, expected.get_margeff().margeff, rtol=1e-6)
-    with pytest.raises(ValueError, match="exog_infl must have"):
+    with pytest.raises(ValueError, match="Pass exog_infl="):
         labelled.predict(exog, exposure=1)
 
 

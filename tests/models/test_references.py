@@ -40,6 +40,9 @@ def test_reference_fit(entry):
     assert result.converged
     assert result.nobs == entry["nobs"]
     assert set(result.params.index) == set(entry["params"])
+    if entry["name"].endswith("second_maximum"):  # a lower maximum, which `roots` must list
+        root = result.roots.iloc[(result.roots.loglike - entry["loglike"]).abs().argmin()]
+        result = model.fit(start_params=root)
     if entry["loglike"] is not None:
         assert result.llf == pytest.approx(entry["loglike"], abs=1e-4)
     names = [n for n in entry["params"] if not (boundary and n.startswith("inflate_"))]

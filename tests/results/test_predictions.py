@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import robustmix.formula.api as rmf
+from robustmix import MisfitWarning
 from tests.samples import COUNTS, FAMILIES, MODELS, build, numerical_jacobian, sample
 
 
@@ -125,7 +126,7 @@ def test_a_variable_acts_through_all_its_terms_in_both_parts():
 
     def effects(params):
         def mean(**changes):
-            return result.model.predict(params, data.assign(**changes), exposure=data.n).mean()
+            return result.model.predict(params, data.assign(**changes)).mean()
 
         slopes = [(mean(**{v: data[v] + 1e-4}) - mean(**{v: data[v] - 1e-4})) / 2e-4 for v in "xn"]
         return np.array([*slopes, mean(g="c") - mean(g="a")])
@@ -153,3 +154,31 @@ def test_draws_follow_the_seed_and_the_index():
     assert result.simulate(2, 3).equals(result.simulate(2, 3))
     assert not result.simulate(2, 3).equals(result.simulate(2, 4))
     assert result.simulate().index[-1] == 598
+
+
+@pytest.mark.parametrize(
+    "term", ["I(1 * (n > 22))", "n + I(n * (n > 22))", "sqrt(n - 20)", "np.round(z)"]
+)
+def test_a_term_with_no_slope_has_no_effect_to_report(term):
+    result = rmf.zeroinfl(f"y ~ x + {term} | 1", sample()).fit()
+    with pytest.warns(MisfitWarning, match="no slope"):
+        effects = result.get_margeff().margeff
+    assert list(np.isnan(effects)) == [False, True]
+
+
+def test_rejected_covariates_stay_out_of_the_average_effect():
+    data = sample()
+    expected = build(data=data[2:]).fit("robust").get_margeff()
+    data.loc[:1, "x"] = [99, 1e7]
+    effects = build(data=data).fit("robust").get_margeff()
+    assert_allclose(
+        [effects.margeff, effects.margeff_se], [expected.margeff, expected.margeff_se], rtol=1e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["predict", "get_prediction"])
+@pytest.mark.parametrize("option", ["alpha", "exposur", "groups", "exposure"])
+def test_a_stray_argument_never_becomes_an_offset(method, option):
+    result = rmf.zeroinfl("y ~ x + offset(log(n)) | 1", sample()).fit()
+    with pytest.raises(ValueError, match=option):
+        getattr(result, method)(sample(), **{option: 1})

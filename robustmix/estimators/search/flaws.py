@@ -32,8 +32,8 @@ def find_flaw(likelihood: Likelihood, rows: Rows, params: Array, weights: Array)
     if sizes[smallest] < 0.5:
         return Flaw("empty", f"Component {smallest + 1} is empty: {simpler} and fits as well.")
 
-    family, dispersions = likelihood.family, {state.keys[1:] for state in states}
-    if not family.discrete and len(dispersions) > 1:
+    family = likelihood.family
+    if not family.discrete and likelihood.has_separate_dispersions:
         # A component with a scale of its own can raise the likelihood without limit.
         scales = np.exp([s.at.tau * (1 if family.name == "gaussian" else -0.5) for s in states])
         for j, state in enumerate(states):
@@ -66,10 +66,11 @@ def find_flaw(likelihood: Likelihood, rows: Rows, params: Array, weights: Array)
 def find_spare_component(likelihood: Likelihood, rows: Rows, params: Array) -> Flaw | None:
     """Refit without each component in turn, to see whether BIC prefers the smaller mixture."""
     total = rows.weights.sum()
-    own_dispersion = len({component.keys[1:] for component in likelihood.families}) > 1
     last = likelihood.families[-1]
-    keys = [last.keys[0], last.odds, *last.keys[1:] * own_dispersion]
+    keys = [last.keys[0], last.odds, *last.keys[1:] * likelihood.has_separate_dispersions]
     saved = sum(len(params[likelihood.predictors[k].blocks[0].span]) for k in keys if k is not None)
+    # A robust estimate is not the maximum for these rows, which a fair comparison needs.
+    params = Equations(likelihood, rows).solve(params, maxiter=5, tol=0.05, ridge=1e-3).params
     full = rows.weights @ likelihood.log_densities(params, rows)
 
     smaller = [

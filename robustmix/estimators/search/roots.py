@@ -10,15 +10,17 @@ from robustmix.estimators.estimate import Control, Estimate, Root
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.search import labels
 from robustmix.estimators.search.flaws import COLLAPSED, Flaw, find_flaw, find_spare_component
-from robustmix.estimators.search.scout import Rule, Scouts, StandIn
+from robustmix.estimators.search.scout import BOUNDED_LOSS, Rule, Scouts, StandIn
 from robustmix.estimators.starts import pilot_rows, subsample
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.messages import whole_number
 from robustmix.solvers.newton import Solution
 
 _SCOUT_ROWS = 600
 _FINALISTS = 5
 _MOST_POLISHED = 25
+_HEAD_START = 0.05
 _SAME_SCOUT, _SAME_ROOT = 0.02, 0.005  # shares of rows classed differently
 
 # Solves a method's equations on some rows from a start, and says how far it believes each row.
@@ -57,8 +59,7 @@ def search(
 ) -> list[Found]:
     """Return the distinct solutions, the chosen one first.
 
-    A likelihood picks its highest. Robust equations have no objective, and the smallest scale is
-    often a wrong root's, so they take the root that most starts reach.
+    A likelihood picks its highest, and robust equations the root of highest `_bounded_height`.
     """
     likelihood, rng = problem.likelihood, control.rng()
     sample = pilot_rows(likelihood, problem.rows, rng)
@@ -80,7 +81,8 @@ def search(
 
     parties = _parties(scouts)
     if rule == "robust":
-        parties.sort(key=lambda party: (not (guided and 0 in party), -len(party)))
+        modal = max(parties, key=len, default=None)
+        parties.sort(key=lambda party: not (party is modal or (guided and 0 in party)))
     found: list[Found] = []
     for party in parties[:_MOST_POLISHED]:
         if sum(one.rank == 0 and one.flaw is None for one in found) >= _FINALISTS or (
@@ -106,12 +108,37 @@ def search(
             )
 
     if rule == "robust":
-        found.sort(key=lambda one: (one.rank, one.flaw is not None, -one.starts))
+        found.sort(
+            key=lambda one: (
+                one.rank,
+                one.flaw is not None,
+                -_bounded_height(likelihood, sample, one),
+            )
+        )
     else:
         found.sort(key=lambda one: (one.rank == 2, -one.solution.totals.value))
     if not found or found[0].rank == 2:
         raise NoSoundFit(_nothing_found(found, len(likelihood.families)))
     return found
+
+
+def _bounded_height(likelihood: Likelihood, rows: Rows, found: Found) -> float:
+    """Return a mean log-likelihood in which no row loses more than the bisquare's largest loss.
+
+    A small cluster of outliers is then not worth a component, though most starts may give it one.
+    Where scales are free, a line through leverage points can still come close, so the root of the
+    trimmed start has a head start.
+    """
+    predicted = likelihood.predict(found.solution.params, rows)
+    density = likelihood.density(predicted, rows, resistant=True)
+    best = sum(
+        prior.value * np.exp(state.family.saturated(rows.y, state.at).value)
+        for prior, state in zip(likelihood.priors(predicted, rows), density.states, strict=True)
+        if state is not None
+    )
+    bounded = np.logaddexp(density.log_density.value, np.log(best) - BOUNDED_LOSS)
+    favoured = found.from_trimmed and likelihood.family.dispersion is not None
+    return float(np.average(bounded, weights=rows.trusted_weights(MAIN)) + _HEAD_START * favoured)
 
 
 def _parties(scouts: Scouts) -> list[list[int]]:
@@ -168,7 +195,15 @@ def conclude(estimate: Estimate, found: list[Found], control: Control) -> Estima
         problem.rows,
         labels.ascending(likelihood, problem.rows, estimate.solution.params),
     )
-    solution = labels.relabelled(estimate.solution, matrix)
+    solution = estimate.solution
+    if (
+        found
+        and found[0].on_all_rows
+        and np.allclose(solution.path[0][0], found[0].solution.params, atol=0.01)
+        and solution is not found[0].solution
+    ):
+        solution = replace(solution, path=found[0].solution.path[:-1] + solution.path)
+    solution = labels.relabelled(solution, matrix)
     believed = np.ones(len(rows))
     if estimate.weights is not None:
         believed = (
@@ -189,18 +224,17 @@ def conclude(estimate: Estimate, found: list[Found], control: Control) -> Estima
             Root(labels.ascending(likelihood, rows, params) @ params, other.starts, status)
         )
     misgivings = estimate.misgivings
-    if flaw is None and any(
-        one.from_trimmed and one.rank == 0 and not one.flaw for one in found[1:]
-    ):
+    rivals = (one for one in found[1:] if one.rank == 0 and not one.flaw)
+    if flaw is None and any(one.from_trimmed and one.starts > found[0].starts for one in rivals):
         misgivings += (
-            "The trimmed-likelihood start leads to another root than most starts do, so the data "
-            "allow two readings. Compare them in result.roots, and pass one as start_params.",
+            "The trimmed-likelihood start, and more of the others, lead to another root, so the "
+            "data allow two readings. Compare them in result.roots, and pass one as start_params.",
         )
     return replace(
         estimate,
         solution=solution,
         equations=estimate.equations.relabelled(matrix),
         roots=tuple(roots),
-        flaw=flaw and flaw.message,
+        flaw=flaw.message if flaw else None,
         misgivings=misgivings,
     )

@@ -24,8 +24,10 @@ from robustmix.solvers.linear import highest_share, ridge_solve, weighted_quanti
 
 Rule = Literal["ml", "robust", "trimmed"]
 LEAST_SCALE_RATIO = 0.01
+BOUNDED_LOSS = CUTOFF**2 / 6  # what the bisquare charges a rejected row, in log-likelihood
+_WEIGHTED_DEVIANCE = 0.828  # a squared normal's mean under bisquare weights
 _ITERATIONS = 80
-_CELLS = 200_000  # starts run together only as long as their arrays stay in the cache
+_CELLS = 30_000  # starts run together only as long as their arrays stay in the cache
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Scouts:
     values: Array
     posteriors: Array
 
-    def __getitem__(self, runs: Array | slice) -> Scouts:
+    def __getitem__(self, runs: Array | slice | int) -> Scouts:
         return Scouts(*(array[runs] for array in vars(self).values()))
 
     @staticmethod
@@ -70,7 +72,7 @@ class StandIn:
         self.scaled = (
             rule == "robust" or not family.discrete or family.name not in ("poisson", "binomial")
         )
-        self.pooled = len({component.keys[1:] for component in likelihood.families}) == 1
+        self.pooled = not likelihood.has_separate_dispersions
         self.least_scale = (
             1.0 if family.discrete else 1e-9 * float(np.median(np.abs(self.y[self.counted])) or 1)
         )
@@ -151,7 +153,7 @@ class StandIn:
         mass = posteriors * (self.weights * kept)
         scales = self._scales(scouts.scales, deviance, mass[:, : self.k])
         if self.rule == "robust":
-            mass[:, : self.k] *= (1 - deviance / CUTOFF**2).clip(0.0, 1.0) ** 2
+            mass[:, : self.k] *= _bisquare(deviance)
         weights = mass[:, : self.k] * precision
         step = self._newton_step(weights * score, weights * information)
         if self.family.discrete:
@@ -172,7 +174,7 @@ class StandIn:
             logs = logs if self.family.discrete else np.where(self.counted, logs, -1e100)
             point = np.broadcast_to(-1e100 * self.counted, logs[:, :1].shape)
             logs = np.concatenate([logs, point], axis=1)
-        share = 1.0
+        share = np.ones(1)
         if self.grouping is not None:
             sums = self.grouping.sums(logs.reshape(-1, len(self.y)).T)[self.grouping.of_row]
             logs, share = sums.T.reshape(logs.shape), self.grouping.shares
@@ -182,7 +184,7 @@ class StandIn:
             kept = highest_share(totals, self.rows.weights, 1 - self.trim)
         elif self.rule == "robust":
             totals = np.maximum(
-                totals, self.saturated - CUTOFF**2 / 2 - np.log(scales).mean(axis=1)[:, None, None]
+                totals, self.saturated - BOUNDED_LOSS - np.log(scales).mean(axis=1)[:, None, None]
             )
         return posteriors, (totals * kept)[:, 0] @ self.weights, kept
 
@@ -190,7 +192,9 @@ class StandIn:
         if not self.scaled:
             return scales
         loss = deviance
-        if self.rule == "robust":
+        if self.rule == "robust" and not self.pooled:
+            mass, loss = mass * _bisquare(deviance), deviance / _WEIGHTED_DEVIANCE
+        elif self.rule == "robust":
             room = (1 - deviance / M_SCALE_TUNING**2).clip(0.0, 1.0)
             loss = 2 - 2 * room * room * room
         axes = (1, 2) if self.pooled else 2
@@ -253,6 +257,10 @@ class StandIn:
                     family.rough_tau(spread, typical)
                 )
         return params
+
+
+def _bisquare(deviance: Array) -> Array:
+    return (1 - deviance / CUTOFF**2).clip(0.0, 1.0) ** 2
 
 
 def _log_total(logs: Array) -> tuple[Array, Array]:

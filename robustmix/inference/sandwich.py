@@ -1,0 +1,77 @@
+"""The filling of a sandwich: the variance of the summed estimating functions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations, spread
+from robustmix.likelihoods.distribution import Distribution
+from robustmix.likelihoods.groups import Grouping
+from robustmix.solvers.blocks import map_blocks, sum_blocks
+
+
+def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
+    """Sum the rows' (or groups') outer products; given the bread, corrected for leverage."""
+
+    def of_block(block: slice) -> tuple[Array]:
+        part = equations.on(equations.rows[block])
+        terms = part.terms(params)
+        values = {key: function.value for key, function in terms.functions.items()}
+        largest = np.zeros(len(part.rows))
+        for key, function in terms.functions.items() if bread is not None else ():
+            own = spread(part.likelihood, part.rows, {key: np.ones(1)})
+            slope = spread(part.likelihood, part.rows, function.partials)
+            leverage = -np.einsum("ij,ij->i", slope @ bread, own)
+            values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
+            largest = np.maximum(largest, leverage)
+        columns = spread(part.likelihood, part.rows, values)
+        if part.rows.groups is None:
+            # A row that the fit all but passes through shows nothing of its variance, so the
+            # model's stands in. Robust equations are far from linear, and need that sooner.
+            ramp = (0.98, 0.99) if terms.kept is None else (0.4, 0.7)
+            modelled = np.interp(largest, ramp, (0.0, 1.0))
+            meat = (columns.T * (part.rows.weights * (1 - modelled))) @ columns
+            if modelled.any():
+                scores = Equations(part.likelihood, part.rows.reweighted(modelled)[modelled > 0])
+                meat += expected_factors(scores, params)[1]
+            return (meat,)
+        sums = Grouping.of(part.rows.groups, part.rows.weights).sums(columns)
+        return (sums.T @ sums,)
+
+    return sum_blocks(of_block, equations.rows, equations.rows.block_size)[0]
+
+
+def cluster_meat(equations: Equations, params: Array) -> Array:
+    groups = equations.rows.clusters
+    assert groups is not None
+    count = groups.max() + 1
+
+    def of_block(block: slice) -> tuple[Array, Array]:
+        rows = equations.rows[block]
+        clustering = Grouping.of(groups[block], rows.weights)
+        return np.unique(groups[block]), clustering.sums(equations.on(rows).contributions(params))
+
+    sums = np.zeros((count, params.size))
+    for present, block_sums in map_blocks(of_block, equations.rows, equations.rows.block_size):
+        sums[present] += block_sums
+    return sums.T @ sums * count / (count - 1)
+
+
+def expected_factors(equations: Equations, params: Array) -> tuple[Array, Array]:
+    """Return both factors of the sandwich as expectations under the fitted model."""
+    likelihood = equations.likelihood
+
+    def of_block(block: slice) -> tuple[Array, Array]:
+        rows = equations.rows[block]
+        y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
+        row, node = np.nonzero(np.abs(probability) > 1e-14)
+        possible = replace(rows[row], y=y[row, node]).reweighted(probability[row, node])
+        functions = equations.on(possible).contributions(params)
+        scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
+        # A function with mean zero has minus its expected derivative equal to E(function score').
+        weighted = functions.T * possible.weights
+        return weighted @ scores, weighted @ functions
+
+    curvature, meat = sum_blocks(of_block, equations.rows, size=128)
+    return curvature, meat
