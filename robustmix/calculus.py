@@ -36,16 +36,17 @@ def softplus(x: Numeric) -> Numeric:
 
 
 def _plus(left: Mapping[Key, Numeric], right: Mapping[Key, Numeric]) -> dict[Key, Numeric]:
-    return {**left, **{k: left[k] + v if k in left else v for k, v in right.items()}}
-
-
-def _is(term: Numeric, number: float) -> bool:
-    """Spot a constant for which an operation on a whole array can be skipped."""
-    return isinstance(term, float) and term == number
+    total = dict(left)
+    for key, term in right.items():
+        total[key] = total[key] + term if key in total else term
+    return total
 
 
 def _times(terms: Mapping[Key, Numeric], factor: Numeric) -> dict[Key, Numeric]:
-    return {key: factor if _is(term, 1.0) else term * factor for key, term in terms.items()}
+    return {
+        key: factor if type(term) is float and term == 1.0 else term * factor
+        for key, term in terms.items()
+    }
 
 
 def _outer(gradient: Mapping[int, Numeric], factor: Numeric) -> dict[tuple[int, int], Numeric]:
@@ -54,7 +55,7 @@ def _outer(gradient: Mapping[int, Numeric], factor: Numeric) -> dict[tuple[int, 
     return {(a, b): scaled[a] * gradient[b] for a, b in pairs}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # never changed, but freezing would triple the cost of making one
 class Dual:
     """A value and its first derivatives."""
 
@@ -81,7 +82,12 @@ class Dual:
         return self * -1.0
 
     def __sub__(self, other: Dual | Numeric) -> Dual:
-        return self + (-other)
+        if not isinstance(other, Dual):
+            return Dual(self.value - other, self.partials)
+        partials = {
+            k: self.partials[k] - d if k in self.partials else -d for k, d in other.partials.items()
+        }
+        return Dual(self.value - other.value, {**self.partials, **partials})
 
     def __rsub__(self, other: Numeric) -> Dual:
         return -self + other
@@ -123,7 +129,7 @@ class Dual:
         return Dual(self.value, {keys[key]: d for key, d in self.partials.items()})
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # never changed, but freezing would triple the cost of making one
 class Jet:
     """A log density with its gradient and the upper triangle of its Hessian."""
 
@@ -133,7 +139,9 @@ class Jet:
 
     def __add__(self, other: Jet) -> Jet:
         return Jet(
-            self.value if _is(other.value, 0.0) else self.value + other.value,
+            self.value
+            if type(other.value) is float and not other.value
+            else self.value + other.value,
             _plus(self.gradient, other.gradient),
             _plus(self.hessian, other.hessian),
         )

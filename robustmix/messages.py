@@ -62,6 +62,12 @@ def whole_number(option: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def switch(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def number_between(option: str, value: Any, low: float, high: float) -> float:
     if not isinstance(value, int | float | np.number) or not low < value < high:
         raise ValueError(f"{option} must be a number between {low:g} and {high:g}, not {value!r}.")

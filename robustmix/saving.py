@@ -33,7 +33,7 @@ _MIGRATIONS: dict[int, Callable[[State], State]] = {}  # from each version to th
 _MODELS = {model._kind: model for model in (GLM, ZeroInflated, Hurdle, Mixture)}
 _RECORD = (
     *("method", "settings", "params", "cov_type", "n_clusters", "llf", "converged", "history"),
-    *("weights", "trust", "n_outliers", "warnings", "mixture"),
+    *("weights", "trust", "clusters", "n_outliers", "warnings", "mixture"),
 )
 _DESCRIPTION = (
     *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),

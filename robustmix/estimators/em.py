@@ -10,7 +10,7 @@ from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.ml import best_ascent
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.search.roots import conclude
+from robustmix.estimators.search.conclusion import conclude
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.newton import Solution

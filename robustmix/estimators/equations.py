@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet
+from robustmix.calculus import Array, Dual, Jet, Numeric
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
@@ -197,7 +197,7 @@ def through_links(natural: Dual, predicted: Sequence[Predicted]) -> Dual:
     return Dual(natural.value, partials)
 
 
-def spread(likelihood: Likelihood, rows: Rows, by_predictor: Mapping[int, Array]) -> Array:
+def spread(likelihood: Likelihood, rows: Rows, by_predictor: Mapping[int, Numeric]) -> Array:
     """Turn a column per linear predictor into a column per parameter."""
     columns = np.zeros((len(rows), likelihood.size))
     for key, values in by_predictor.items():

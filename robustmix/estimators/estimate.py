@@ -8,6 +8,7 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
+from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.estimators.problem import Problem
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.newton import Solution
@@ -15,12 +16,16 @@ from robustmix.solvers.newton import Solution
 
 @dataclass(frozen=True)
 class Control:
-    """Settings that every method takes. ``start`` holds reported parameters."""
+    """Settings that every method takes. ``start`` holds reported parameters.
+
+    A refit whose warnings nobody reads need not ``diagnose``.
+    """
 
     start: Array | None = None
     maxiter: int | None = None
     tol: float = 1e-10
     seed: int = 0
+    diagnose: bool = True
 
     def rng(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
@@ -45,7 +50,8 @@ class Estimate:
     ``settings`` are the method's options with the defaults filled in, ``weights`` say how far
     each row was believed (None: fully), ``trust`` is their factor for leverage, and ``misgivings``
     become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A
-    method whose standard errors come from the bootstrap can ``refit`` other rows.
+    method whose standard errors come from the bootstrap can ``refit`` other rows. A Hellinger fit
+    minimises a ``criterion``, and its equations only say which rows and likelihood it has.
     """
 
     problem: Problem
@@ -57,4 +63,5 @@ class Estimate:
     misgivings: tuple[str, ...] = ()
     roots: tuple[Root, ...] = ()
     flaw: str | None = None
+    criterion: Criterion | None = None
     refit: Callable[[Rows], Solution] | None = None

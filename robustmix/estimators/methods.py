@@ -7,6 +7,7 @@ from typing import Any
 
 from robustmix.estimators.em import fit_em
 from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.hellinger.fit import fit_conditional, fit_marginal
 from robustmix.estimators.ml import fit_ml
 from robustmix.estimators.res import fit_res, fit_robust
 from robustmix.estimators.trimmed import fit_trimmed
@@ -21,8 +22,9 @@ class Method:
 
     fit: Callable[..., Estimate]
     title: str
-    cov_type: str
+    cov_types: tuple[str, ...]  # the first is the default
     maximises_likelihood: bool = False
+    objective: str = "loglike"  # what the history shows
 
     def check_options(self, name: str, options: Mapping[str, Any]) -> None:
         parameters = inspect.signature(self.fit).parameters.values()
@@ -35,10 +37,22 @@ class Method:
                 )
 
 
+_LIKELIHOOD = ("nonrobust", "HC0", "HC1", "HC3", "cluster", "expected")
+_EQUATIONS = ("HC3", "HC0", "HC1", "cluster", "expected")
+_HELLINGER = ("expected", "HC0", "HC1", "cluster")
+
 METHODS = {
-    "ml": Method(fit_ml, "maximum likelihood", "nonrobust", maximises_likelihood=True),
-    "em": Method(fit_em, "maximum likelihood by EM", "nonrobust", maximises_likelihood=True),
-    "robust": Method(fit_robust, "robust expectation-solution", "HC3"),
-    "res": Method(fit_res, "robust expectation-solution", "HC3"),
-    "trimmed": Method(fit_trimmed, "trimmed likelihood, which understates dispersion", "bootstrap"),
+    "ml": Method(fit_ml, "maximum likelihood", _LIKELIHOOD, maximises_likelihood=True),
+    "em": Method(fit_em, "maximum likelihood by EM", _LIKELIHOOD, maximises_likelihood=True),
+    "robust": Method(fit_robust, "robust expectation-solution", _EQUATIONS),
+    "res": Method(fit_res, "robust expectation-solution", _EQUATIONS),
+    "mhd": Method(
+        fit_marginal, "minimum marginal Hellinger distance", _HELLINGER, objective="criterion"
+    ),
+    "mchd": Method(
+        fit_conditional, "minimum conditional Hellinger distance", _HELLINGER, objective="criterion"
+    ),
+    "trimmed": Method(
+        fit_trimmed, "trimmed likelihood, which understates dispersion", ("bootstrap", "cluster")
+    ),
 }

@@ -9,7 +9,8 @@ from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.search.roots import Found, conclude, search
+from robustmix.estimators.search.conclusion import conclude
+from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import pilot_rows, plain_starts
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows

@@ -14,7 +14,8 @@ from robustmix.estimators.leverage import distance_weights, hat_weights
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.psi import Bisquare
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
-from robustmix.estimators.search.roots import Found, conclude, search
+from robustmix.estimators.search.conclusion import conclude
+from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import (
     PILOT_RIDGE,
     pilot_rows,
@@ -76,7 +77,11 @@ def fit_res(
         start = problem.working(control.start)
     elif len(likelihood.families) > 1:
         found = search(
-            problem, control, n_starts, "robust", partial(_polish, problem, function.smooth())
+            problem,
+            control,
+            n_starts,
+            "robust",
+            partial(_polish, problem, function.smooth(), max(control.tol * 100, 1e-6)),
         )
         start = found[0].solution.params
     else:
@@ -90,7 +95,11 @@ def fit_res(
     weights = leverage.copy()
     weights[leverage > 0] *= equations.per_row(solution.params, _kept)
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
-    misgivings = _misgivings(problem, solution.params) if solution.totals.finite() else ()
+    misgivings = (
+        _misgivings(problem, solution.params)
+        if control.diagnose and solution.totals.finite()
+        else ()
+    )
     unheard = np.average(leverage < 0.1, weights=rows.weights)
     if isinstance(x_weights, str) and unheard > 0.06 and (leverage < 0.1).sum() > 10:
         misgivings += (
@@ -104,10 +113,10 @@ def fit_res(
 
 
 def _polish(
-    problem: Problem, function: RobustFunction, rows: Rows, start: Array
+    problem: Problem, function: RobustFunction, tol: float, rows: Rows, start: Array
 ) -> tuple[Solution, Array]:
     equations = Equations(problem.likelihood, rows, function)
-    solution = equations.solve(start, maxiter=60, tol=1e-6)
+    solution = equations.solve(start, maxiter=60, tol=tol)
     return solution, equations.per_row(solution.params, _kept)
 
 

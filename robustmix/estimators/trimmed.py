@@ -11,7 +11,8 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import distance_weights
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.search.roots import Found, conclude, search
+from robustmix.estimators.search.conclusion import conclude
+from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import PILOT_RIDGE, pilot_rows, plain_starts, resistant_start
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, safe_exp, softplus
+from robustmix.calculus import IMPOSSIBLE, Array, Dual, Jet, safe_exp, softplus
 from robustmix.families.base import THETA, CountFamily, Moments, Point
 from robustmix.families.poisson import log_factorial
 
@@ -21,7 +21,7 @@ class Binomial(CountFamily):
         success, failure = special.expit(at.theta), special.expit(-at.theta)
         value = _log_choose(y, failures) - y * softplus(-at.theta) - failures * softplus(at.theta)
         return Jet(
-            np.where(y > trials, -np.inf, value),
+            np.where(y > trials, IMPOSSIBLE, value),
             {THETA: y * failure - failures * success},
             {(THETA, THETA): -trials * success * failure},
         )

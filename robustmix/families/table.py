@@ -30,9 +30,15 @@ class Table:
         cell = position.astype(np.int64)
         t = position - cell
         keys = cell if trials is None else cell + _KNOTS * trials.astype(np.int64)
-        cells, inverse = np.unique(keys, return_inverse=True)
-        self._fill(np.setdiff1d(cells[:, None] + np.arange(4), self._keys), trials is not None)
-        first = np.searchsorted(self._keys, cells)[inverse].reshape(theta.shape)
+        first = np.searchsorted(self._keys, keys)
+        if (
+            not self._keys.size
+            or (self._keys.take(first + 3, mode="clip") != keys + 3).any()
+            or first.max(initial=0) + 3 >= self._keys.size
+        ):
+            needed = np.unique(keys)[:, None] + np.arange(4)
+            self._fill(np.setdiff1d(needed, self._keys), trials is not None)
+            first = np.searchsorted(self._keys, keys)
 
         outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
         lagrange = (outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1))

@@ -9,9 +9,10 @@ import pandas as pd
 
 from robustmix.calculus import Array
 from robustmix.formula.coding import code
+from robustmix.formula.columns import is_number
 from robustmix.formula.data import Description, Recipe, RowOptions, Sample, describe, with_response
 from robustmix.formula.expressions import Reader
-from robustmix.formula.factors import Factor, learn
+from robustmix.formula.factors import Columns, Factor, learn
 from robustmix.formula.source import Selection, Source
 from robustmix.formula.terms import Parsed, Side, parse, parse_side
 from robustmix.formula.tokens import Token, tokenise
@@ -81,7 +82,7 @@ def read_formula(
         rows, [v[:, 0] for _, v, _ in response], [e.name for e in parsed.response], index
     )
     sample = Sample(
-        replace(rows, covariates=_covariates(sides, factors, values)), selection, columns
+        replace(rows, covariates=_covariates(sides, factors, values, columns)), selection, columns
     )
     description = describe(
         sample,
@@ -109,7 +110,10 @@ def _borrowed_columns(
 
 
 def _covariates(
-    sides: Mapping[str, Side], factors: Mapping[str, Factor], values: Mapping[str, Array]
+    sides: Mapping[str, Side],
+    factors: Mapping[str, Factor],
+    values: Mapping[str, Array],
+    columns: Columns,
 ) -> tuple[Array, ...]:
     """Return the numeric factors in which to look for outlying rows.
 
@@ -120,4 +124,13 @@ def _covariates(
         e for e in in_terms if factors[e.name].levels is None and values[e.name].shape[1] == 1
     ]
     bare = {e.columns[0] for e in numeric if e.is_column}
-    return tuple(values[e.name][:, 0] for e in numeric if e.is_column or not set(e.columns) <= bare)
+    single = [values[e.name][:, 0] for e in numeric if e.is_column or not set(e.columns) <= bare]
+    in_splines = dict.fromkeys(
+        c for e in in_terms if values[e.name].shape[1:] > (1,) for c in e.columns
+    )
+    raw = [
+        columns[c].to_numpy(dtype=float)
+        for c in in_splines
+        if c not in bare and is_number(columns[c])
+    ]
+    return (*single, *raw)

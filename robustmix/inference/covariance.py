@@ -8,9 +8,8 @@ from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Estimate
 from robustmix.inference.resampling import bootstrap_root
-from robustmix.inference.sandwich import cluster_meat, expected_factors, row_meat
+from robustmix.inference.sandwich import cluster_meat, expected_factors, hellinger_factors, row_meat
 
-COV_TYPES = ("nonrobust", "HC0", "HC1", "HC3", "cluster", "expected")
 _FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
 
 
@@ -48,7 +47,9 @@ def covariance(
     equations, params = estimate.equations, estimate.solution.params
     curvature = estimate.solution.totals.curvature
     flat = flat_directions(equations, curvature)
-    if cov_type == "expected":
+    if estimate.criterion is not None:
+        curvature, meat = hellinger_factors(estimate.criterion, params, cov_type)
+    elif cov_type == "expected":
         curvature, meat = expected_factors(equations, params)
     bread = _inverse_apart_from(curvature, flat)
     inverse_root = _root(bread)
@@ -59,9 +60,9 @@ def covariance(
     elif cov_type == "nonrobust":
         root = inverse_root
     else:
-        if cov_type == "cluster":
+        if estimate.criterion is None and cov_type == "cluster":
             meat = cluster_meat(equations, params)
-        elif cov_type != "expected":
+        elif estimate.criterion is None and cov_type != "expected":
             meat = row_meat(equations, params, bread if cov_type == "HC3" else None)
         root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
     jacobian = estimate.problem.jacobian(params)

@@ -6,8 +6,11 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.likelihoods.distribution import Distribution
 from robustmix.likelihoods.groups import Grouping
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import map_blocks, sum_blocks
 
 
@@ -58,15 +61,30 @@ def cluster_meat(equations: Equations, params: Array) -> Array:
     return sums.T @ sums * count / (count - 1)
 
 
+def hellinger_factors(criterion: Criterion, params: Array, cov_type: str) -> tuple[Array, Array]:
+    """Return a Hellinger fit's expected curvature, and the filling that ``cov_type`` asks for."""
+    if cov_type == "expected":
+        return criterion.sandwich(params)
+    (curvature, influences), rows = criterion.sandwich(params, empirical=True), criterion.rows
+    if rows.clusters is None:
+        return curvature, (influences.T * rows.weights) @ influences
+    sums = Grouping.of(rows.clusters, rows.weights).sums(influences)
+    return curvature, sums.T @ sums * len(sums) / (len(sums) - 1)
+
+
+def possible_rows(likelihood: Likelihood, params: Array, rows: Rows) -> Rows:
+    """Repeat each row with every response it could have, weighted by that one's probability."""
+    y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
+    row, node = np.nonzero(np.abs(probability) > 1e-14)
+    return replace(rows[row], y=y[row, node]).reweighted(probability[row, node])
+
+
 def expected_factors(equations: Equations, params: Array) -> tuple[Array, Array]:
     """Return both factors of the sandwich as expectations under the fitted model."""
     likelihood = equations.likelihood
 
     def of_block(block: slice) -> tuple[Array, Array]:
-        rows = equations.rows[block]
-        y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
-        row, node = np.nonzero(np.abs(probability) > 1e-14)
-        possible = replace(rows[row], y=y[row, node]).reweighted(probability[row, node])
+        possible = possible_rows(likelihood, params, equations.rows[block])
         functions = equations.on(possible).contributions(params)
         scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
         # A function with mean zero has minus its expected derivative equal to E(function score').

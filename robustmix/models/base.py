@@ -156,15 +156,17 @@ class RegressionModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"ml", "em", "robust", "res", "trimmed"}
+        method : {"ml", "em", "robust", "res", "mchd", "mhd", "trimmed"}
             Maximum likelihood by Newton's method or by EM; the recommended robust fit; robust
-            expectation-solution with its published defaults; or trimmed likelihood.
+            expectation-solution with its published defaults; minimum conditional, or marginal,
+            Hellinger distance; or trimmed likelihood.
         start_params : array, dict or Series, optional
             In the order, or with the names, of ``params``. Seldom needed.
         cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "expected"}, optional
             By default "nonrobust" for maximum likelihood, and otherwise "HC3". For a robust fit
             "nonrobust" means "expected", since the likelihood's information does not apply.
-            "trimmed" has the bootstrap's errors, by cases or by "cluster".
+            Hellinger fits default to "expected", and have no "HC3". "trimmed" has the bootstrap's
+            errors, by cases or by "cluster".
         cov_kwds : dict, optional
             ``{"groups": ...}`` for "cluster": a column name or an array.
         maxiter : int, optional
@@ -179,7 +181,8 @@ class RegressionModel(LikelihoodModel):
             ``n_starts`` for every method. For "robust" and "res" also ``psi`` ("bisquare",
             "huber" or "quantile"), its ``tuning``, and ``x_weights`` ("robust", "hat", "none",
             or a weight for each row). For "trimmed", the share to ``trim`` (0.1) and the number of
-            bootstrap ``reps`` (200).
+            bootstrap ``reps`` (200). For Hellinger fits ``debias`` (True), and for "mchd" also
+            ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
 
         Returns
         -------
@@ -204,7 +207,7 @@ class RegressionModel(LikelihoodModel):
             seed=seed,
             **options,
         )
-        return self._results(record_fit(spec, estimate, method, cov_type, seed))
+        return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
 
     def _estimate(
         self,

@@ -10,7 +10,7 @@ from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.terms import Parsed, Side
 from robustmix.likelihoods import layouts
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
-from robustmix.messages import whole_number
+from robustmix.messages import switch, whole_number
 from robustmix.models.base import RegressionModel, mean_part
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.record import Record
@@ -89,15 +89,12 @@ class Mixture(RegressionModel):
         if whole_number("k", k, 1) > MOST_COMPONENTS:
             raise ValueError(f"k={k} is over the limit of {MOST_COMPONENTS} components.")
         family, link = resolve_family(family, link)
-        switches = {"equal_scale": equal_scale, "zero_inflated": zero_inflated}
-        for option, value in switches.items():
-            if value not in (True, False):
-                raise ValueError(f"{option} must be True or False, not {value!r}.")
         return {
             "k": int(k),
             "family": family.name,
             "link": link,
-            **{o: bool(v) for o, v in switches.items()},
+            "equal_scale": switch("equal_scale", equal_scale),
+            "zero_inflated": switch("zero_inflated", zero_inflated),
         }
 
     @classmethod

@@ -9,7 +9,6 @@ import pandas as pd
 from robustmix.calculus import Array
 from robustmix.estimators.methods import Method
 from robustmix.formula.columns import as_numbers
-from robustmix.inference.covariance import COV_TYPES
 from robustmix.messages import choose, listing, refuse_rows
 from robustmix.results.specification import Specification
 
@@ -48,14 +47,14 @@ def covariance_choice(
 ) -> tuple[str, Array | None]:
     """Return the covariance's name and, for clusters, each row's cluster number."""
     grouped = spec.data.rows.groups
-    available = [kind for kind in COV_TYPES if kind != "expected" or grouped is None]
-    if method.cov_type == "bootstrap":
-        available = ["bootstrap", "cluster"]
-    elif grouped is not None and not method.maximises_likelihood:
-        available.remove("nonrobust")
-    cov_type = method.cov_type if cov_type is None else choose("cov_type", cov_type, available)
-    if cov_type == "nonrobust" and not method.maximises_likelihood:
+    available = [
+        kind
+        for kind in method.cov_types
+        if kind != "expected" or grouped is None or kind == method.cov_types[0]
+    ]
+    if cov_type == "nonrobust" and "nonrobust" not in available and "expected" in available:
         cov_type = "expected"  # the information understates any other estimator's variance
+    cov_type = available[0] if cov_type is None else choose("cov_type", cov_type, available)
     if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
         raise ValueError(
             "cov_type='cluster' goes with cov_kwds={'groups': a column name or an array}, and "

@@ -1,6 +1,8 @@
 """Choosing the number of components."""
 
+import warnings
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 from robustmix.estimators.methods import METHODS
 from robustmix.estimators.search.roots import NoSoundFit
 from robustmix.estimators.trimmed import kept_shares
+from robustmix.exceptions import BoundaryWarning
 from robustmix.inference.membership import classification_cost, proportions
 from robustmix.messages import choose, number_between
 from robustmix.models.mixture import Mixture
@@ -21,6 +24,8 @@ def select_components(
     method: str = "ml",
     *,
     trim: float = 0.1,
+    reps: int | None = None,
+    n_jobs: int | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Fit a mixture with each number of components, and compare the fits.
@@ -38,6 +43,9 @@ def select_components(
         As in ``fit``.
     trim : float
         The share of rows that the robust criterion ignores, and that "trimmed" trims.
+    reps, n_jobs : int, optional
+        With ``reps`` and a Hellinger method, each k is also tested against the next by that many
+        bootstrap samples, until one is not rejected at the 5% level. That one is the best.
     **options
         ``seed``, ``maxiter``, ``tol`` and the method's options.
 
@@ -62,6 +70,10 @@ def select_components(
         raise ValueError(
             f"k must list the numbers of components to try, as range(1, 6) does; got {k!r}."
         )
+    if reps is not None and method not in ("mhd", "mchd"):
+        raise ValueError(
+            "reps= asks for Hellinger deviance tests, which need method='mchd' or 'mhd'."
+        )
     if method == "trimmed":
         options["trim"] = trim
     candidates = {count: model._with_components(count) for count in counts}
@@ -71,9 +83,32 @@ def select_components(
     criterion = "bic" if METHODS[method].maximises_likelihood else "trimmed_bic"
     if criterion not in table:
         raise ValueError(f"None of these k gave a sound fit. {table['flaw'].iloc[0]}")
-    table["best"] = table.index == table[criterion].where(table.pop("converged").eq(True)).idxmin()
+    converged = table.pop("converged").eq(True)
+    best = table[criterion].where(converged).idxmin()
+    if reps is not None:
+        sound = [candidates[count] for count in sorted(table.index[converged])]
+        pvalues, best = _test_upwards(sound, method, reps, n_jobs, options)
+        table["pvalue"] = pd.Series(pvalues, dtype=float)
+    table["best"] = table.index == best
     table["flaw"] = table.pop("flaw")
     return table.rename_axis("k")
+
+
+def _test_upwards(
+    models: list[Mixture], method: str, reps: int, n_jobs: int | None, options: dict[str, Any]
+) -> tuple[dict[int, float], int]:
+    """Return the p-value of each k against the next, up to the first k that is enough."""
+    pvalues = {}
+    for small, large in pairwise(models):
+        with warnings.catch_warnings(action="ignore", category=BoundaryWarning):  # in the table
+            restricted, full = (model.fit(method, **options) for model in (small, large))
+        seed = options.get("seed", 0)
+        pvalues[small.k] = full.hellinger_deviance_test(
+            restricted, reps, seed=seed, n_jobs=n_jobs
+        ).pvalue
+        if pvalues[small.k] > 0.05:
+            return pvalues, small.k
+    return pvalues, models[-1].k
 
 
 def _assess(model: Mixture, method: str, trim: float, options: dict[str, Any]) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Record:
     params: Array
     covariance: Covariance
     cov_type: str
+    clusters: Array | None
     n_clusters: int | None
     llf: float
     converged: bool
@@ -40,11 +41,16 @@ class Record:
 
     def without_rows(self) -> "Record":
         settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
-        return replace(self, settings=settings, weights=None, trust=None)
+        return replace(self, settings=settings, weights=None, trust=None, clusters=None)
 
 
 def record_fit(
-    spec: Specification, estimate: Estimate, method: str, cov_type: str, seed: int
+    spec: Specification,
+    estimate: Estimate,
+    method: str,
+    cov_type: str,
+    clusters: Array | None,
+    seed: int,
 ) -> Record:
     """Turn an estimate into a record, and warn of whatever is wrong with it."""
     problem, solution = estimate.problem, estimate.solution
@@ -57,7 +63,7 @@ def record_fit(
     total = spec.description.total_weight
     uncertainty, by_model = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
     llf = solution.totals.value
-    if len(estimate.equations.rows) < len(rows) or rows.groups is not None or estimate.refit:
+    if not METHODS[method].maximises_likelihood:
         llf = float(rows.weights @ spec.likelihood.log_densities(params, rows))
 
     complaints: list[tuple[str, type[Warning]]] = []
@@ -76,13 +82,14 @@ def record_fit(
     for message, category in complaints:
         warn(message, category)
 
-    weights, clusters = estimate.weights, problem.rows.clusters
+    weights = estimate.weights
     return Record(
         method=method,
         settings=dict(estimate.settings),
         params=params,
         covariance=uncertainty,
         cov_type=cov_type,
+        clusters=clusters,
         n_clusters=None if clusters is None else int(clusters.max()) + 1,
         llf=float(llf),
         converged=bool(solution.converged),

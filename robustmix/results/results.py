@@ -16,12 +16,13 @@ from robustmix.inference import prediction
 from robustmix.inference.wald import constraints
 from robustmix.messages import number_between, warn, whole_number
 from robustmix.results import effects, hypotheses, predictions, summary
+from robustmix.results.further_inference import FurtherInference
 from robustmix.results.record import OUTLIER_WEIGHT, Record
 from robustmix.results.specification import Specification
 from robustmix.storage.files import write_atomically
 
 
-class Results:
+class Results(FurtherInference):
     """A fitted model, with the attributes and methods of a statsmodels result.
 
     Values carry pandas labels, unless the model was built from plain arrays. Tests and intervals
@@ -127,8 +128,8 @@ class Results:
 
     @property
     def history(self) -> pd.DataFrame:
-        """The log-likelihood and the parameters at each iteration, from the start on."""
-        columns = ["loglike", *self._spec.names]
+        """The log-likelihood (or Hellinger criterion) and the parameters at each iteration."""
+        columns = [METHODS[self.method].objective, *self._spec.names]
         return pd.DataFrame(self._record.history, columns=columns, copy=True).rename_axis(
             "iteration"
         )

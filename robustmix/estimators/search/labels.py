@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from robustmix.calculus import Array
 from robustmix.likelihoods.likelihood import Likelihood
@@ -15,7 +15,24 @@ def ascending(likelihood: Likelihood, rows: Rows, params: Array) -> Array:
     """Return the matrix that puts the components in order of their mean linear predictor."""
     means = (likelihood.predictors[c.keys[0]].linear(params, rows) for c in likelihood.families)
     order = np.argsort([rows.trusted_weights(MAIN) @ mean for mean in means], kind="stable")
-    components, identity = likelihood.components, np.eye(len(params))
+    return _reordering(likelihood, order)
+
+
+def nearest(likelihood: Likelihood, rows: Rows, params: Array, reference: Array) -> Array:
+    """Return the matrix that gives each component the label of its nearest in ``reference``."""
+    if len(likelihood.families) == 1:
+        return np.eye(len(params))
+
+    def densities(of: Array) -> Array:
+        states = likelihood.density(likelihood.predict(of, rows), rows).states
+        return special.softmax([state.log_density.value for state in states if state], axis=0)
+
+    costs = np.abs(densities(reference)[:, None] - densities(params)).sum(axis=2)
+    return _reordering(likelihood, optimize.linear_sum_assignment(np.nan_to_num(costs))[1])
+
+
+def _reordering(likelihood: Likelihood, order: Array) -> Array:
+    components, identity = likelihood.components, np.eye(likelihood.size)
     sources = [components[j] for j in order] + list(components[len(order) :])
 
     def own(key: int | None) -> Array | float:

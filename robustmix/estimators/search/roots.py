@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.estimators.estimate import Control, Estimate, Root
+from robustmix.estimators.estimate import Control
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.search import labels
-from robustmix.estimators.search.flaws import COLLAPSED, Flaw, find_flaw, find_spare_component
+from robustmix.estimators.search.flaws import COLLAPSED, Flaw, find_flaw
 from robustmix.estimators.search.scout import BOUNDED_LOSS, Rule, Scouts, StandIn
 from robustmix.estimators.starts import pilot_rows, subsample
 from robustmix.likelihoods.likelihood import Likelihood
@@ -84,7 +84,9 @@ def search(
         modal = max(parties, key=len, default=None)
         parties.sort(key=lambda party: not (party is modal or (guided and 0 in party)))
     found: list[Found] = []
-    for party in parties[:_MOST_POLISHED]:
+    for tried, party in enumerate(parties[:_MOST_POLISHED]):
+        if not control.diagnose and tried >= 3 and any(one.rank == 0 for one in found):
+            break  # nobody will read the list of roots
         if sum(one.rank == 0 and one.flaw is None for one in found) >= _FINALISTS or (
             len(found) >= 2 * _FINALISTS and any(one.rank == 0 for one in found)
         ):
@@ -183,58 +185,4 @@ def _nothing_found(found: list[Found], k: int) -> str:
         f"No start gave a sound fit with k={k}. {found[0].flaw.message} Try a smaller k, "
         "equal_scale=True, method='robust' if those rows are outliers, or zero_inflated=True if "
         "they are zeros."
-    )
-
-
-def conclude(estimate: Estimate, found: list[Found], control: Control) -> Estimate:
-    """Put a mixture's estimate in order, and add what its search and its checks have to say."""
-    problem, likelihood = estimate.problem, estimate.problem.likelihood
-    if len(likelihood.families) == 1 or not estimate.solution.totals.finite():
-        return estimate
-    rows, matrix = (
-        problem.rows,
-        labels.ascending(likelihood, problem.rows, estimate.solution.params),
-    )
-    solution = estimate.solution
-    if (
-        found
-        and found[0].on_all_rows
-        and np.allclose(solution.path[0][0], found[0].solution.params, atol=0.01)
-        and solution is not found[0].solution
-    ):
-        solution = replace(solution, path=found[0].solution.path[:-1] + solution.path)
-    solution = labels.relabelled(solution, matrix)
-    believed = np.ones(len(rows))
-    if estimate.weights is not None:
-        believed = (
-            estimate.weights if estimate.trust is None else estimate.weights[estimate.trust > 0]
-        )
-    flaw = find_flaw(likelihood, rows, solution.params, rows.weights * believed)
-    if flaw is None and solution.converged:
-        bulk = pilot_rows(
-            likelihood, rows if believed.min() > 0.1 else rows[believed > 0.1], control.rng()
-        )
-        flaw = find_spare_component(likelihood, replace(bulk, trust={}), solution.params)
-
-    roots = [Root(solution.params, found[0].starts if found else 1, flaw.kind if flaw else "")]
-    for other in found[1:]:
-        params = other.solution.params
-        status = other.flaw.kind if other.flaw else "not converged" * other.rank
-        roots.append(
-            Root(labels.ascending(likelihood, rows, params) @ params, other.starts, status)
-        )
-    misgivings = estimate.misgivings
-    rivals = (one for one in found[1:] if one.rank == 0 and not one.flaw)
-    if flaw is None and any(one.from_trimmed and one.starts > found[0].starts for one in rivals):
-        misgivings += (
-            "The trimmed-likelihood start, and more of the others, lead to another root, so the "
-            "data allow two readings. Compare them in result.roots, and pass one as start_params.",
-        )
-    return replace(
-        estimate,
-        solution=solution,
-        equations=estimate.equations.relabelled(matrix),
-        roots=tuple(roots),
-        flaw=flaw.message if flaw else None,
-        misgivings=misgivings,
     )

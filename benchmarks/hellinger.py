@@ -1,0 +1,184 @@
+"""Hellinger fits and tests: Shen's (2006) designs, several covariates, and the tests' sizes.
+
+Run ``python benchmarks/hellinger.py [samples] [study ...]``.
+"""
+
+import resource
+import sys
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from simulation import print_table, run
+
+import robustmix.formula.api as rmf
+
+ZIP = np.array([2, 1, -1, 0.5])
+BINOMIAL = np.array([-1, 0.5, 1, 0.5, 0.5])  # the two lines, and the second one's share
+SHEN_MSE = np.array([0.0069, 0.0174, 0.0095, 0.0311, 0.0011])  # her Table 3.3, n = 200
+WIDE = np.array([1, 0.3, -0.3, 0.2, 0.1])
+
+
+def zip_counts(rng, log_mean, zero_odds):
+    return rng.poisson(np.exp(log_mean)) * (rng.random(len(log_mean)) > expit(zero_odds))
+
+
+def listed(values):
+    return ", ".join(f"{value:.3f}" for value in values)
+
+
+def one_zip(spoiled, seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random(200)
+    data = pd.DataFrame({"x": x, "y": zip_counts(rng, ZIP[0] + ZIP[1] * x, ZIP[2] + ZIP[3] * x)})
+    if spoiled:
+        count, shift = {"y": (10, 25), "x": (2, 3)}[spoiled]
+        data.loc[: count - 1, spoiled] += shift
+    result = rmf.zeroinfl("y ~ x | x", data).fit("mchd")
+    return result.params - ZIP, result.bse
+
+
+def shen_zip(count):
+    table = []
+    for spoiled in (None, "y", "x"):
+        errors, deviations = np.array(run(partial(one_zip, spoiled), count)).transpose(1, 0, 2)
+        sizes = (np.abs(errors) > 1.96 * deviations).mean(axis=0)
+        table.append(
+            [
+                spoiled or "none",
+                errors[:, 1].mean(),
+                errors[:, 1].std() / np.sqrt(count),
+                listed(sizes),
+            ]
+        )
+    print_table(["outliers in", "count slope's bias", "its error", "Wald sizes"], table)
+
+
+def one_binomial(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random(200)
+    y = rng.binomial(30, expit(np.where(rng.random(200) < 0.5, 1, -1) + 0.5 * x))
+    y[:10] = 30
+    model = rmf.mixture("cbind(y, 30 - y) ~ x", {"x": x, "y": y}, family="binomial")
+    params = model.fit("mchd").params.to_numpy()
+    return (np.append(params[:4], expit(params[4])) - BINOMIAL) ** 2
+
+
+def shen_binomial(count):
+    mse = np.mean(run(one_binomial, count), axis=0)
+    print_table(
+        ["binomial mixture", "MSEs over Shen's"], [["5% of y set to 30", listed(mse / SHEN_MSE)]]
+    )
+
+
+def wide_sample(seed, n=300):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 4))
+    return (
+        pd.DataFrame(x)
+        .add_prefix("x")
+        .assign(y=zip_counts(rng, WIDE[0] + x @ WIDE[1:], -1 + 0.5 * x[:, 0]))
+    )
+
+
+def one_wide(seed):
+    clean = wide_sample(seed)
+    spoiled = clean.assign(y=clean.y + 25 * (clean.index < 15))
+    fits = [
+        rmf.zeroinfl("y ~ . | x0", data).fit(method)
+        for data in (clean, spoiled)
+        for method in ("ml", "mchd")
+    ]
+    return [
+        [
+            ((fit.params[:5] - WIDE) ** 2).sum(),
+            np.mean(np.abs(fit.params[:5] - WIDE) > 1.96 * fit.bse[:5]),
+        ]
+        for fit in fits
+    ]
+
+
+def wide(count):
+    mse, size = np.mean(run(one_wide, count), axis=0).T
+    table = [["clean", mse[1] / mse[0], size[1]], ["5% of y + 25", mse[3] / mse[2], size[3]]]
+    print_table(["four covariates", "count MSE over ML's", "mean Wald size"], table)
+
+
+def memory(count):
+    start = time.perf_counter()
+    rmf.zeroinfl("y ~ . | x0", wide_sample(0, 100_000)).fit("mchd")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    print_table(
+        ["rows", "seconds", "the process's peak GB"],
+        [["100,000", time.perf_counter() - start, peak]],
+    )
+
+
+def one_test(covariate, scenario, seed):
+    """Test that x has no effect on the counts, in a ZIP of 200 rows with mean 3."""
+    rng = np.random.default_rng(seed)
+    x = np.arange(200) % 2 if covariate == "categorical" else rng.random(200)
+    y = zip_counts(rng, np.log(3) + 0.25 * x * (scenario == "effect"), -1)
+    if scenario == "outliers":
+        y[np.flatnonzero(x > 0.5)[:5]] = 30
+    full, null = (rmf.zeroinfl(f"y ~ {terms} | 1", {"x": x, "y": y}) for terms in ("x", "1"))
+    hellinger = full.fit("mchd").hellinger_deviance_test("x = 0")
+    return hellinger.pvalue < 0.05, full.fit(n_starts=1).compare_lr_test(
+        null.fit(n_starts=1)
+    ).pvalue < 0.05
+
+
+def deviance(count):
+    table = [
+        [covariate, scenario, *np.mean(run(partial(one_test, covariate, scenario), count), axis=0)]
+        for covariate in ("categorical", "continuous")
+        for scenario in ("null", "outliers", "effect")
+    ]
+    print_table(["covariate", "truth", "Hellinger rejects", "likelihood ratio rejects"], table)
+
+
+def one_component_test(truth, seed):
+    rng = np.random.default_rng(seed)
+    y = rng.poisson(np.where(rng.random(200) < 0.3 * (truth == "a second component"), 9, 3))
+    y[:4] = rng.integers(30, 60, 4)
+    one, two = (rmf.mixture("y ~ 1", {"y": y}, k, family="poisson").fit("mhd") for k in (1, 2))
+    return two.hellinger_deviance_test(one, reps=19, seed=seed).pvalue <= 0.05
+
+
+def components(count):
+    """Each sample takes 19 bootstrap samples of its own, so this runs a twentieth as many."""
+    truths = ("one component", "a second component")
+    table = [
+        [t, count // 20, sum(run(partial(one_component_test, t), count // 20))] for t in truths
+    ]
+    print_table(["Poisson with four outliers", "samples", "reject one component"], table)
+
+
+def one_score_test(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random(200)
+    plain = rmf.glm(
+        "y ~ x", {"x": x, "y": rng.poisson(np.exp(0.3 + 0.8 * x))}, family="poisson"
+    ).fit()
+    inflated = rmf.zeroinfl("y ~ x | 1", {"x": x, "y": zip_counts(rng, 1 + 0.8 * x, -1)}).fit(
+        n_starts=1
+    )
+    tests = plain.test_zero_inflation(), plain.test_overdispersion(), inflated.test_overdispersion()
+    return [test.pvalue < 0.05 for test in tests]
+
+
+def scores(count):
+    header = ["zero inflation, Poisson", "overdispersion, Poisson", "overdispersion, ZIP"]
+    print_table(header, [list(np.mean(run(one_score_test, count), axis=0))])
+
+
+STUDIES = {
+    study.__name__: study
+    for study in (memory, shen_zip, shen_binomial, wide, deviance, components, scores)
+}
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or STUDIES:
+        STUDIES[name](int(sys.argv[1]) if len(sys.argv) > 1 else 500)

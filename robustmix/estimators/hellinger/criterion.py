@@ -1,0 +1,201 @@
+"""The Hellinger distance between smoothed data and a model, with its derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from robustmix.calculus import Array, Jet
+from robustmix.estimators.equations import Equations, RowTerms, spread
+from robustmix.estimators.hellinger.bins import Atoms, Grid, Placement, at_nodes
+from robustmix.estimators.hellinger.cells import Cells
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.blocks import BLOCK_ROWS, map_blocks
+from robustmix.solvers.newton import Totals
+
+_BLOCK_NUMBERS = 2**20
+_TINY = 1e-280
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A block of rows at given parameters: its probabilities at the nodes and in the bins."""
+
+    block: slice
+    rows: Rows
+    members: Cells
+    placement: Placement
+    log_density: Jet
+    at_nodes: Array
+    in_bins: Array
+    gradient: Array  # of `in_bins` in the parameters
+
+    def by_cell(self, values: Array) -> Array:
+        weighted = self.members.T @ (values.reshape(len(values), -1) * self.rows.weights[:, None])
+        return weighted.reshape(-1, *values.shape[1:])
+
+    def by_row(self, values: Array) -> Array:
+        return (self.members @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Minus 2 n H^2, which is on the scale of a log-likelihood.
+
+    The model is smoothed over ``cells`` as the data is; or, if ``unsmoothed``, each row's own
+    distribution is compared with its cells' frequencies. Empty bins cost ``penalty`` times their
+    usual share. Any model of the same rows can take the place of ``likelihood`` and ``rows``.
+    """
+
+    likelihood: Likelihood
+    rows: Rows
+    cells: Cells
+    bins: Atoms | Grid
+    penalty: float
+    unsmoothed: bool
+    _nodes: dict[tuple[int, int], Placement] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def counts(self) -> Array:
+        """The observed weight in each cell and bin."""
+
+        def of_block(block: slice) -> Array:
+            observed = self._observed(block).collect(self.rows.weights[block, None])
+            return self.cells[block].T @ observed
+
+        return sum(map_blocks(of_block, self.rows), np.zeros(1))
+
+    @cached_property
+    def sizes(self) -> Array:
+        return (self.cells.T @ self.rows.weights)[:, None] + _TINY
+
+    def totals(self, params: Array) -> Totals:
+        size = len(params)
+        value = -2 * (1 + self.penalty) * self.rows.weights.sum()
+        gradient, curvature = np.zeros(size), np.zeros((size, size))
+        pieces = self._pieces(params)
+        if not self.unsmoothed:
+            expected, slopes, pieces = self._expected(params)
+            gain, cell_pull, bend = self._gains(self.counts, expected)
+            relative = (slopes / expected[..., None]).reshape(-1, size)
+            value, curvature = value + gain.sum(), (relative.T * bend.ravel()) @ relative
+        for piece in pieces:
+            if self.unsmoothed:
+                probability = piece.in_bins + _TINY
+                gain, pull, bend = self._gains(piece.by_row(self.counts / self.sizes), probability)
+                relative = (piece.gradient / probability[..., None]).reshape(-1, size)
+                value += piece.rows.weights @ gain.sum(axis=1)
+                curvature += (relative.T * (bend * piece.rows.weights[:, None]).ravel()) @ relative
+            else:
+                pull = piece.by_row(cell_pull)
+            linear = self._linear_part(piece, params, pull)
+            gradient, curvature = gradient + linear.gradient, curvature + linear.curvature
+        return Totals(float(value), gradient, curvature)
+
+    def _gains(self, observed: Array, expected: Array) -> tuple[Array, Array, Array]:
+        """Return each bin's term, its slope in ``expected``, and minus its curvature in the log.
+
+        Probabilities sum to one, so empty bins are accounted for without visiting them.
+        """
+        affinity, relief = np.sqrt(observed * expected), 2 * (1 - self.penalty) * (observed > 0)
+        return 4 * affinity - relief * expected, 2 * np.sqrt(observed / expected) - relief, affinity
+
+    def _linear_part(self, piece: Piece, params: Array, pull: Array) -> Totals:
+        """Differentiate the sum of ``pull`` times the bins' probabilities."""
+        mass = piece.placement.expand(pull[..., None])[..., 0] * piece.at_nodes
+        sums = piece.log_density.compose(mass, mass, mass).map(lambda values: values.sum(axis=1))
+        terms = RowTerms.gradient_of(sums)
+        return Equations(self.likelihood, piece.rows, lambda *_: terms).totals(params)
+
+    def sandwich(self, params: Array, *, empirical: bool = False) -> tuple[Array, Array]:
+        """Return the expected curvature, and the gradient's variance under the model.
+
+        If ``empirical``, the second is instead each row's influence on the gradient.
+        """
+        whole, size = replace(self, bins=self.bins.whole()), len(params)
+        expected, slopes, pieces = whole._expected(params)
+        leverage = slopes / expected[..., None]
+        curvature = slopes.reshape(-1, size).T @ leverage.reshape(-1, size)
+        if self.unsmoothed:
+            leverage, curvature = np.zeros_like(slopes), np.zeros((size, size))
+            for piece in whole._pieces(params):
+                smoothed = piece.by_row(expected / self.sizes)
+                scores = piece.gradient / (piece.in_bins + _TINY)[..., None]
+                damping = np.sqrt(piece.in_bins / smoothed)
+                leverage += piece.by_cell(scores * damping[..., None]) / self.sizes[..., None]
+                scores = scores.reshape(-1, size)
+                curvature += (
+                    scores.T * (damping * smoothed * piece.rows.weights[:, None]).ravel()
+                ) @ scores
+
+        variance, influences = np.zeros((size, size)), []
+        for piece in pieces:
+            in_bins = piece.by_row(leverage)
+            at_nodes = piece.placement.expand(in_bins)
+            mean = np.einsum("ij,ijk->ik", piece.at_nodes, at_nodes)
+            if empirical:
+                influences.append(whole._observed(piece.block).expand(in_bins)[:, 0] - mean)
+            else:
+                centred = (at_nodes - mean[:, None]).reshape(-1, size)
+                variance += (
+                    centred.T * (piece.at_nodes * piece.rows.weights[:, None]).ravel()
+                ) @ centred
+        if empirical:
+            return curvature, np.concatenate(influences) * self.weights(params)[:, None]
+        return curvature, variance
+
+    def weights(self, params: Array) -> Array:
+        """Return the Hellinger weight of each row, from observed over expected at its response."""
+        expected, _, pieces = self._expected(params)
+        ratios = []
+        for piece in pieces:
+            seen, by_model = (piece.by_row(table / self.sizes) for table in (self.counts, expected))
+            # A row that its own distribution rules out is not excused by its neighbours.
+            table = np.stack([seen, np.minimum(by_model, 20 * piece.in_bins)], axis=2)
+            seen, by_model = self._observed(piece.block).expand(table)[:, 0].T
+            ratios.append(by_model / (seen + _TINY))
+        root = np.sqrt(np.concatenate(ratios).clip(0, 1))
+        return root * (2 - root)
+
+    def _observed(self, block: slice) -> Placement:
+        return self.bins.place(self.rows.y[block, None], block)
+
+    def _expected(self, params: Array) -> tuple[Array, Array, Iterator[Piece]]:
+        """Return the expected weight in each cell and bin, its gradient, and the pieces again."""
+        expected, slopes, last = np.full(1, _TINY), np.zeros(1), []
+        for piece in self._pieces(params):
+            expected, slopes = (
+                expected + piece.by_cell(piece.in_bins),
+                slopes + piece.by_cell(piece.gradient),
+            )
+            last = [piece]
+        return expected, slopes, iter(last) if last[0].block.start == 0 else self._pieces(params)
+
+    def _pieces(self, params: Array) -> Iterator[Piece]:
+        size = int(np.clip(_BLOCK_NUMBERS / self.bins.width / len(params), 16, BLOCK_ROWS))
+        return map_blocks(lambda block: self._piece(params, block), self.rows, size)
+
+    def _piece(self, params: Array, block: slice) -> Piece:
+        rows, key = self.rows[block], (block.start, block.stop)
+        placement = self._nodes.get(key) or self.bins.nodes(block)
+        if len(self.rows) * self.bins.width < 4 * _BLOCK_NUMBERS:
+            self._nodes[key] = placement
+        predicted = self.likelihood.predict(params, rows)
+        log_density = at_nodes(self.likelihood, predicted, rows, placement.y)
+        probability = placement.weights * np.exp(log_density.value)
+        slopes = {k: placement.collect(probability * d) for k, d in log_density.gradient.items()}
+        gradient = np.zeros((len(rows), placement.size, len(params)))
+        for k, slope in slopes.items():
+            link = 1.0 if predicted[k].slope is None else predicted[k].slope
+            for span in (own.span for own in self.likelihood.predictors[k].blocks):
+                gradient[..., span] += (
+                    slope[..., None] * spread(self.likelihood, rows, {k: link})[:, None, span]
+                )
+        in_bins = placement.collect(probability)
+        return Piece(
+            block, rows, self.cells[block], placement, log_density, probability, in_bins, gradient
+        )

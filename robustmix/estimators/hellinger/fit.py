@@ -1,0 +1,167 @@
+"""The methods "mhd" and "mchd"."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.hellinger import cells
+from robustmix.estimators.hellinger.bins import Atoms, choose_bins
+from robustmix.estimators.hellinger.criterion import Criterion
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.res import fit_robust
+from robustmix.estimators.search.conclusion import conclude
+from robustmix.likelihoods.distribution import Distribution
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MIXING, Rows
+from robustmix.messages import choose, number_between, switch
+from robustmix.solvers.newton import Solution, newton
+
+_LEAST_EFFICIENCY = 1e-5
+
+
+def fit_marginal(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    *,
+    debias: bool = True,
+    n_starts: int | None = None,
+) -> Estimate:
+    if len(likelihood.components) > 1 and np.ptp(rows.design(MIXING), axis=0).any():
+        raise ValueError(
+            "method='mhd' sees only the response's overall frequencies, which cannot identify "
+            "covariates after the '|'. Use method='mchd', or write '| 1'."
+        )
+    return _fit(likelihood, rows, control, {"debias": switch("debias", debias)}, n_starts)
+
+
+def fit_conditional(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    *,
+    debias: bool = True,
+    bandwidth: float | None = None,
+    conditioning: str = "auto",
+    n_starts: int | None = None,
+) -> Estimate:
+    settings = {
+        "debias": switch("debias", debias),
+        "conditioning": choose("conditioning", conditioning, ("auto", "index")),
+    }
+    if bandwidth is not None:
+        settings["bandwidth"] = number_between(
+            "bandwidth, a share of the rows,", bandwidth, 0.04, 1.001
+        )
+    return _fit(likelihood, rows, control, settings, n_starts)
+
+
+def _fit(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    settings: dict[str, Any],
+    n_starts: int | None,
+) -> Estimate:
+    if rows.groups is not None:
+        raise ValueError(
+            "Hellinger fits compare single rows with the model, and cannot use groups. Use "
+            "method='robust'; or drop groups= and fit with cov_type='cluster'."
+        )
+    pilot = fit_robust(
+        likelihood,
+        rows,
+        replace(control, maxiter=None, tol=1e-5, diagnose=False),
+        n_starts=n_starts,
+    )
+    assert pilot.trust is not None and pilot.weights is not None
+    # A row with wild covariates would claim to inform the fit, whatever its response.
+    heard = pilot.trust > 0
+    rows = rows if heard.all() else rows[heard]
+    problem = Problem.of(likelihood, rows)
+    start = problem.working(pilot.problem.reported(pilot.solution.params))
+    if not pilot.solution.totals.finite():
+        return pilot
+    criterion = _criterion(problem, rows, start, pilot.weights[heard] > 0, settings)
+    marginal = "conditioning" not in settings
+    if marginal and control.diagnose:
+        _check_identified(criterion, start)
+    solution = minimise(
+        criterion, start if control.start is None else problem.working(control.start), control
+    )
+    if marginal and control.diagnose:
+        _check_identified(criterion, solution.params)
+
+    misgivings = _misgivings(criterion, solution, start) if control.diagnose else ()
+    equations, weights = Equations(problem.likelihood, problem.rows), 1.0 * heard
+    weights[heard] = criterion.weights(solution.params)
+    estimate = Estimate(
+        problem,
+        equations,
+        solution,
+        settings,
+        weights,
+        1.0 * heard,
+        misgivings,
+        criterion=criterion,
+    )
+    return conclude(estimate, [], control)
+
+
+def minimise(criterion: Criterion, start: Array, control: Control) -> Solution:
+    reach = Equations(criterion.likelihood, criterion.rows).reach
+    return newton(criterion.totals, start, reach, maxiter=control.iterations(), tol=control.tol)
+
+
+def _criterion(
+    problem: Problem, original: Rows, pilot: Array, bulk: Array, settings: dict[str, Any]
+) -> Criterion:
+    likelihood, rows = problem.likelihood, problem.rows
+    smoother, kind = cells.marginal(rows), "marginal"
+    if "conditioning" in settings:
+        distribution = Distribution.of(likelihood, likelihood.predict(pilot, rows), rows)
+        mean = np.mean([branch.mean().value for branch in distribution.branches], axis=0)
+        by_index = settings["conditioning"] == "index"
+        smoother, kind = cells.conditional(original, mean, settings.get("bandwidth"), by_index)
+    bins = choose_bins(
+        likelihood, rows, pilot, bulk if bulk.any() else ~bulk, centred=kind != "marginal"
+    )
+    penalty = 0.5 if settings["debias"] and isinstance(bins, Atoms) else 1.0
+    # Cells along one index cannot tell the directions across it apart, so there rows stand alone.
+    unsmoothed = kind == "index" or (kind == "one covariate" and not settings["debias"])
+    return Criterion(likelihood, rows, smoother, bins, penalty, unsmoothed)
+
+
+def _check_identified(criterion: Criterion, params: Array) -> None:
+    """Compare the marginal information with that of the rows themselves, direction by direction."""
+    scores = Equations(criterion.likelihood, criterion.rows).contributions(params)
+    typical = criterion.rows.weights * (criterion.weights(params) > 0.1)
+    slack = 1e-6 * np.eye(len(params))  # a boundary is flat under both, and has its own warning
+    full, marginal = (scores.T * typical) @ scores + slack, criterion.sandwich(params)[0] + slack
+    if not linalg.eigvalsh(marginal, full + 1e-12 * np.diag(np.diag(full)))[0] > _LEAST_EFFICIENCY:
+        raise ValueError(
+            "method='mhd' cannot identify this model: other coefficients give the response the "
+            "same overall frequencies. Use method='mchd', which conditions on the covariates."
+        )
+
+
+def _misgivings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[str, ...]:
+    thin = cells.thin_share(criterion.cells, criterion.rows.weights)
+    if thin > 0.2:
+        return (
+            f"{thin:.0%} of the data lies in cells of only a few rows, too few to estimate a "
+            "distribution from, so the Hellinger fit may be biased. Merge levels, widen the "
+            "bandwidth, or use method='robust'.",
+        )
+    gap = solution.params - pilot
+    if criterion.unsmoothed and gap @ solution.totals.curvature @ gap > 8 + len(gap):
+        return (
+            "This fit is several standard errors from the robust one. Smoothing the data but not "
+            "the model biases it; the defaults debias=True and conditioning='auto' do not.",
+        )
+    return ()

@@ -1,0 +1,137 @@
+"""Refitting many samples, with the same numbers on any number of cores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.methods import METHODS
+from robustmix.estimators.search import labels
+from robustmix.estimators.search.roots import NoSoundFit
+from robustmix.inference.covariance import flat_directions
+from robustmix.inference.prediction import simulate
+from robustmix.inference.resampling import resample
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.solvers.linear import factorise
+
+_BATCH = 10
+_MOST_COPIES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit, as much of it as is needed to repeat it on other rows.
+
+    Leverage weights that the user gave travel in the rows' ``trust``.
+    """
+
+    likelihood: Likelihood
+    rows: Rows
+    params: Array
+    method: str
+    settings: Mapping[str, Any]
+    at_boundary: bool
+
+    def refit(self, rows: Rows, *, afresh: bool = False, **options: Any) -> Estimate:
+        """Fit again from these estimates, unless they are at a boundary and could not leave it."""
+        settings = {**self.settings, **options}
+        if rows.trust:
+            settings["x_weights"] = rows.trust[MAIN]
+        afresh |= self.at_boundary and len(self.likelihood.families) == 1
+        control = Control(None if afresh else self.params, tol=1e-8, diagnose=False)
+        return METHODS[self.method].fit(
+            self.likelihood, replace(rows, trust={}), control, **settings
+        )
+
+
+def single_copies(rows: Rows) -> Array:
+    """Return each row's position as often as its weight says: each copy has a draw of its own."""
+    if (rows.weights != np.round(rows.weights)).any() or rows.weights.sum() > _MOST_COPIES:
+        raise ValueError(
+            "A parametric bootstrap draws a response for each copy of a row, so frequency weights "
+            f"must be whole numbers that add up to at most {_MOST_COPIES:,}. Use kind='cases'."
+        )
+    return np.repeat(np.arange(len(rows)), rows.weights.astype(int))
+
+
+def with_weight_one(rows: Rows, positions: Array) -> Rows:
+    return replace(rows[positions], weights=np.ones(len(positions)))
+
+
+def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Array | None]:
+    """Return a replicate: the estimates, then whether any ran off. None if the fit fails."""
+    likelihood, rows = fitted.likelihood, fitted.rows
+    if kind == "parametric":
+        rows = with_weight_one(rows, single_copies(rows))
+
+    def replicate(rng: np.random.Generator) -> Array | None:
+        if kind == "parametric":
+            sample = replace(rows, y=simulate(likelihood, fitted.params, rows, rng))
+        else:
+            sample = resample(rows, rng)
+            if any(factorise(x, sample.weights).dependent.size for x in sample.designs.values()):
+                return None  # a level was not drawn
+        if not sample.y.any():
+            return None
+        estimate = fitted.refit(sample)
+        solution = estimate.solution
+        if not solution.converged:
+            return None
+        flat = flat_directions(estimate.equations, solution.totals.curvature)
+        coefficients = [p.blocks[0].span for p in likelihood.predictors if not p.is_dispersion]
+        ran_off = any(np.abs(flat[span]).max(initial=0) > 0.01 for span in coefficients)
+        params = estimate.problem.reported(solution.params)
+        return np.append(labels.nearest(likelihood, rows, params, fitted.params) @ params, ran_off)
+
+    return replicate
+
+
+def run(
+    replicate: Callable[[np.random.Generator], Any],
+    reps: int,
+    seed: Any,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> list[Any]:
+    """Return the replicates that succeeded. Each has its own seed, whoever runs it."""
+    from joblib import Parallel, delayed
+    from tqdm import tqdm
+
+    seeds = np.random.SeedSequence(seed).spawn(reps)
+    batches = (delayed(_batch)(replicate, seeds[i : i + _BATCH]) for i in range(0, reps, _BATCH))
+    outcomes: list[Any] = []
+    with tqdm(
+        total=reps, desc="bootstrap", disable=None if progress is None else not progress
+    ) as bar:
+        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(batches):
+            outcomes += batch
+            bar.update(len(batch))
+    return [outcome for outcome in outcomes if outcome is not None]
+
+
+@np.errstate(all="ignore")
+def _batch(
+    replicate: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]
+) -> list[Any]:
+    outcomes = []
+    with _blas().limit(limits=1):  # threads would change the order of sums
+        for seed in seeds:
+            try:
+                outcomes.append(replicate(np.random.default_rng(seed)))
+            except (NoSoundFit, np.linalg.LinAlgError):
+                outcomes.append(None)  # the caller counts and reports failures
+    return outcomes
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,78 @@
+"""Whether one model is a special case of another, and whether that case is on a boundary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.solvers.linear import factorise
+
+# The family with a dispersion fixed, and whether that value is at the end of its range.
+_SPECIAL_CASES = {
+    ("poisson", "negbin"): True,
+    ("geometric", "negbin"): False,
+    ("poisson", "genpois"): False,
+    ("poisson", "compois"): False,
+    ("geometric", "compois"): True,
+}
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """``boundaries`` counts the parameters that the null puts at an end of their range.
+
+    It is ``irregular`` if the null leaves parameters without meaning, as an absent component does.
+    """
+
+    df: int
+    boundaries: int
+    irregular: bool
+
+
+def nesting(
+    small: Likelihood, small_rows: Rows, large: Likelihood, large_rows: Rows
+) -> Nesting | None:
+    """Return how the small model is nested in the large one, or None if it is not."""
+    names = small.family.name, large.family.name
+    added = len(large.families) - len(small.families)
+    added_zeros = large.has_point_mass - small.has_point_mass
+    truncated = [one.family is not one.family.parent for one in (small, large)]
+    if (
+        (names[0] != names[1] and names not in _SPECIAL_CASES)
+        or min(added, added_zeros, large.size - small.size - 1) < 0
+        or truncated[0] != truncated[1]
+        or small.has_separate_dispersions > large.has_separate_dispersions
+        or not _spans(small, small_rows, large, large_rows, MAIN)
+        or (len(small.components) > 1 and not _spans(small, small_rows, large, large_rows, MIXING))
+        or (
+            len(small.families) > 1
+            and not _inside(small_rows.design(MAIN), large_rows.design(MAIN))
+        )
+    ):
+        return None
+    dispersions = sum(predictor.is_dispersion for predictor in large.predictors)
+    irregular = added > 0 or (added_zeros > 0 and large_rows.design(MIXING).shape[1] > 1)
+    boundaries = added_zeros + dispersions * _SPECIAL_CASES.get(names, False)
+    return Nesting(large.size - small.size, boundaries, irregular)
+
+
+def _spans(
+    small: Likelihood, small_rows: Rows, large: Likelihood, large_rows: Rows, part: str
+) -> bool:
+    predictors = [next(p for p in one.predictors if p.part == part) for one in (small, large)]
+    inner, outer = (
+        np.hstack([rows.design(block.design) for block in predictor.blocks])
+        for predictor, rows in zip(predictors, (small_rows, large_rows), strict=True)
+    )
+    if predictors[0].link is not predictors[1].link and np.ptp(inner, axis=0).any():
+        return False
+    shift = small_rows.offsets.get(part, 0.0) - large_rows.offsets.get(part, 0.0)
+    return _inside(np.column_stack([inner, shift + np.zeros(len(inner))]), outer)
+
+
+def _inside(inner: Array, outer: Array) -> bool:
+    basis = outer @ factorise(outer, np.ones(len(outer))).inverse()
+    residuals = inner - basis @ (basis.T @ inner) / len(outer)
+    return bool((np.abs(residuals).max(axis=0) <= 1e-7 * np.abs(inner).max(axis=0) + 1e-12).all())

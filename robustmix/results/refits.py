@@ -1,0 +1,225 @@
+"""Inference that fits the model again: the bootstrap, and tests of nested models."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.methods import METHODS
+from robustmix.exceptions import BoundaryWarning, ConvergenceWarning
+from robustmix.inference import bootstrap, deviance
+from robustmix.inference.bootstrap import Fitted
+from robustmix.inference.nesting import Nesting, nesting
+from robustmix.inference.wald import constraints
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.messages import choose, plural, warn, whole_number
+from robustmix.results.outcomes import Bootstrap, Verdict
+from robustmix.results.record import Record
+from robustmix.results.specification import Specification
+
+Fit = tuple[Specification, Record]
+_NULL_REPS = 199
+_FINDING = "that the full model is needed"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many replicates to run, and how."""
+
+    reps: int | None
+    seed: int
+    n_jobs: int | None
+    progress: bool | None
+
+    def run(self, replicate: Any) -> list[Any]:
+        reps = whole_number("reps", _NULL_REPS if self.reps is None else self.reps, 2)
+        outcomes = bootstrap.run(replicate, reps, self.seed, self.n_jobs, self.progress)
+        failed = f"{reps - len(outcomes)} of {reps} bootstrap refits failed"
+        advice = "A model with fewer terms, rare levels or components would be steadier."
+        if len(outcomes) < 2:
+            raise ValueError(f"{failed}. {advice}")
+        if len(outcomes) < 0.95 * reps:
+            warn(f"{failed}, and the rest may not be typical. {advice}", ConvergenceWarning)
+        return outcomes
+
+    def verdict(self, test: str, statistic: float, df: int, replicate: Any) -> Verdict:
+        null = np.array(self.run(replicate))
+        pvalue = (1 + np.sum(null >= statistic - 1e-6)) / (1 + len(null))
+        return Verdict.of(
+            test, statistic, pvalue, df, f"against {len(null)} bootstrap samples", _FINDING
+        )
+
+
+def fitted(spec: Specification, record: Record) -> Fitted:
+    given = record.settings.get("x_weights")
+    trust = {MAIN: given} if isinstance(given, np.ndarray) else {}
+    rows = replace(spec.data.rows, trust=trust, clusters=record.clusters)
+    return Fitted(
+        spec.likelihood,
+        rows,
+        record.params,
+        record.method,
+        record.settings,
+        bool(record.covariance.flat.size),
+    )
+
+
+def run_bootstrap(fit: Fit, kind: str, plan: Plan) -> Bootstrap:
+    kind, (spec, record) = choose("kind", kind, ("parametric", "cases")), fit
+    if kind == "parametric" and record.clusters is not None:
+        raise ValueError(
+            "The fit has cluster errors, and a parametric bootstrap would treat its rows as "
+            "independent. Use kind='cases', which resamples the clusters."
+        )
+    outcomes = np.array(plan.run(bootstrap.estimates(fitted(*fit), kind)))
+    if outcomes[:, -1].any():
+        warn(
+            f"In {plural(outcomes[:, -1].sum(), 'bootstrap refit')} a coefficient ran off to "
+            "infinity, which makes its bse arbitrary. Use percentile intervals.",
+            BoundaryWarning,
+        )
+    return Bootstrap(
+        spec, record.params, outcomes[:, :-1], (plan.reps or _NULL_REPS) - len(outcomes)
+    )
+
+
+def require_likelihood(record: Record, what: str) -> None:
+    if not METHODS[record.method].maximises_likelihood:
+        raise ValueError(
+            f"{what} belongs to maximum likelihood, not to a {record.method!r} fit. Use "
+            "wald_test(), or hellinger_deviance_test() with method='mchd'."
+        )
+    if not record.converged:
+        raise ValueError(f"{what} needs a fit that converged. Raise maxiter.")
+
+
+def require_same_rows(one: Specification, other: Specification) -> None:
+    first, second = one.data, other.data
+    fields = ("y", "weights", "trials")
+    same = all(np.array_equal(getattr(first.rows, f), getattr(second.rows, f)) for f in fields)
+    grouped = [
+        s.rows.groups
+        for s in (one.data, other.data)
+        if len(s.rows.designs) > 1 and s.rows.groups is not None
+    ]
+    if not same or (len(grouped) == 2 and not np.array_equal(grouped[0], grouped[1])):
+        raise ValueError(
+            f"The two fits must have the same responses, weights and groups, in the same order; "
+            f"they use {len(first.rows):,} and {len(second.rows):,} rows. Missing values in a "
+            "column that only one model uses can cause this: drop those rows first."
+        )
+
+
+def nested(small: Specification, large: Specification) -> Nesting | None:
+    ungrouped = (small.data.rows.groups is None) != (large.data.rows.groups is None)
+    if ungrouped and len(small.likelihood.components) > 1:
+        return None
+    return nesting(small.likelihood, small.data.rows, large.likelihood, large.data.rows)
+
+
+def _require_nested(full: Specification, restricted: Specification) -> Nesting:
+    require_same_rows(full, restricted)
+    relation = nested(restricted, full)
+    if relation is not None:
+        return relation
+    if nested(full, restricted) is not None:
+        raise ValueError("The models are the wrong way round: call this on the larger one.")
+    raise ValueError(
+        "The restricted model is not a special case of this one, with fewer parameters. For models "
+        "that are not nested, use vuong_test() or AIC."
+    )
+
+
+def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
+    test = "Likelihood-ratio test"
+    for _, record in (full, restricted):
+        require_likelihood(record, "A likelihood-ratio test")
+        if record.cov_type == "cluster":
+            raise ValueError(
+                "A likelihood-ratio test takes rows as independent. For clusters use wald_test()."
+            )
+    relation = _require_nested(full[0], restricted[0])
+    statistic = 2 * (full[1].llf - restricted[1].llf)
+    if statistic < -1e-3:
+        raise ValueError(
+            "The larger model has the lower likelihood, so it is at a local maximum. "
+            "Raise its n_starts."
+        )
+    statistic = max(statistic, 0.0)
+    if plan.reps is None and not relation.irregular and relation.boundaries < 2:
+        df = relation.df
+        basis = (
+            f"half chi-square({df - 1}), half chi-square({df})"
+            if relation.boundaries
+            else f"chi-square({df})"
+        )
+        pvalue = deviance.chi_bar_pvalue(statistic, df, relation.boundaries)
+        return Verdict.of(test, statistic, pvalue, df, basis, _FINDING)
+    null = replace(fitted(*restricted), method="ml")
+
+    def ratio(estimate: Estimate, rows: Rows) -> float | None:
+        solution = null.refit(rows).solution
+        return (
+            2 * (estimate.solution.totals.value - solution.totals.value)
+            if solution.converged
+            else None
+        )
+
+    replicate = deviance.null_replicate(replace(fitted(*full), method="ml"), null, ratio, plan.seed)
+    return plan.verdict(test, statistic, relation.df, replicate)
+
+
+def hellinger_test(full: Fit, restricted: Fit | Any, plan: Plan, *, is_fit: bool) -> Verdict:
+    test, (spec, record) = "Hellinger deviance test", full
+    if record.method not in ("mhd", "mchd"):
+        raise ValueError(
+            f"A Hellinger deviance test needs a fit by 'mchd' or 'mhd', not {record.method!r}. Use "
+            "wald_test(), or compare_lr_test() for maximum likelihood."
+        )
+    if record.cov_type == "cluster":
+        raise ValueError("A deviance test takes rows as independent. For clusters use wald_test().")
+    whole = fitted(*full)
+    estimate = whole.refit(whole.rows)
+    if is_fit:
+        relation, null = _require_nested(spec, restricted[0]), fitted(*restricted)
+        regular = not relation.irregular and not relation.boundaries
+        by_model = deviance.against_model(estimate, null, null.rows)
+        if by_model is None:
+            raise _no_restricted_fit()
+        statistic, df = by_model[0], relation.df
+        tangent = deviance.tangent_of(by_model[1], estimate.problem) if regular else None
+    else:
+        hypothesis = constraints(restricted, spec.names)
+        by_constraints = deviance.against_constraints(estimate, *hypothesis)
+        if by_constraints is None:
+            raise _no_restricted_fit()
+        statistic, params, tangent = by_constraints
+        null, df = replace(whole, params=params), len(params) - tangent.shape[1]
+    if plan.reps is None and tangent is not None:
+        weights = deviance.null_weights(estimate, tangent)
+        basis = f"{'weighted ' if np.abs(weights - 1).max() > 0.01 else ''}chi-square({df})"
+        return Verdict.of(
+            test,
+            statistic,
+            deviance.weighted_chi_square_pvalue(statistic, weights),
+            df,
+            basis,
+            _FINDING,
+        )
+
+    def difference(refit: Estimate, rows: Rows) -> float | None:
+        found = (
+            deviance.against_model(refit, null, rows)
+            if is_fit
+            else deviance.against_constraints(refit, *hypothesis)
+        )
+        return None if found is None else found[0]
+
+    return plan.verdict(
+        test, statistic, df, deviance.null_replicate(whole, null, difference, plan.seed)
+    )
+
+
+def _no_restricted_fit() -> ValueError:
+    return ValueError("The restricted model's Hellinger fit did not converge. Use wald_test().")
