@@ -7,9 +7,12 @@ from robustmix import datasets
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
 from robustmix.models.glm import GLM
 from robustmix.models.mixture import Mixture
+from robustmix.models.nonlinear import NonlinearRegression
+from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.mixture import MixtureResults
+from robustmix.results.pictures import plot_coefficients
 from robustmix.results.results import Results
 from robustmix.saving import load
 
@@ -23,9 +26,12 @@ __all__ = [
     "MisfitWarning",
     "Mixture",
     "MixtureResults",
+    "NonlinearRegression",
     "Results",
     "ZeroInflated",
     "datasets",
     "load",
+    "plot_coefficients",
+    "robustify",
     "select_components",
 ]

@@ -20,9 +20,11 @@ from robustmix.inference.covariance import Covariance
 from robustmix.likelihoods.rows import Rows
 from robustmix.models.glm import GLM
 from robustmix.models.mixture import Mixture
+from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.record import Record
 from robustmix.results.results import Results
+from robustmix.results.robustified import RobustifiedResults
 from robustmix.storage import files
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
@@ -30,20 +32,33 @@ FORMAT_VERSION = 1
 State = dict[str, Any]
 
 _MIGRATIONS: dict[int, Callable[[State], State]] = {}  # from each version to the next
-_MODELS = {model._kind: model for model in (GLM, ZeroInflated, Hurdle, Mixture)}
+_MODELS = {
+    model._kind: model for model in (GLM, ZeroInflated, Hurdle, Mixture, NonlinearRegression)
+}
 _RECORD = (
-    *("method", "settings", "params", "cov_type", "n_clusters", "llf", "converged", "history"),
+    *("method", "params", "cov_type", "n_clusters", "llf", "converged", "history"),
     *("weights", "trust", "clusters", "n_outliers", "warnings", "mixture"),
 )
 _DESCRIPTION = (
     *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),
     *("largest_response", "has_trials"),
 )
+_ROBUSTIFIED = (
+    "_names",
+    "_params",
+    "_weights",
+    "_observed",
+    "_influence",
+    "_facts",
+    "_warnings",
+    "converged",
+    "consistent",
+)
 _CODING = ("names", "terms", "products", "offsets")
 _ROWS = ("y", "designs", "weights", "offsets", "trials", "covariates", "groups")
 
 
-def load(fname: Any) -> Results:
+def load(fname: Any) -> Results | RobustifiedResults:
     """Load a result that ``save`` wrote, in this release or an earlier one.
 
     A saved result is a pickle and can run code: load only files that you trust.
@@ -61,7 +76,7 @@ def load(fname: Any) -> Results:
     True
     """
     result = files.read(fname)
-    if not isinstance(result, Results):
+    if not isinstance(result, Results | RobustifiedResults):
         raise ValueError(f"{fname} holds a {type(result).__name__}, not a robustmix result.")
     return result
 
@@ -72,6 +87,7 @@ def flatten(result: Results) -> State:
     return {
         **flatten_model(result.model),
         "record": _pick(record, _RECORD),
+        "settings": pack_variable(dict(record.settings), "outlier_density"),
         "covariance": covariance,
     }
 
@@ -82,7 +98,7 @@ def flatten_model(model: Any) -> State:
     return {
         "format_version": FORMAT_VERSION,
         "model": model._kind,
-        "options": dict(spec.options),
+        "options": pack_variable(dict(spec.options), "the model's function"),
         "description": _pick(spec.description, _DESCRIPTION),
         "recipe": recipe and _flatten_recipe(recipe),
         "sample": sample and _flatten_sample(sample),
@@ -98,13 +114,43 @@ def restore(state: State) -> Any:
         )
     for version in range(state["format_version"], FORMAT_VERSION):
         state = _MIGRATIONS[version](state)
+    if state["model"] == "robustified":
+        return _restore_robustified(state)
     recipe = state["recipe"] and _restore_recipe(state["recipe"])
     sample = state["sample"] and _restore_sample(state["sample"])
     description = Description(**state["description"], recipe=recipe)
-    model = _MODELS[state["model"]]._rebuilt(state["options"], description, sample)
+    model = _MODELS[state["model"]]._rebuilt(unpack_variable(state["options"]), description, sample)
     if "record" not in state:
         return model
-    return model._results(Record(**state["record"], covariance=Covariance(**state["covariance"])))
+    return model._results(
+        Record(
+            **state["record"],
+            settings=unpack_variable(state["settings"]),
+            covariance=Covariance(**state["covariance"]),
+        )
+    )
+
+
+def flatten_robustified(result: RobustifiedResults) -> State:
+    """The model is statsmodels' own pickle, opened only when needed, so the rest always loads."""
+    covariance = result._covariance
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": "robustified",
+        "fields": _pick(result, _ROBUSTIFIED),
+        "covariance": {"root": covariance.root, "flat": covariance.flat},
+        "index": None if result._index is None else pack_values(result._index),
+        "pickled_model": result._pickled_model(),
+    }
+
+
+def _restore_robustified(state: State) -> RobustifiedResults:
+    return RobustifiedResults(
+        **state["fields"],
+        _covariance=Covariance(**state["covariance"]),
+        _index=state["index"] and unpack_values(state["index"]),
+        _model=state["pickled_model"],
+    )
 
 
 def _pick(value: Any, keys: tuple[str, ...]) -> State:
@@ -113,7 +159,7 @@ def _pick(value: Any, keys: tuple[str, ...]) -> State:
 
 def _flatten_recipe(recipe: Recipe) -> State:
     return {
-        "formula": recipe.formula,
+        **_pick(recipe, ("formula", "screened_factors", "screened_columns")),
         "factors": [_flatten_factor(factor) for factor in recipe.factors.values()],
         "codings": {part: _pick(coding, _CODING) for part, coding in recipe.codings.items()},
         "response": [_flatten_factor(factor) for factor in recipe.response],
@@ -126,6 +172,8 @@ def _restore_recipe(state: State) -> Recipe:
         {factor["name"]: _restore_factor(factor) for factor in state["factors"]},
         {part: Coding(**coding) for part, coding in state["codings"].items()},
         [_restore_factor(factor) for factor in state["response"]],
+        state["screened_factors"],
+        state["screened_columns"],
     )
 
 

@@ -3,7 +3,6 @@ import re
 import runpy
 from pathlib import Path
 
-import matplotlib
 import pytest
 
 import robustmix
@@ -16,7 +15,8 @@ LAYERS = [
     ["families", "solvers", "storage", "datasets"],
     ["likelihoods"],
     ["estimators", "formula"],
-    ["inference", "diagnostics"],
+    ["inference"],
+    ["diagnostics"],
     ["results"],
     ["models"],
     ["saving"],
@@ -48,7 +48,6 @@ def test_each_data_set_is_described_and_credited(name):
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda p: p.stem)
 def test_vignettes_run(path, capsys):
-    matplotlib.use("agg")
     runpy.run_path(str(path), run_name="__main__")
     assert capsys.readouterr().out
 

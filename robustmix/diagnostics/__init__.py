@@ -1,1 +1,1 @@
-"""Pictures of a fit. matplotlib is imported only when one is drawn."""
+"""Residuals, influence and plots. matplotlib is imported only when a plot is drawn."""

@@ -6,24 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustmix.calculus import Array
-
-# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-_MARKERS = "os^Dv<>Ph"
-
-
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'robustmix[plot]'.") from error
-    return plt.subplots(layout="constrained")[1]
-
-
-def _colour(component: int) -> str:
-    return _COLOURS[component % len(_COLOURS)]
+from robustmix.diagnostics.canvas import axes, colour, marker
 
 
 def plot_curves(
@@ -37,17 +20,17 @@ def plot_curves(
     ax: Any,
 ) -> Any:
     """Draw the rows by class (-1 for an outlier), and each component's mean."""
-    ax = _axes(ax)
+    ax = axes(ax)
     for j, name in enumerate(names):
-        marker, own = _MARKERS[j % len(_MARKERS)], classes == j
+        own = classes == j
         ax.scatter(
-            x[own], y[own], s=16, marker=marker, color=_colour(j), alpha=0.6, lw=0, label=name
+            x[own], y[own], s=16, marker=marker(j), color=colour(j), alpha=0.6, lw=0, label=name
         )
     if (classes < 0).any():
         ax.scatter(x[classes < 0], y[classes < 0], marker="x", color="0.3", label="outlier")
     limits = ax.get_ylim()  # a steep component must not squash the data
     for j, curve in enumerate(curves.T):
-        ax.plot(grid, curve, color=_colour(j), marker="_" if grid.dtype == object else None, ms=20)
+        ax.plot(grid, curve, color=colour(j), marker="_" if grid.dtype == object else None, ms=20)
     ax.set(xlabel=titles[0], ylabel=titles[1], ylim=limits)
     ax.legend()
     return ax.figure
@@ -57,14 +40,14 @@ def plot_histogram(
     edges: Array, observed: Array, expected: Array, names: Sequence[str], title: str, ax: Any
 ) -> Any:
     """Draw the responses' frequencies, and those that each component expects."""
-    ax, middles = _axes(ax), (edges[1:] + edges[:-1]) / 2
+    ax, middles = axes(ax), (edges[1:] + edges[:-1]) / 2
     ax.stairs(observed, edges, fill=True, color="0.85", label="observed")
     for j, name in enumerate(names):
         ax.plot(
             middles,
             expected[:, j],
-            color=_colour(j),
-            marker=_MARKERS[j % len(_MARKERS)],
+            color=colour(j),
+            marker=marker(j),
             ms=3,
             label=name,
         )
@@ -75,13 +58,13 @@ def plot_histogram(
 
 
 def plot_posteriors(posteriors: Array, weights: Array, names: Sequence[str], ax: Any) -> Any:
-    ax, classes, surest = _axes(ax), posteriors.argmax(axis=1), posteriors.max(axis=1)
+    ax, classes, surest = axes(ax), posteriors.argmax(axis=1), posteriors.max(axis=1)
     members = [classes == j for j in range(len(names))]
     ax.hist(
         [surest[own].clip(None, 1.0) for own in members],
         bins=np.linspace(min(1 / len(names), 0.5), 1, 16),
         weights=[weights[own] for own in members],
-        color=[_colour(j) for j in range(len(names))],
+        color=[colour(j) for j in range(len(names))],
         label=list(names),
         stacked=True,
         edgecolor="white",

@@ -112,7 +112,7 @@ class Equations:
         def of_block(block: slice) -> Array:
             part = self.on(self.rows[block])
             values = {key: f.value for key, f in part.terms(params).functions.items()}
-            return spread(self.likelihood, part.rows, values)
+            return spread(self.likelihood, params, part.rows, values)
 
         return stack_blocks(of_block, self.rows, self.rows.block_size)
 
@@ -120,7 +120,7 @@ class Equations:
         """Return the largest change that a step makes to any row's linear predictor."""
         largest = 0.0
         for predictor in self.likelihood.predictors:
-            change = predictor.linear(step, replace(self.rows, offsets={}))
+            change = predictor.change(step, self.rows)
             largest = max(largest, change.max(), -change.min())
         return largest
 
@@ -149,14 +149,17 @@ class Equations:
         gradient, curvature = np.zeros(params.size), np.zeros((params.size, params.size))
         for key, function in terms.functions.items():
             for block in predictors[key].blocks:
-                design = rows.design(block.design).T
+                design = predictors[key].design(block, params, rows).T
                 gradient[block.span] += design @ function.value
+                if (curve := predictors[key].curve) is not None:
+                    bend = curve.bend(params[block.span], rows.design(block.design), function.value)
+                    curvature[block.span, block.span] -= bend
                 for other_key, slope in function.partials.items():
                     if symmetric and other_key > key:
                         continue
                     weighted = design * slope
                     for other in predictors[other_key].blocks:
-                        product = weighted @ rows.design(other.design)
+                        product = weighted @ predictors[other_key].design(other, params, rows)
                         curvature[block.span, other.span] -= product
                         if symmetric and other_key < key:
                             curvature[other.span, block.span] -= product.T
@@ -176,7 +179,7 @@ class Equations:
 
         def by_group(values: Mapping[int, Array], factors: Sequence[Any]) -> Array:
             return grouping.sums(
-                spread(likelihood, rows, {k: v * factors[k] for k, v in values.items()})
+                spread(likelihood, params, rows, {k: v * factors[k] for k, v in values.items()})
             )
 
         z = np.array([grouping.sums(z * grouping.shares) for z in coupling.posteriors])[..., None]
@@ -197,10 +200,14 @@ def through_links(natural: Dual, predicted: Sequence[Predicted]) -> Dual:
     return Dual(natural.value, partials)
 
 
-def spread(likelihood: Likelihood, rows: Rows, by_predictor: Mapping[int, Numeric]) -> Array:
+def spread(
+    likelihood: Likelihood, params: Array, rows: Rows, by_predictor: Mapping[int, Numeric]
+) -> Array:
     """Turn a column per linear predictor into a column per parameter."""
     columns = np.zeros((len(rows), likelihood.size))
     for key, values in by_predictor.items():
         for block in likelihood.predictors[key].blocks:
-            columns[:, block.span] += rows.design(block.design) * np.reshape(values, (-1, 1))
+            columns[:, block.span] += likelihood.predictors[key].design(
+                block, params, rows
+            ) * np.reshape(values, (-1, 1))
     return columns

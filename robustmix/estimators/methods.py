@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from robustmix.estimators.contamination import fit_contamination
 from robustmix.estimators.em import fit_em
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.hellinger.fit import fit_conditional, fit_marginal
@@ -51,6 +52,9 @@ METHODS = {
     ),
     "mchd": Method(
         fit_conditional, "minimum conditional Hellinger distance", _HELLINGER, objective="criterion"
+    ),
+    "contamination": Method(
+        fit_contamination, "the model mixed with outliers", _EQUATIONS, objective="criterion"
     ),
     "trimmed": Method(
         fit_trimmed, "trimmed likelihood, which understates dispersion", ("bootstrap", "cluster")

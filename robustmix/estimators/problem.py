@@ -8,6 +8,7 @@ import numpy as np
 
 from robustmix.calculus import Array, Numeric
 from robustmix.families.links import soft_limit
+from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.likelihood import Likelihood, Predictor
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
 from robustmix.solvers.linear import factorise
@@ -30,16 +31,18 @@ class Problem:
         if rows.trust:
             heard = np.max(list(rows.trust.values()), axis=0) > 0
             rows = rows if heard.all() else rows[heard]
-        transforms = {}
+        curve, unit, transforms, designs = likelihood.main.curve, _unit(likelihood, rows), {}, {}
         for part, design in rows.designs.items():
-            weights = rows.trusted_weights(MIXING if part == MIXING else MAIN)
-            transforms[part] = factorise(design, weights * typical).inverse()
-        designs = {part: (transforms[part].T @ rows.designs[part].T).T for part in transforms}
-        unit = _unit(likelihood, rows)
-        if unit != 1:
-            for part in designs.keys() - {MIXING}:
-                designs[part] *= unit
-                transforms[part] *= unit
+            weights = rows.trusted_weights(MIXING if part == MIXING else MAIN) * typical
+            slopes = design if curve is None else curve.jacobian(curve.start, design)
+            transforms[part] = factorise(slopes, weights).inverse() * (
+                1.0 if part == MIXING else unit
+            )
+            designs[part] = (transforms[part].T @ design.T).T if curve is None else design
+        if curve is not None:
+            curve = Curve(
+                curve.function, np.linalg.solve(transforms[MAIN], curve.start), transforms[MAIN]
+            )
 
         basis = np.eye(likelihood.size)
         for block in (block for p in likelihood.predictors for block in p.blocks):
@@ -48,7 +51,12 @@ class Problem:
         limit = likelihood.family.parent.tau_limit(rows.y)
         link = None if limit is None else soft_limit(*limit)
         predictors = [
-            replace(p, link=link) if p.is_dispersion else p for p in likelihood.predictors
+            replace(p, link=link)
+            if p.is_dispersion
+            else replace(p, curve=curve, unit=unit)
+            if p.part == MAIN
+            else p
+            for p in likelihood.predictors
         ]
         working = replace(likelihood, predictors=tuple(predictors))
         return cls(working, replace(rows, designs=designs), basis)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from robustmix.calculus import Array
+from robustmix.estimators.efficiency import tuning_for_target
 from robustmix.estimators.equations import Equations, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import distance_weights, hat_weights
@@ -28,6 +29,7 @@ from robustmix.messages import choose, number_between, whole_number
 from robustmix.solvers.blocks import sum_blocks
 from robustmix.solvers.newton import Solution
 
+_TUNINGS = {"quantile": (0.3, 1e-4), "huber": (0.3, 5.0), "bisquare": (2.5, 15.0)}  # strict, loose
 _MOST_ANCHORS = 6
 _SETTLED = 1e-8  # squared standard errors
 
@@ -38,7 +40,7 @@ def fit_robust(
     control: Control,
     *,
     psi: str = "bisquare",
-    tuning: float | None = None,
+    tuning: float | str | None = None,
     x_weights: str | Array = "robust",
     n_starts: int | None = None,
 ) -> Estimate:
@@ -52,14 +54,15 @@ def fit_res(
     control: Control,
     *,
     psi: str | None = None,
-    tuning: float | None = None,
+    tuning: float | str | None = None,
     x_weights: str | Array | None = None,
     n_starts: int | None = None,
 ) -> Estimate:
     counts = likelihood.family.discrete
     psi = ("quantile" if counts else "bisquare") if psi is None else psi
     psi = choose("psi", psi, DEFAULT_TUNING)
-    tuning = DEFAULT_TUNING[psi] if tuning is None else tuning
+    automatic = isinstance(tuning, str) and bool(choose("tuning", tuning, ["auto"]))
+    tuning = DEFAULT_TUNING[psi] if tuning is None or automatic else tuning
     tuning = number_between(
         f"tuning for psi={psi!r}", tuning, 0, 0.5 if psi == "quantile" else np.inf
     )
@@ -86,6 +89,20 @@ def fit_res(
         start = found[0].solution.params
     else:
         start = _start(problem, function, n_starts, control)
+    if automatic:
+        start = (
+            Equations(problem.likelihood, problem.rows, function.smooth())
+            .solve(start, maxiter=50, tol=1e-6)
+            .params
+        )
+        tuning = tuning_for_target(
+            problem,
+            start,
+            lambda c: replace(RobustFunction.of(psi, c), anchor=start),
+            *_TUNINGS[psi],
+        )
+        function = RobustFunction.of(psi, tuning)
+        equations = replace(equations, function=function)
     if psi == "quantile":
         equations, solution = _solve_anchored(equations, function, start, control)
     else:

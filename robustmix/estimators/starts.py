@@ -13,7 +13,7 @@ from robustmix.families.base import Point
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
-from robustmix.solvers.linear import ridge_solve
+from robustmix.solvers.linear import ridge_solve, weighted_quantile
 from robustmix.solvers.resistant import resistant_fit
 
 # Keeps a preliminary fit off the boundary, from where the real fit could not find its way back.
@@ -95,6 +95,8 @@ def informative(likelihood: Likelihood, rows: Rows) -> Rows:
 
 def plain_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Iterator[Array]:
     """Yield a least-squares start, and then others that explain the zeros differently."""
+    if likelihood.main.curve is not None:
+        yield from _curve_starts(likelihood, rows, rng)
     linear = Linearised.of(likelihood, informative(likelihood, rows))
     coefficients = linear.fit()
     spread = np.sqrt(np.average(linear.residuals(coefficients) ** 2, weights=linear.weights))
@@ -123,6 +125,8 @@ def resistant_start(
     likelihood: Likelihood, rows: Rows, n_starts: int, rng: np.random.Generator
 ) -> Array:
     """Fit by maximum likelihood the rows that a high-breakdown linear fit finds plausible."""
+    if likelihood.main.curve is not None:
+        return _resistant_curve_start(likelihood, rows)
     rows = without_leverage_outliers(rows)
     family = likelihood.family.parent
     size = max(_RESISTANT_ROWS, 40 * rows.design(MAIN).shape[1])
@@ -153,6 +157,38 @@ def resistant_start(
     kept = Equations(likelihood, rows[plausible])
     fitted = kept.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE).params
     return fitted if np.isfinite(likelihood.main(fitted, rows).value).all() else start
+
+
+def _with_spread(likelihood: Likelihood, coefficients: Array, spread: float) -> Array:
+    return np.append(coefficients, likelihood.predictors[-1].to_linear(np.log(spread + 1e-60)))
+
+
+def _curve_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield the user's start, and then others around it."""
+    curve = likelihood.main.curve
+    assert curve is not None
+    coefficients = curve.start
+    while True:
+        residuals = rows.y - curve.value(coefficients, rows.design(MAIN))
+        yield _with_spread(likelihood, coefficients, float(np.sqrt(np.mean(residuals**2))))
+        moved = (curve.basis @ curve.start) * np.exp(rng.normal(0, 0.5, len(coefficients)))
+        coefficients = np.linalg.solve(curve.basis, moved)
+
+
+def _resistant_curve_start(likelihood: Likelihood, rows: Rows) -> Array:
+    """Move from the user's start by least squares that all but ignores the largest residuals."""
+    curve = likelihood.main.curve
+    assert curve is not None
+    coefficients = curve.start
+    for _ in range(15):
+        distance = np.abs(rows.y - curve.value(coefficients, rows.design(MAIN)))
+        spread = 1.48 * weighted_quantile(distance, rows.weights, 0.5) + 1e-60
+        params = _with_spread(likelihood, coefficients, spread)
+        weighted = Equations(
+            likelihood, rows.reweighted(1 / (1 + (distance / spread / 2) ** 2) ** 2)
+        )
+        coefficients = weighted.solve(params, maxiter=4, tol=1e-3).params[:-1]
+    return params
 
 
 def _least_spread(likelihood: Likelihood, rows: Rows, theta: Array) -> float:

@@ -5,9 +5,10 @@ from typing import Any
 from robustmix.formula.scope import capture
 from robustmix.models.glm import GLM
 from robustmix.models.mixture import Mixture
+from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.zeros import Hurdle, ZeroInflated
 
-__all__ = ["glm", "hurdle", "mixture", "zeroinfl"]
+__all__ = ["glm", "hurdle", "mixture", "nls", "zeroinfl"]
 
 
 def zeroinfl(
@@ -140,4 +141,37 @@ def mixture(
     """
     return Mixture.from_formula(
         formula, data, k=k, family=family, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def nls(
+    formula: str, data: Any, start: Any = None, *, eval_env: Any = 0, **options: Any
+) -> NonlinearRegression:
+    """Build a nonlinear regression with normal errors, for "ml", "contamination" or "robust".
+
+    Parameters
+    ----------
+    formula : str
+        The response, then the mean as arithmetic on numeric columns and parameters. It may use
+        ``exp``, ``log``, ``sqrt``, ``abs``, and NumPy's ``where``, ``maximum``, ``tanh``, ``sin``
+        and the like.
+    data : DataFrame
+    start : dict
+        Each parameter's name and starting value.
+    freq_weights, subset, missing, eval_env
+        As in `zeroinfl`.
+
+    Returns
+    -------
+    NonlinearRegression
+
+    Examples
+    --------
+    >>> treated = datasets.load("Puromycin").query("state == 'treated'")
+    >>> model = rmf.nls("rate ~ vmax * conc / (km + conc)", treated, {"vmax": 200, "km": 0.1})
+    >>> model.fit().params.round(3).to_dict()
+    {'vmax': 212.684, 'km': 0.064, 'sigma': 9.981}
+    """
+    return NonlinearRegression.from_formula(
+        formula, data, start, eval_env=capture(eval_env, 1), **options
     )

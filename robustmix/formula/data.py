@@ -25,6 +25,8 @@ class Recipe:
     factors: Mapping[str, Factor]
     codings: Mapping[str, Coding]
     response: list[Factor]
+    screened_factors: list[str]
+    screened_columns: list[str]
 
     def columns(self) -> list[str]:
         names = (name for factor in self.factors.values() for name in factor.expression.columns)
@@ -32,6 +34,11 @@ class Recipe:
 
     def evaluate(self, columns: Columns, index: pd.Index) -> dict[str, Array]:
         return {name: factor(columns, index) for name, factor in self.factors.items()}
+
+    def covariates(self, values: Mapping[str, Array], columns: Columns) -> tuple[Array, ...]:
+        """Return the numbers in which to look for outlying rows."""
+        raw = (columns[name].to_numpy(dtype=float) for name in self.screened_columns)
+        return (*(values[name][:, 0] for name in self.screened_factors), *raw)
 
     def rows(self, values: Mapping[str, Array], n: int) -> Rows:
         """Return designs and offsets from the factors' values, with no response yet."""

@@ -1,7 +1,6 @@
 """Arrays to a model's data, through the same checks as a formula's."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,8 +50,7 @@ def read_arrays(
     rows = with_response(
         rows, [selection.numbers(*c) for c in response], response_names, selection.index
     )
-    covariates = tuple(column for design in rows.designs.values() for column in design.T)
-    sample = Sample(replace(rows, covariates=covariates), selection)
+    sample = Sample(rows, selection)
     names = {part: _names(exogs[part], parts[part], rows.designs[part]) for part in parts}
     if SHARED in names and set(names[SHARED]) <= {f"x{j + 1}" for j in range(len(names[SHARED]))}:
         names[SHARED] = [f"shared_{name}" for name in names[SHARED]]
@@ -72,7 +70,10 @@ def array_rows(parts: Mapping[str, NamedColumns], selection: Selection) -> Rows:
         part: np.array([selection.numbers(*column) for column in columns]).T
         for part, columns in parts.items()
     }
-    return Rows(np.zeros(len(selection.kept)), designs, np.ones(len(selection.kept)))
+    covariates = tuple(column for design in designs.values() for column in design.T)
+    return Rows(
+        np.zeros(len(selection.kept)), designs, np.ones(len(selection.kept)), covariates=covariates
+    )
 
 
 def named_columns(source: Source, argument: str, values: Any) -> NamedColumns:

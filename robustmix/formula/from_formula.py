@@ -75,14 +75,20 @@ def read_formula(
         if value.shape[1] != 1:
             raise ValueError(f"{name!r} has {value.shape[1]} columns, where one is needed.")
     codings = {part: code(side, factors, values, contrasts) for part, side in sides.items()}
-    recipe = Recipe(full_formula, factors, codings, [factor for factor, _, _ in response])
+    recipe = Recipe(
+        full_formula,
+        factors,
+        codings,
+        [factor for factor, _, _ in response],
+        *_screened(sides, factors, values, columns),
+    )
 
     rows = options.apply(recipe.rows(values, len(index)), selection)
     rows = with_response(
         rows, [v[:, 0] for _, v, _ in response], [e.name for e in parsed.response], index
     )
     sample = Sample(
-        replace(rows, covariates=_covariates(sides, factors, values, columns)), selection, columns
+        replace(rows, covariates=recipe.covariates(values, columns)), selection, columns
     )
     description = describe(
         sample,
@@ -109,28 +115,22 @@ def _borrowed_columns(
     return borrowed
 
 
-def _covariates(
+def _screened(
     sides: Mapping[str, Side],
     factors: Mapping[str, Factor],
     values: Mapping[str, Array],
     columns: Columns,
-) -> tuple[Array, ...]:
-    """Return the numeric factors in which to look for outlying rows.
+) -> tuple[list[str], list[str]]:
+    """Return the numeric factors, and the columns inside splines, in which a row can be outlying.
 
     Design columns will not do: interactions, splines and powers have long tails on clean data.
     """
     in_terms = dict.fromkeys(e for side in sides.values() for term in side.terms for e in term)
-    numeric = [
-        e for e in in_terms if factors[e.name].levels is None and values[e.name].shape[1] == 1
-    ]
+    numeric = [e for e in in_terms if factors[e.name].levels is None]
     bare = {e.columns[0] for e in numeric if e.is_column}
-    single = [values[e.name][:, 0] for e in numeric if e.is_column or not set(e.columns) <= bare]
-    in_splines = dict.fromkeys(
-        c for e in in_terms if values[e.name].shape[1:] > (1,) for c in e.columns
+    single = [e for e in numeric if values[e.name].shape[1] == 1]
+    in_splines = dict.fromkeys(c for e in numeric if e not in single for c in e.columns)
+    return (
+        [e.name for e in single if e.is_column or not set(e.columns) <= bare],
+        [c for c in in_splines if c not in bare and is_number(columns[c])],
     )
-    raw = [
-        columns[c].to_numpy(dtype=float)
-        for c in in_splines
-        if c not in bare and is_number(columns[c])
-    ]
-    return (*single, *raw)

@@ -1,7 +1,7 @@
 """Rows to predict for, built as the model's own were."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,8 @@ def _formula_rows(
     recipe: Recipe, needed: NamedColumns, selection: Selection, response: bool
 ) -> Rows:
     columns, index = {name: selection.take(column) for name, column in needed}, selection.index
-    rows = recipe.rows(recipe.evaluate(columns, index), len(index))
+    factors = recipe.evaluate(columns, index)
+    rows = replace(recipe.rows(factors, len(index)), covariates=recipe.covariates(factors, columns))
     if not response:
         return rows
     values = [factor(columns, index)[:, 0] for factor in recipe.response]

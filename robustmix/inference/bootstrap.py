@@ -18,7 +18,7 @@ from robustmix.inference.covariance import flat_directions
 from robustmix.inference.prediction import simulate
 from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.linear import factorise
 
 _BATCH = 10
@@ -29,7 +29,7 @@ _MOST_COPIES = 20_000_000
 class Fitted:
     """A fit, as much of it as is needed to repeat it on other rows.
 
-    Leverage weights that the user gave travel in the rows' ``trust``.
+    Settings that have a value for each row travel in the rows' ``extras``.
     """
 
     likelihood: Likelihood
@@ -39,15 +39,18 @@ class Fitted:
     settings: Mapping[str, Any]
     at_boundary: bool
 
-    def refit(self, rows: Rows, *, afresh: bool = False, **options: Any) -> Estimate:
-        """Fit again from these estimates, unless they are at a boundary and could not leave it."""
-        settings = {**self.settings, **options}
-        if rows.trust:
-            settings["x_weights"] = rows.trust[MAIN]
-        afresh |= self.at_boundary and len(self.likelihood.families) == 1
-        control = Control(None if afresh else self.params, tol=1e-8, diagnose=False)
+    def refit(
+        self, rows: Rows, *, afresh: bool = False, maxiter: int | None = None, **options: Any
+    ) -> Estimate:
+        """Fit again from these estimates, unless they are at a boundary and could not leave it.
+
+        With ``maxiter=0`` this sets up the method's equations at the estimates.
+        """
+        afresh |= self.at_boundary and len(self.likelihood.families) == 1 and maxiter != 0
+        control = Control(None if afresh else self.params, maxiter, tol=1e-8, diagnose=False)
+        settings = {**self.settings, **rows.extras, **options}
         return METHODS[self.method].fit(
-            self.likelihood, replace(rows, trust={}), control, **settings
+            self.likelihood, replace(rows, extras={}), control, **settings
         )
 
 
@@ -55,8 +58,8 @@ def single_copies(rows: Rows) -> Array:
     """Return each row's position as often as its weight says: each copy has a draw of its own."""
     if (rows.weights != np.round(rows.weights)).any() or rows.weights.sum() > _MOST_COPIES:
         raise ValueError(
-            "A parametric bootstrap draws a response for each copy of a row, so frequency weights "
-            f"must be whole numbers that add up to at most {_MOST_COPIES:,}. Use kind='cases'."
+            "Simulating draws a response for each copy of a row, so frequency weights must be "
+            f"whole numbers that add up to at most {_MOST_COPIES:,}. Resample cases instead."
         )
     return np.repeat(np.arange(len(rows)), rows.weights.astype(int))
 

@@ -1,6 +1,6 @@
 """Covariances of estimates, from the estimating functions and their total derivative."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from robustmix.estimators.estimate import Estimate
 from robustmix.inference.resampling import bootstrap_root
 from robustmix.inference.sandwich import cluster_meat, expected_factors, hellinger_factors, row_meat
 
-_FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
+FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def covariance(
         curvature, meat = hellinger_factors(estimate.criterion, params, cov_type)
     elif cov_type == "expected":
         curvature, meat = expected_factors(equations, params)
-    bread = _inverse_apart_from(curvature, flat)
+    bread = inverse_apart_from(curvature, flat)
     inverse_root = _root(bread)
     if estimate.refit is not None:
         rng, reps = np.random.default_rng(seed), estimate.settings["reps"]
@@ -66,7 +66,8 @@ def covariance(
             meat = row_meat(equations, params, bread if cov_type == "HC3" else None)
         root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
     jacobian = estimate.problem.jacobian(params)
-    flat = jacobian @ flat * _FLAT_DEVIATION
+    held = np.abs(flat[~jacobian.any(axis=0)]).max(axis=0, initial=0) > 0.99  # no boundary
+    flat = jacobian @ flat[:, ~held] * FLAT_DEVIATION
     return Covariance(jacobian @ root, flat), Covariance(jacobian @ inverse_root, flat)
 
 
@@ -89,8 +90,8 @@ def _only_looks_flat(equations: Equations, curvature: Array, direction: Array) -
 
     The direction then barely moves the other rows, and they inform it as well as usual.
     """
-    rows = replace(equations.rows, offsets={})
-    moves = sum(p.linear(direction, rows) ** 2 for p in equations.likelihood.predictors)
+    rows = equations.rows
+    moves = sum(p.change(direction, rows) ** 2 for p in equations.likelihood.predictors)
     ordinary = rows.weights @ (moves * (moves < 1e-4 * np.max(moves)))
     return bool(1e-4 * ordinary < direction @ curvature @ direction < 1e2 * ordinary)
 
@@ -101,7 +102,7 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix * scale) * scale
 
 
-def _inverse_apart_from(curvature: Array, flat: Array) -> Array:
+def inverse_apart_from(curvature: Array, flat: Array) -> Array:
     along = flat @ flat.T
     apart = np.eye(len(curvature)) - along
     return apart @ _inverse(curvature + along) @ apart

@@ -66,7 +66,12 @@ def tangent_of(restricted: Problem, full: Problem) -> Array:
             for key in (*c.keys, *(None,) * (2 - len(c.keys)), c.odds)
         ]
         return [
-            spread(likelihood, problem.rows, {} if key is None else {key: np.ones(1)})
+            spread(
+                likelihood,
+                np.zeros(likelihood.size),
+                problem.rows,
+                {} if key is None else {key: np.ones(1)},
+            )
             for key in keys
         ]
 

@@ -55,7 +55,9 @@ def average_effect(
     def total(rows: Rows, factor: Array) -> Array:
         value = evaluate(likelihood, params, rows, quantity)
         value = value.log() if method.startswith("ey") else value
-        return factor @ np.column_stack([value.value, spread(likelihood, rows, value.partials)])
+        return factor @ np.column_stack(
+            [value.value, spread(likelihood, params, rows, value.partials)]
+        )
 
     (difference,) = sum_blocks(
         lambda b: (total(change.after[b], factor[b]) - total(change.before[b], factor[b]),), factor

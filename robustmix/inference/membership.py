@@ -24,7 +24,7 @@ def proportions(likelihood: Likelihood, params: Array, rows: Rows) -> tuple[Arra
     def of_block(block: slice) -> tuple[Array, Array]:
         part, share = rows[block], weights[block] / weights.sum()
         priors = likelihood.priors(likelihood.predict(params, part), part)
-        gradients = [share @ spread(likelihood, part, prior.partials) for prior in priors]
+        gradients = [share @ spread(likelihood, params, part, prior.partials) for prior in priors]
         return np.array([share @ prior.value for prior in priors]), np.array(gradients)
 
     values, gradients = sum_blocks(of_block, rows)

@@ -97,7 +97,7 @@ def standard_errors(
 ) -> Array:
     def of_block(block: slice) -> Array:
         partials = evaluate(likelihood, params, rows[block], quantity).partials
-        return covariance.deviations(spread(likelihood, rows[block], partials))
+        return covariance.deviations(spread(likelihood, params, rows[block], partials))
 
     return stack_blocks(of_block, rows)
 
@@ -143,7 +143,7 @@ def _plausible_predictors(
     predicted = likelihood.predict(params, rows)
     count = len(predicted)
     slopes = [through_links(Dual(0.0, {key: 1.0}), predicted).partials for key in range(count)]
-    gradients = np.stack([spread(likelihood, rows, slope) for slope in slopes], axis=1)
+    gradients = np.stack([spread(likelihood, params, rows, slope) for slope in slopes], axis=1)
     # A predictor at its boundary stays there.
     roots = np.where(covariance.unbounded(gradients)[..., None], 0.0, gradients @ covariance.root)
     moves = np.linalg.qr(roots.transpose(0, 2, 1), mode="r") * np.sqrt(count)

@@ -1,16 +1,12 @@
 """The filling of a sandwich: the variance of the summed estimating functions."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.hellinger.criterion import Criterion
-from robustmix.likelihoods.distribution import Distribution
 from robustmix.likelihoods.groups import Grouping
-from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import map_blocks, sum_blocks
 
 
@@ -23,12 +19,12 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
         values = {key: function.value for key, function in terms.functions.items()}
         largest = np.zeros(len(part.rows))
         for key, function in terms.functions.items() if bread is not None else ():
-            own = spread(part.likelihood, part.rows, {key: np.ones(1)})
-            slope = spread(part.likelihood, part.rows, function.partials)
+            own = spread(part.likelihood, params, part.rows, {key: np.ones(1)})
+            slope = spread(part.likelihood, params, part.rows, function.partials)
             leverage = -np.einsum("ij,ij->i", slope @ bread, own)
             values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
             largest = np.maximum(largest, leverage)
-        columns = spread(part.likelihood, part.rows, values)
+        columns = spread(part.likelihood, params, part.rows, values)
         if part.rows.groups is None:
             # A row that the fit all but passes through shows nothing of its variance, so the
             # model's stands in. Robust equations are far from linear, and need that sooner.
@@ -70,26 +66,3 @@ def hellinger_factors(criterion: Criterion, params: Array, cov_type: str) -> tup
         return curvature, (influences.T * rows.weights) @ influences
     sums = Grouping.of(rows.clusters, rows.weights).sums(influences)
     return curvature, sums.T @ sums * len(sums) / (len(sums) - 1)
-
-
-def possible_rows(likelihood: Likelihood, params: Array, rows: Rows) -> Rows:
-    """Repeat each row with every response it could have, weighted by that one's probability."""
-    y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
-    row, node = np.nonzero(np.abs(probability) > 1e-14)
-    return replace(rows[row], y=y[row, node]).reweighted(probability[row, node])
-
-
-def expected_factors(equations: Equations, params: Array) -> tuple[Array, Array]:
-    """Return both factors of the sandwich as expectations under the fitted model."""
-    likelihood = equations.likelihood
-
-    def of_block(block: slice) -> tuple[Array, Array]:
-        possible = possible_rows(likelihood, params, equations.rows[block])
-        functions = equations.on(possible).contributions(params)
-        scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
-        # A function with mean zero has minus its expected derivative equal to E(function score').
-        weighted = functions.T * possible.weights
-        return weighted @ scores, weighted @ functions
-
-    curvature, meat = sum_blocks(of_block, equations.rows, size=128)
-    return curvature, meat

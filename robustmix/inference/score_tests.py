@@ -7,7 +7,7 @@ import numpy as np
 from robustmix.calculus import Array, Numeric
 from robustmix.estimators.equations import Equations, spread, through_links
 from robustmix.estimators.estimate import Estimate
-from robustmix.inference.sandwich import possible_rows
+from robustmix.estimators.expectations import possible_rows
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import sum_blocks
@@ -27,7 +27,7 @@ def zero_inflation(estimate: Estimate) -> float:
     log_zero = likelihood.family.log_density(np.zeros(len(rows)), at).first_order()
     inverse = np.exp(np.minimum(-log_zero.value, 600.0))
     covariances = rows.weights @ spread(
-        likelihood, rows, through_links(log_zero, predicted).partials
+        likelihood, params, rows, through_links(log_zero, predicted).partials
     )
     information = _information(estimate, lambda rows: np.zeros(len(rows)))[:-1, :-1]
     variance = (

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual
+from robustmix.calculus import Array, Dual, Jet
 from robustmix.families.base import Family, Point
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
@@ -134,3 +134,10 @@ def average_quantile(distributions: Sequence[Distribution], level: float) -> Arr
         if not (low < high).any():
             break
     return np.where((low <= 0) & (high >= 0), 0.0, high)
+
+
+def at_nodes(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows, y: Array) -> Jet:
+    """Return the log density of each row at each of several responses."""
+    columns = [Predicted(p.value[:, None] if np.ndim(p.value) else p.value) for p in predicted]
+    trials = None if rows.trials is None else rows.trials[:, None]
+    return likelihood.density(columns, replace(rows, y=y, trials=trials)).log_density

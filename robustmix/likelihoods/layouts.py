@@ -1,10 +1,12 @@
 """Each kind of model as a `Likelihood` of the parameters that users read."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from robustmix.families.base import Family
 from robustmix.families.links import LINKS
 from robustmix.families.truncated import without_zero
+from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.likelihood import Block, Component, Likelihood, Predictor
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
 
@@ -13,6 +15,11 @@ def single(family: Family, link: str, width: int) -> Likelihood:
     """Return a generalized linear model."""
     predictors = (_mean(family, link, width), *_dispersion(family, width))
     return Likelihood(predictors, (Component(family, tuple(range(len(predictors)))),))
+
+
+def nonlinear(family: Family, curve: Curve) -> Likelihood:
+    linear = single(family, family.scale, len(curve.start))
+    return replace(linear, predictors=(replace(linear.main, curve=curve), *linear.predictors[1:]))
 
 
 def with_zeros(

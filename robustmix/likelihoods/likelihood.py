@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from robustmix.calculus import IMPOSSIBLE, Array, Dual, Jet, Numeric, log_add, log_sum
 from robustmix.families.base import Family, Point
 from robustmix.families.links import Link
+from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
@@ -36,11 +37,16 @@ class Predicted:
 
 @dataclass(frozen=True)
 class Predictor:
-    """A sum of blocks and an offset, put through a link."""
+    """A sum of blocks and an offset, put through a link; or a ``curve`` of one block.
+
+    A change of one ``unit`` is a sizeable one.
+    """
 
     blocks: tuple[Block, ...]
     part: str
     link: Link | None = None
+    curve: Curve | None = None
+    unit: float = 1.0
 
     @property
     def is_dispersion(self) -> bool:
@@ -49,10 +55,24 @@ class Predictor:
     def linear(self, params: Array, rows: Rows) -> Numeric:
         if self.is_dispersion:
             return params[self.blocks[0].span][0]
+        if self.curve is not None:
+            return self.curve.value(params[self.blocks[0].span], rows.design(self.part))
         terms = [rows.design(block.design) @ params[block.span] for block in self.blocks]
         if self.part in rows.offsets:
             terms.append(rows.offsets[self.part])
         return sum(terms[1:], terms[0])
+
+    def design(self, block: Block, params: Array, rows: Rows) -> Array:
+        """Return the derivative of the linear predictor in a block's parameters."""
+        design = rows.design(block.design)
+        return design if self.curve is None else self.curve.jacobian(params[block.span], design)
+
+    def change(self, step: Array, rows: Rows) -> Numeric:
+        """Return how far a step moves each row, in units; for a curve, from its start."""
+        if self.curve is None:
+            return self.linear(step, replace(rows, offsets={})) / self.unit
+        slopes = self.curve.jacobian(self.curve.start, rows.design(self.part))
+        return slopes @ step[self.blocks[0].span] / self.unit
 
     def __call__(self, params: Array, rows: Rows) -> Predicted:
         eta = self.linear(params, rows)

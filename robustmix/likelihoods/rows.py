@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix.calculus import Array, Numeric
 from robustmix.solvers.blocks import BLOCK_ROWS
 
 MAIN, MIXING = "main", "mixing"  # the parts before and after the bar
@@ -31,6 +32,7 @@ class Rows:
     groups: Array | None = None  # numbers; the rows of a group are in one component
     trust: Mapping[str, Array] = field(default_factory=dict)
     clusters: Array | None = None  # numbered from 0, for the cluster covariance
+    extras: Mapping[str, Array] = field(default_factory=dict)  # a method's per-row options
 
     def __len__(self) -> int:
         return len(self.y)
@@ -46,6 +48,7 @@ class Rows:
             None if self.groups is None else self.groups[index],
             {part: trust[index] for part, trust in self.trust.items()},
             None if self.clusters is None else self.clusters[index],
+            {name: values[index] for name, values in self.extras.items()},
         )
 
     @property
@@ -59,6 +62,41 @@ class Rows:
 
     def trusted_weights(self, part: str) -> Array:
         return self.weights * self.trust[part] if part in self.trust else self.weights
+
+    def followed_by(self, new: Rows) -> Rows:
+        """Append rows, each a group of its own, with the median of any per-row options."""
+
+        def joined(ours: Array | None, theirs: Array | None, default: Numeric = 0.0) -> Any:
+            return (
+                None
+                if ours is None
+                else np.concatenate(
+                    [ours, default + np.zeros(len(new)) if theirs is None else theirs]
+                )
+            )
+
+        groups = (
+            None
+            if self.groups is None
+            else np.r_[self.groups, self.groups.max() + 1 + np.arange(len(new))]
+        )
+        offsets = {
+            part: self.offsets.get(part, np.zeros(len(self)))
+            for part in {*self.offsets, *new.offsets}
+        }
+        return Rows(
+            joined(self.y, new.y),
+            {part: joined(design, new.designs[part]) for part, design in self.designs.items()},
+            joined(self.weights, new.weights),
+            {part: joined(offset, new.offsets.get(part)) for part, offset in offsets.items()},
+            joined(self.trials, new.trials),
+            tuple(map(joined, self.covariates, new.covariates)),
+            groups,
+            extras={
+                name: joined(values, None, np.median(values))
+                for name, values in self.extras.items()
+            },
+        )
 
     def reweighted(self, factor: Array) -> Rows:
         return replace(self, weights=self.weights * factor)

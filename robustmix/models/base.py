@@ -156,10 +156,10 @@ class RegressionModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"ml", "em", "robust", "res", "mchd", "mhd", "trimmed"}
+        method : {"ml", "em", "robust", "res", "mchd", "mhd", "contamination", "trimmed"}
             Maximum likelihood by Newton's method or by EM; the recommended robust fit; robust
             expectation-solution with its published defaults; minimum conditional, or marginal,
-            Hellinger distance; or trimmed likelihood.
+            Hellinger distance; the model mixed with a density of outliers; or trimmed likelihood.
         start_params : array, dict or Series, optional
             In the order, or with the names, of ``params``. Seldom needed.
         cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "expected"}, optional
@@ -183,6 +183,9 @@ class RegressionModel(LikelihoodModel):
             or a weight for each row). For "trimmed", the share to ``trim`` (0.1) and the number of
             bootstrap ``reps`` (200). For Hellinger fits ``debias`` (True), and for "mchd" also
             ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
+            For "contamination": ``inlier_prob`` (0.95), ``outlier_density`` (a number, one for each
+            row, or a function of y), ``consistent`` (True) and a fixed ``scale``. ``tuning="auto"``
+            aims at 95% efficiency.
 
         Returns
         -------
@@ -194,7 +197,7 @@ class RegressionModel(LikelihoodModel):
         >>> model.fit(method="robust").converged
         True
         """
-        spec, method = self._spec, choose("method", method, METHODS)
+        spec, method = self._spec, self._method(method)
         cov_type, clusters = fit_options.covariance_choice(
             spec, METHODS[method], cov_type, cov_kwds
         )
@@ -208,6 +211,12 @@ class RegressionModel(LikelihoodModel):
             **options,
         )
         return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
+
+    def _method(self, method: str) -> str:
+        return choose("method", method, METHODS)
+
+    def _parameter_vector(self, params: Any) -> Array:
+        return fit_options.parameter_vector(self._spec, params)
 
     def _estimate(
         self,
@@ -247,7 +256,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's term of `loglike`, frequency weight included; or else each group's."""
-        params = fit_options.parameter_vector(self._spec, params)
+        params = self._parameter_vector(params)
         return self._by_unit(self._spec.likelihood.log_densities(params, self._spec.data.rows))
 
     def _by_unit(self, values: Array) -> Array:
@@ -259,18 +268,18 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
-        return self._scores().totals(fit_options.parameter_vector(self._spec, params)).gradient
+        return self._scores().totals(self._parameter_vector(params)).gradient
 
     @np.errstate(all="ignore")
     def score_obs(self, params: Any) -> Array:
         """Return the gradient of `loglikeobs`, rows by parameters."""
-        scores = self._scores().contributions(fit_options.parameter_vector(self._spec, params))
+        scores = self._scores().contributions(self._parameter_vector(params))
         return self._by_unit(scores)
 
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
         """Return the matrix of second derivatives of `loglike`."""
-        return -self._scores().totals(fit_options.parameter_vector(self._spec, params)).curvature
+        return -self._scores().totals(self._parameter_vector(params)).curvature
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""
@@ -282,7 +291,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:
         """Predict at any ``params``. The other arguments are those of `Results.predict`."""
-        params = fit_options.parameter_vector(self._spec, params)
+        params = self._parameter_vector(params)
         return predictions.predict(self._spec, params, exog, which, **inputs)
 
 

@@ -34,7 +34,7 @@ def check(spec: Specification) -> None:
         both = np.hstack([rows.designs[MAIN], rows.designs[SHARED]])
         _check_rank(both, rows.weights, names[MAIN] + names[SHARED])
     for design, part in {part.design: part for part in spec.parts}.items():
-        if design in (MAIN, MIXING):
+        if design in (MAIN, MIXING) and spec.likelihood.main.curve is None:
             _check_rank(
                 rows.design(design), rows.weights, part.labels if spec.components else part.names
             )

@@ -71,15 +71,20 @@ def covariance_choice(
 
 
 def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Cut leverage weights that were given row by row down to the rows in use."""
-    given, selection = options.get("x_weights"), spec.data.selection
-    is_rule = isinstance(given, str) and (
-        given not in selection.source.names or given.lower() in ("hat", "robust", "none")
-    )
-    if given is None or is_rule:
-        return dict(options)
-    weights = as_numbers(selection.per_row("x_weights", given), "x_weights")
-    bad = (weights < 0) | (weights > 1) | ~weights.any()
-    advice = "Leverage weights lie between 0 and 1, and some are positive."
-    refuse_rows(bad, "x_weights", "is out of range", weights, selection.index, advice)
-    return {**options, "x_weights": weights}
+    """Cut the options that were given row by row down to the rows in use."""
+    options, selection = dict(options), spec.data.selection
+    for option in ("x_weights", "outlier_density"):
+        given: Any = options.get(option)
+        is_column = isinstance(given, str) and (
+            option != "x_weights"
+            or (given in selection.source.names and given.lower() not in ("hat", "robust", "none"))
+        )
+        if is_column or np.ndim(given):
+            options[option] = as_numbers(selection.per_row(option, given), option)
+    weights = options.get("x_weights")
+    if weights is not None and not isinstance(weights, str):
+        weights = options["x_weights"] = weights + np.zeros(len(selection.kept))
+        advice = "Leverage weights lie between 0 and 1, and some are positive."
+        bad = (weights < 0) | (weights > 1) | ~weights.any()
+        refuse_rows(bad, "x_weights", "is out of range", weights, selection.index, advice)
+    return options

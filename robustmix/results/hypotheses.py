@@ -1,7 +1,7 @@
 """Wald tests, in the forms that statsmodels returns."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,30 +11,33 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from robustmix.calculus import Array
 from robustmix.exceptions import MisfitWarning
+from robustmix.inference.covariance import Covariance
 from robustmix.inference.wald import constraints, wald_statistic
 from robustmix.messages import warn
 from robustmix.results.record import Record
 from robustmix.results.specification import Specification
 
 
-def t_test(spec: Specification, record: Record, hypothesis: Any) -> ContrastResults:
-    contrasts, constants = constraints(hypothesis, spec.names)
-    effect, error = contrasts @ record.params, record.covariance.deviations(contrasts)
+def t_test(
+    names: Sequence[str], params: Array, covariance: Covariance, hypothesis: Any
+) -> ContrastResults:
+    contrasts, constants = constraints(hypothesis, names)
+    effect, error = contrasts @ params, covariance.deviations(contrasts)
     with np.errstate(all="ignore"):
         z = np.where(np.isfinite(error), (effect - constants) / error, np.nan)
     if np.isnan(z).any():
-        _warn_untestable(record)
+        _warn_untestable(covariance)
     return ContrastResults(
-        effect=effect, statistic=z, sd=error, df_denom=spec.df_resid, distribution="norm"
+        effect=effect, statistic=z, sd=error, df_denom=np.inf, distribution="norm"
     )
 
 
-def wald_test(spec: Specification, record: Record, hypothesis: Any) -> ContrastResults:
-    statistic, df = wald_statistic(
-        record.params, record.covariance, *constraints(hypothesis, spec.names)
-    )
+def wald_test(
+    names: Sequence[str], params: Array, covariance: Covariance, hypothesis: Any
+) -> ContrastResults:
+    statistic, df = wald_statistic(params, covariance, *constraints(hypothesis, names))
     if np.isnan(statistic):
-        _warn_untestable(record)
+        _warn_untestable(covariance)
     return ContrastResults(
         chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
     )
@@ -77,12 +80,12 @@ def wald_test_terms(
     )
     table.insert(1, "pvalue", special.chdtrc(*table.to_numpy(dtype=float).T[::-1]))
     if table["statistic"].isna().any() and not record.covariance.flat.size:
-        _warn_untestable(record)
+        _warn_untestable(record.covariance)
     return WaldTestResults(None, "chi2", None, table=table)
 
 
-def _warn_untestable(record: Record) -> None:
+def _warn_untestable(covariance: Covariance) -> None:
     cause = "its covariance is singular, as happens with more constraints than clusters"
-    if record.covariance.flat.size:
+    if covariance.flat.size:
         cause = "it involves a parameter at a boundary, which has no standard error"
     warn(f"A hypothesis has no Wald test, and gets NaN: {cause}.", MisfitWarning)

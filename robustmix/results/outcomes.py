@@ -33,7 +33,7 @@ class Verdict(_Triple):
         cls, test: str, statistic: float, pvalue: float, df: int | None, basis: str, finding: str
     ) -> Verdict:
         verdict = cls(float(statistic), float(pvalue), df)
-        evidence = "evidence" if pvalue < 0.05 else "no evidence at the 5% level"
+        evidence = "evidence" if pvalue <= 0.05 else "no evidence at the 5% level"
         shown = f"= {pvalue:.3g}" if pvalue >= 1e-300 else "< 1e-300"
         verdict.sentence = (
             f"{test}: the statistic is {statistic:.4g} ({basis}) and p {shown}, "

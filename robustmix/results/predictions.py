@@ -34,7 +34,9 @@ def rows_to_predict(
     **per_row: Any,
 ) -> NewRows:
     """Return the new rows, or the model's own if there are none."""
-    known = ["offset", "exposure", "trials", *["endog", "groups"] * bool(spec.components)]
+    known = ["offset", "exposure", "trials", *["endog", "groups"] * needs_response]
+    if spec.components and not needs_response:
+        per_row.pop("groups", None)
     for option in per_row.keys() - set(known):
         raise ValueError(
             f"A prediction takes no {option}= here.{suggestion(option, [*known, 'exog_infl'])}"
@@ -51,9 +53,16 @@ def rows_to_predict(
         quantity.varies_with_trials or (truncated and quantity is QUANTITIES["mean"])
     )
     exogs = {MAIN: exog, MIXING: exog_infl, SHARED: shared}
-    return read_new(
+    new = read_new(
         spec.description, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
     )
+    for bad, fault, advice in (
+        spec.likelihood.family.parent.faults(new.rows.y) if needs_response else ()
+    ):
+        refuse_rows(
+            bad, spec.description.response, fault, new.rows.y, new.index[new.positions], advice
+        )
+    return new
 
 
 def present(new: NewRows, values: Array, columns: Any = None) -> Any:
@@ -92,10 +101,6 @@ def _by_component(
     likelihood = spec.likelihood
     new = rows_to_predict(spec, exog, None, needs_response=which == "posterior", **inputs)
     if which == "posterior":
-        for bad, fault, advice in likelihood.family.parent.faults(new.rows.y):
-            refuse_rows(
-                bad, spec.description.response, fault, new.rows.y, new.index[new.positions], advice
-            )
         return present(
             new, likelihood.posteriors(params, new.rows, resistant=resistant), spec.components
         )

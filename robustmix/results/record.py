@@ -141,6 +141,8 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     other = "method='robust' if a few rows are extreme"
     if not METHODS[method].maximises_likelihood:
         other = "a family with a dispersion, such as 'negbin'"
+    if spec.likelihood.main.curve is not None:
+        other = "a better start"
     if spec.likelihood.main.link is not None:
         other = "the family's default link, under which no mean can leave its range"
     return (
@@ -174,7 +176,11 @@ def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) ->
             )
         else:
             separated += [spec.names[position] for position in open_positions]
-    if separated:
+    if separated and spec.likelihood.main.curve is not None:
+        findings.append(
+            f"The data cannot pin down {listing(separated)}: a simpler curve fits as well."
+        )
+    elif separated:
         findings.append(
             f"The data give no finite estimate of {listing(separated)} (separation): some rows are "
             "predicted with certainty, or say nothing about a part. A model with those levels "

@@ -12,7 +12,7 @@ from robustmix.inference import bootstrap, deviance
 from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.nesting import Nesting, nesting
 from robustmix.inference.wald import constraints
-from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.likelihoods.rows import Rows
 from robustmix.messages import choose, plural, warn, whole_number
 from robustmix.results.outcomes import Bootstrap, Verdict
 from robustmix.results.record import Record
@@ -52,9 +52,10 @@ class Plan:
 
 
 def fitted(spec: Specification, record: Record) -> Fitted:
-    given = record.settings.get("x_weights")
-    trust = {MAIN: given} if isinstance(given, np.ndarray) else {}
-    rows = replace(spec.data.rows, trust=trust, clusters=record.clusters)
+    extras = {
+        name: value for name, value in record.settings.items() if isinstance(value, np.ndarray)
+    }
+    rows = replace(spec.data.rows, extras=extras, clusters=record.clusters)
     return Fitted(
         spec.likelihood,
         rows,
@@ -112,6 +113,8 @@ def require_same_rows(one: Specification, other: Specification) -> None:
 
 
 def nested(small: Specification, large: Specification) -> Nesting | None:
+    if small.likelihood.main.curve is not None or large.likelihood.main.curve is not None:
+        return None
     ungrouped = (small.data.rows.groups is None) != (large.data.rows.groups is None)
     if ungrouped and len(small.likelihood.components) > 1:
         return None
@@ -120,6 +123,10 @@ def nested(small: Specification, large: Specification) -> Nesting | None:
 
 def _require_nested(full: Specification, restricted: Specification) -> Nesting:
     require_same_rows(full, restricted)
+    if full.likelihood.main.curve is not None or restricted.likelihood.main.curve is not None:
+        raise ValueError(
+            "Whether one curve is a special case of another cannot be checked. Use wald_test()."
+        )
     relation = nested(restricted, full)
     if relation is not None:
         return relation

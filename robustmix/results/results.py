@@ -17,12 +17,12 @@ from robustmix.inference.wald import constraints
 from robustmix.messages import number_between, warn, whole_number
 from robustmix.results import effects, hypotheses, predictions, summary
 from robustmix.results.further_inference import FurtherInference
+from robustmix.results.pictures import Pictures
 from robustmix.results.record import OUTLIER_WEIGHT, Record
-from robustmix.results.specification import Specification
 from robustmix.storage.files import write_atomically
 
 
-class Results(FurtherInference):
+class Results(FurtherInference, Pictures):
     """A fitted model, with the attributes and methods of a statsmodels result.
 
     Values carry pandas labels, unless the model was built from plain arrays. Tests and intervals
@@ -46,10 +46,6 @@ class Results(FurtherInference):
 
     def __init__(self, model: Any, record: Record) -> None:
         self.model, self._record = model, record
-
-    @property
-    def _spec(self) -> Specification:
-        return self.model._spec
 
     def __repr__(self) -> str:
         return f"<{self._spec.title}, fitted by {self.method!r}; see .summary()>"
@@ -221,7 +217,9 @@ class Results(FurtherInference):
         >>> round(float(result.t_test("ment = 0.02").pvalue), 2)
         0.38
         """
-        return hypotheses.t_test(self._spec, self._record, r_matrix)
+        return hypotheses.t_test(
+            self._spec.names, self._record.params, self._record.covariance, r_matrix
+        )
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
         """Test linear constraints jointly, against a chi-square distribution.
@@ -238,7 +236,9 @@ class Results(FurtherInference):
         >>> round(result.wald_test("ment = 0, inflate_ment = 0").statistic)
         94
         """
-        return hypotheses.wald_test(self._spec, self._record, r_matrix)
+        return hypotheses.wald_test(
+            self._spec.names, self._record.params, self._record.covariance, r_matrix
+        )
 
     def wald_test_terms(
         self,

@@ -74,7 +74,7 @@ def estimate_table(
     """Return normal-theory tests and intervals. An infinite standard error allows no test."""
     alpha = number_between("alpha", alpha, 0, 1)
     with np.errstate(all="ignore"):
-        z = np.where(np.isfinite(errors), values / errors, np.nan)
+        z = np.where(np.isfinite(errors) & (errors > 0), values / errors, np.nan)
     reach = special.ndtri(1 - alpha / 2) * errors
     columns = [values, errors, z, 2 * special.ndtr(-np.abs(z)), values - reach, values + reach]
     header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -87,7 +87,13 @@ def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Sectio
         table.index, table.to_numpy(), strict=True
     ):
         test = [f"{z:.2f}", f"{pvalue:.3f}"] if tested and np.isfinite(z) else ["", ""]
-        spread = "boundary" if np.isinf(error) else number(error)
+        spread = (
+            "boundary"
+            if np.isinf(error)
+            else "fixed"
+            if error == 0 and not tested
+            else number(error)
+        )
         rows.append([name, number(value), spread, *test, number(low), number(high)])
     return Section(heading, rows)
 
@@ -128,7 +134,7 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     for option, column in description.options.items():
         yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
     settings = [
-        f"{name}={'an array' if isinstance(value, np.ndarray) else value}"
+        f"{name}={'an array' if np.ndim(value) else 'a function' if callable(value) else value}"
         for name, value in record.settings.items()
     ]
     yield (

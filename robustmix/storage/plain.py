@@ -100,9 +100,9 @@ def pack_variable(value: Any, name: str) -> tuple[str, Any]:
     if address is not None:
         return "import", address
     warn(
-        f"The formula uses {name!r}, which a file cannot hold. The saved result will do everything "
-        "but predict for new data. To keep that too, define it in a module that can be imported, "
-        "or compute the term as a column.",
+        f"The fit uses {name!r}, which a file cannot hold, so the saved result cannot do what "
+        "needs it, such as predict for new data. Define it in a module that can be imported, or "
+        "compute the term as a column.",
         DataWarning,
     )
     return "unsaved", name

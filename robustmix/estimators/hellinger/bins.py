@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array, Jet, Numeric
-from robustmix.likelihoods.distribution import Distribution
-from robustmix.likelihoods.likelihood import Likelihood, Predicted
+from robustmix.calculus import Array, Numeric
+from robustmix.likelihoods.distribution import Distribution, at_nodes
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 
 _MOST_ATOMS = 64
@@ -53,13 +53,6 @@ class Placement:
             values[row, self.left + i] * share[..., None] for i, share in enumerate(self.shares)
         ]
         return sum(terms[1:], terms[0])
-
-
-def at_nodes(likelihood: Likelihood, predicted: list[Predicted], rows: Rows, y: Array) -> Jet:
-    """Return the log density of each row at each of several responses."""
-    columns = [Predicted(p.value[:, None] if np.ndim(p.value) else p.value) for p in predicted]
-    trials = None if rows.trials is None else rows.trials[:, None]
-    return likelihood.density(columns, replace(rows, y=y, trials=trials)).log_density
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ import numpy as np
 
 from robustmix.calculus import Array, Jet
 from robustmix.estimators.equations import Equations, RowTerms, spread
-from robustmix.estimators.hellinger.bins import Atoms, Grid, Placement, at_nodes
+from robustmix.estimators.hellinger.bins import Atoms, Grid, Placement
 from robustmix.estimators.hellinger.cells import Cells
+from robustmix.likelihoods.distribution import at_nodes
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import BLOCK_ROWS, map_blocks
@@ -193,7 +194,8 @@ class Criterion:
             link = 1.0 if predicted[k].slope is None else predicted[k].slope
             for span in (own.span for own in self.likelihood.predictors[k].blocks):
                 gradient[..., span] += (
-                    slope[..., None] * spread(self.likelihood, rows, {k: link})[:, None, span]
+                    slope[..., None]
+                    * spread(self.likelihood, params, rows, {k: link})[:, None, span]
                 )
         in_bins = placement.collect(probability)
         return Piece(

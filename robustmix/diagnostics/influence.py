@@ -1,0 +1,68 @@
+"""How much a row moves the estimates, and what resisting that costs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.efficiency import variances
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.expectations import expected_factors
+from robustmix.estimators.problem import Problem
+from robustmix.inference.bootstrap import Fitted
+from robustmix.inference.covariance import flat_directions, inverse_apart_from
+from robustmix.likelihoods.rows import Rows
+
+
+def influence(fitted: Fitted, new: Rows | None) -> Array:
+    """Return n times the inverse curvature times each row's estimating function."""
+    own = fitted.rows
+    rows = own if new is None else own.followed_by(new.reweighted(np.zeros(1)))
+    estimate = fitted.refit(rows, maxiter=0)
+    problem, params = estimate.problem, estimate.solution.params
+    curvature = estimate.solution.totals.curvature
+    flat = flat_directions(estimate.equations, curvature)
+    heard = np.ones(len(rows), dtype=bool) if estimate.trust is None else estimate.trust > 0
+    if estimate.criterion is not None:
+        curvature, functions = estimate.criterion.sandwich(params, empirical=True)
+    else:
+        functions = estimate.equations.on(problem.rows).contributions(params)
+        if estimate.refit is not None and estimate.weights is not None:  # trimmed rows have none
+            functions = functions * estimate.weights[:, None]
+    values = np.zeros((len(rows), len(params)))
+    values[heard] = functions @ (problem.jacobian(params) @ inverse_apart_from(curvature, flat)).T
+    return own.weights.sum() * (values if new is None else values[len(own) :])
+
+
+def alpha_influence(fitted: Fitted, new: Rows, alpha: float) -> Array:
+    """Refit with a share ``alpha`` of the weight on each new row in turn. NaN if that fails."""
+    own = fitted.rows
+    before = fitted.refit(own)
+    reference = before.problem.reported(before.solution.params)
+    moves = np.full((len(new), len(reference)), np.nan)
+    for row in range(len(new)):
+        mass = replace(new[row : row + 1], weights=np.full(1, alpha * own.weights.sum()))
+        # A group's weights lengthen it, so the others keep theirs and the new row gets more.
+        rows = own.followed_by(mass.reweighted(np.full(1, 1 / (1 - alpha))))
+        estimate = fitted.refit(rows)
+        if estimate.solution.converged:
+            moves[row] = estimate.problem.reported(estimate.solution.params) - reference
+    return moves / alpha
+
+
+def efficiency(fitted: Fitted) -> Array:
+    """Return the variance of maximum likelihood over this method's, both under the model."""
+    estimate = fitted.refit(fitted.rows, maxiter=0)
+    problem, params = estimate.problem, estimate.solution.params
+    factors = (
+        expected_factors(estimate.equations, params)
+        if estimate.criterion is None
+        else estimate.criterion.sandwich(params)
+    )
+    # Rows with no leverage weight are lost to the method, but not to maximum likelihood.
+    plain = Problem.of(fitted.likelihood, replace(fitted.rows, extras={}))
+    at = plain.working(problem.reported(params))
+    best = variances(
+        expected_factors(Equations(plain.likelihood, plain.rows), at), plain.jacobian(at)
+    )
+    return best / variances(factors, problem.jacobian(params))

@@ -1,0 +1,281 @@
+"""Rohan's estimator: the model, mixed with a fixed density of outliers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual, Jet, Numeric
+from robustmix.estimators.efficiency import tuning_for_target
+from robustmix.estimators.equations import Equations, RowTerms
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.res import fit_robust
+from robustmix.estimators.search.conclusion import conclude
+from robustmix.estimators.starts import PILOT_RIDGE
+from robustmix.families.links import Link
+from robustmix.likelihoods.distribution import Distribution, at_nodes
+from robustmix.likelihoods.likelihood import Likelihood, Predicted
+from robustmix.likelihoods.rows import Rows
+from robustmix.messages import choose, number_between, switch, whole_number
+from robustmix.solvers.blocks import stack_blocks
+from robustmix.solvers.newton import Solution
+
+INLIER_PROB = 0.95
+LEAST_KEPT = 0.5  # a solution that believes fewer rows has collapsed onto some of them
+_LOG_DENSITY = "log outlier density"  # a key of `Rows.extras`
+_WIDTH = 10.0  # of the default outlier density, in the model's standard deviations
+
+
+@dataclass(frozen=True)
+class Contaminated:
+    """The per-row function: the score, weighted by the posterior probability of being an inlier.
+
+    The outlier density is ``of_y``, or else in the rows' extras, or else follows the model's scale.
+    """
+
+    inlier_prob: float
+    consistent: bool
+    of_y: Callable[[Array], Numeric] | None = None
+
+    def __call__(
+        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+    ) -> RowTerms:
+        log_density = likelihood.density(predicted, rows).log_density
+        bar = self._bar(likelihood, predicted, rows)
+        margin = self._margin(likelihood, log_density, bar, rows.y)
+        weight = _expit(margin)
+        value = np.log(self.inlier_prob) + np.logaddexp(
+            log_density.value, log_density.value - margin.value
+        )
+        value = np.where(
+            margin.value < -50, np.log(self.inlier_prob) + self._height(bar, rows.y), value
+        )
+        scores = {key: log_density.score(key) for key in log_density.gradient}
+        if not self.consistent:
+            return RowTerms(
+                value, {key: weight * score for key, score in scores.items()}, weight.value
+            )
+
+        y, probability = Distribution.of(likelihood, predicted, rows).nodes()
+        possible = at_nodes(likelihood, predicted, rows, y)
+        columns = bar.map(lambda values: np.reshape(values, (-1, 1)))
+        mass = _expit(self._margin(likelihood, possible, columns, y))
+        mass *= possible.first_order().compose(probability, probability)
+        kept = _total(mass).at_least(1e-12)
+        functions = {
+            key: weight * (score - _total(mass * possible.score(key)) / kept)
+            for key, score in scores.items()
+        }
+        return RowTerms(value, functions, weight.value)
+
+    def _bar(self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> Dual:
+        """Return the log density at which a row is as likely in as out, apart from ``of_y``."""
+        odds = -special.logit(self.inlier_prob)
+        if self.of_y is not None:
+            return Dual(np.full(len(rows), odds))
+        if _LOG_DENSITY in rows.extras:
+            return Dual(rows.extras[_LOG_DENSITY] + odds)
+        return default_log_density(likelihood, predicted, rows) + odds
+
+    def _height(self, bar: Dual, y: Array) -> Array:
+        if self.of_y is None:
+            return bar.value
+        return bar.value + log_of_density(np.broadcast_to(self.of_y(y.ravel()), y.size)).reshape(
+            y.shape
+        )
+
+    def _margin(self, likelihood: Likelihood, log_density: Jet, bar: Dual, y: Array) -> Dual:
+        margin = log_density.first_order() - Dual(self._height(bar, y), bar.partials)
+        if not likelihood.has_point_mass:
+            return margin
+        return Dual(np.where(y == 0, 700.0, margin.value), margin.partials)  # no zero is an outlier
+
+
+def log_of_density(density: Numeric) -> Array:
+    density = np.asarray(density, dtype=float)
+    if not (np.isfinite(density) & (density >= 0)).all():
+        raise ValueError("outlier_density must be finite and not negative, at every response.")
+    return np.log(np.maximum(density, 1e-300))
+
+
+def default_log_density(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> Dual:
+    """Spread the outliers over ten standard deviations of the row, and at least ten counts.
+
+    A binomial with fewer possible counts than that has them spread evenly.
+    """
+    distribution = Distribution.of(likelihood, predicted, rows)
+
+    def deviation(branch: Any) -> Dual:
+        variance = branch.family.moments(branch.at).variance.renumber(branch.keys)
+        return (variance + float(branch.family.discrete)).sqrt()
+
+    share = distribution.average(lambda branch: Dual(1.0)).at_least(1e-100)
+    log_density = share.log() * 2.0 - (distribution.average(deviation) * _WIDTH).at_least(1e-200).log()
+    if likelihood.family.name != "binomial":
+        return log_density
+    even = share.log() - np.log1p(1.0 if rows.trials is None else rows.trials)
+    return even + (log_density - even).at_least(0.0)
+
+
+def _expit(margin: Dual) -> Dual:
+    weight = special.expit(margin.value)
+    return margin.compose(weight, weight * (1 - weight))
+
+
+def _total(values: Dual) -> Dual:
+    shape = values.value.shape
+    return values.map(lambda own: np.broadcast_to(own, shape).sum(axis=1))
+
+
+def fit_contamination(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    *,
+    inlier_prob: float | None = None,
+    outlier_density: Any = None,
+    consistent: bool = True,
+    scale: float | None = None,
+    tuning: str | None = None,
+    n_starts: int | None = None,
+) -> Estimate:
+    if rows.groups is not None:
+        raise ValueError(
+            "method='contamination' judges single rows, and cannot use groups. Use method='robust'."
+        )
+    if tuning is not None and (choose("tuning", tuning, ["auto"]) and inlier_prob is not None):
+        raise ValueError("tuning='auto' chooses inlier_prob, so give only one of the two.")
+    inlier_prob = number_between(
+        "inlier_prob", INLIER_PROB if inlier_prob is None else inlier_prob, 0, 1
+    )
+    function = Contaminated(
+        inlier_prob,
+        switch("consistent", consistent),
+        outlier_density if callable(outlier_density) else None,
+    )
+
+    reported, typical = control.start, np.ones(1)
+    if reported is None:
+        pilot = fit_robust(likelihood, rows, replace(control, maxiter=None, tol=1e-6))
+        if not pilot.solution.totals.finite():
+            return pilot
+        assert pilot.trust is not None
+        reported, typical = pilot.problem.reported(pilot.solution.params), pilot.trust + 1e-30
+    problem = _with_scale(Problem.of(likelihood, rows, typical), scale)
+    likelihood, start = problem.likelihood, problem.working(reported)
+    rows = fixed = problem.rows
+    if function.of_y is None:
+        fixed = replace(
+            rows,
+            extras={_LOG_DENSITY: _fixed_log_density(likelihood, rows, start, outlier_density)},
+        )
+    if outlier_density is not None or not consistent:
+        rows = fixed
+    problem = replace(problem, rows=rows)
+
+    if n_starts is None:  # a pilot cannot see wrong answers among zeros and ones
+        bernoulli = likelihood.family.name == "binomial" and rows.trials is None
+        n_starts = (
+            12
+            if (rows is fixed or bernoulli) and len(rows) < 5000 and len(likelihood.families) == 1
+            else 1
+        )
+    if control.start is None and whole_number("n_starts", n_starts, 1) > 1:
+        start = _highest(
+            Equations(likelihood, fixed, replace(function, consistent=False)),
+            start,
+            n_starts,
+            control,
+        )
+    if tuning is not None:
+        odds = tuning_for_target(
+            problem, start, lambda t: replace(function, inlier_prob=t / (1 + t)), 1.0, 1e4
+        )
+        function = replace(function, inlier_prob=round(odds / (1 + odds), 5))
+
+    equations = Equations(likelihood, rows, function)
+    solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
+    weights = equations.per_row(solution.params, lambda terms: np.asarray(terms.kept))
+    settings: dict[str, Any] = {"inlier_prob": function.inlier_prob, "consistent": consistent}
+    given = {"outlier_density": outlier_density, "scale": scale}
+    settings |= {name: value for name, value in given.items() if value is not None}
+    kept = np.average(weights, weights=rows.weights)
+    collapse = (
+        f"The fit believes only {kept:.0%} of the rows, so it has collapsed onto a few of them, or "
+        "the family does not suit the data. Lower outlier_density, raise inlier_prob, or fix scale."
+    )
+    estimate = Estimate(
+        problem,
+        equations,
+        solution,
+        settings,
+        weights,
+        misgivings=(collapse,) * bool(kept < LEAST_KEPT),
+    )
+    return conclude(estimate, [], control)
+
+
+def _with_scale(problem: Problem, scale: float | None) -> Problem:
+    if scale is None:
+        return problem
+    if problem.likelihood.family.name != "gaussian":
+        raise ValueError("scale= holds sigma fixed, so it needs family='gaussian'.")
+    tau = np.log(number_between("scale", scale, 0, np.inf))
+    held = Link(lambda eta: (tau, 0.0, 0.0), lambda value: 0.0)
+    predictors = tuple(
+        replace(p, link=held) if p.is_dispersion else p for p in problem.likelihood.predictors
+    )
+    return replace(problem, likelihood=replace(problem.likelihood, predictors=predictors))
+
+
+def _fixed_log_density(likelihood: Likelihood, rows: Rows, params: Array, given: Any) -> Array:
+    if given is not None:
+        return log_of_density(given) + np.zeros(len(rows))
+    return stack_blocks(
+        lambda b: (
+            default_log_density(likelihood, likelihood.predict(params, rows[b]), rows[b]).value
+        ),
+        rows,
+    )
+
+
+def _highest(objective: Equations, pilot: Array, n_starts: int, control: Control) -> Array:
+    """Climb from the pilot, from other scales, and from fits to random halves of the rows."""
+    likelihood, rows, rng = objective.likelihood, objective.rows, control.rng()
+    starts = [pilot]
+    for predictor in likelihood.predictors:
+        if predictor.is_dispersion:
+            shift = np.eye(len(pilot))[predictor.blocks[0].span][0]
+            starts += [pilot + step * shift for step in (-1.0, 0.4, 0.8, 1.5)]
+    while len(starts) < n_starts:
+        half = Equations(likelihood, rows[rng.permutation(len(rows))[: len(rows) // 2 + 1]])
+        starts.append(half.solve(pilot, maxiter=10, tol=0.01, ridge=PILOT_RIDGE).params)
+
+    solutions = [objective.solve(start, maxiter=60, tol=1e-8) for start in starts[:n_starts]]
+    return best_interior(solutions, rows.weights.sum()).params
+
+
+def best_interior(solutions: list[Solution], total: float) -> Solution:
+    """Choose among maxima. With a free scale the objective is unbounded, so the highest won't do.
+
+    Those that believe half the rows and are at no boundary come first. Of the ones that are about
+    equally high, it is the one that believes most: calling a row an outlier takes evidence.
+    """
+
+    def is_interior(solution: Solution) -> bool:
+        curvature = solution.totals.curvature
+        moving = np.abs(curvature).sum(axis=0) > 0  # all but a scale that is held
+        return bool(np.linalg.eigvalsh(curvature[np.ix_(moving, moving)])[0] > 1e-5)
+
+    def support(solution: Solution) -> float:
+        return solution.totals.support or 0.0
+
+    sound = [one for one in solutions if one.converged and support(one) >= LEAST_KEPT * total]
+    sound = list(filter(is_interior, sound)) or sound
+    if not sound:
+        return solutions[0]
+    summit = max(one.totals.value for one in sound)
+    return max((one for one in sound if one.totals.value > summit - 1), key=support)

@@ -1,0 +1,54 @@
+"""What a robust estimator costs when the model is right, and the tuning that sets that cost."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy import optimize
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations, RowFunction
+from robustmix.estimators.expectations import expected_factors
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.starts import subsample
+from robustmix.likelihoods.rows import MAIN
+
+TARGET = 0.95
+
+
+def variances(factors: tuple[Array, Array], jacobian: Array) -> Array:
+    """Return the diagonal of a sandwich, for the parameters that ``jacobian`` leads to."""
+    curvature, filling = factors
+    bread = jacobian @ np.linalg.inv(curvature + 1e-9 * np.eye(len(curvature)))
+    return np.einsum("ij,jk,ik->i", bread, filling, bread)
+
+
+def tuning_for_target(
+    problem: Problem,
+    params: Array,
+    function_at: Callable[[float], RowFunction],
+    strictest: float,
+    loosest: float,
+) -> float:
+    """Return the constant at which the mean's coefficients have the target efficiency on average.
+
+    Leverage weights are left out: no tuning can win back what they cost.
+    """
+    likelihood, jacobian = problem.likelihood, problem.jacobian(params)
+    rows = replace(subsample(problem.rows, 200, np.random.default_rng(0)), trust={}, groups=None)
+    means = [p for p in likelihood.predictors if p.part == MAIN and not p.is_dispersion]
+    own = np.unique(np.r_[tuple(block.span for predictor in means for block in predictor.blocks)])
+    best = variances(expected_factors(Equations(likelihood, rows), params), jacobian)[own]
+
+    @cache
+    def excess(log_tuning: float) -> float:
+        equations = Equations(likelihood, rows, function_at(float(np.exp(log_tuning))))
+        return float(
+            np.mean(best / variances(expected_factors(equations, params), jacobian)[own]) - TARGET
+        )
+
+    ends = np.log([strictest, loosest])
+    if not excess(ends[0]) < 0 < excess(ends[1]):
+        return strictest if excess(ends[0]) >= 0 else loosest
+    return float(f"{np.exp(optimize.brentq(excess, *ends, xtol=2e-4)):.4g}")

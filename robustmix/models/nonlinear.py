@@ -1,0 +1,179 @@
+"""Nonlinear regression."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.estimators.estimate import Estimate
+from robustmix.families.registry import FAMILIES
+from robustmix.formula.data import Description, Sample
+from robustmix.formula.expressions import Expression
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.from_formula import read_formula
+from robustmix.formula.nonlinear import as_function, read_curve
+from robustmix.formula.scope import capture
+from robustmix.formula.source import Source, finite
+from robustmix.likelihoods import layouts
+from robustmix.likelihoods.curve import Curve
+from robustmix.likelihoods.rows import MAIN
+from robustmix.messages import choose
+from robustmix.models.base import RegressionModel, dispersion_parts
+from robustmix.models.glm import GLM
+from robustmix.results.specification import Part, Specification
+
+
+class NonlinearRegression(RegressionModel):
+    """A curve with normal errors, from arrays. For a formula, see `robustmix.formula.api.nls`.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The response, and the variables as columns.
+    function : callable
+        ``function(exog, *params)``, made of NumPy arithmetic; ``exog`` is always a matrix.
+    start : dict
+        The parameters' names and starting values, in the function's order.
+    freq_weights, subset, missing
+        As in `robustmix.formula.api.zeroinfl`.
+
+    Examples
+    --------
+    >>> from robustmix import NonlinearRegression
+    >>> def growth(x, size, rate):
+    ...     return size * np.exp(rate * x[:, 0])
+    >>> model = NonlinearRegression([1.1, 1.9, 4.1, 8], range(4), growth, {"size": 1, "rate": 1})
+    >>> model.fit().params[:2].round(1)
+    array([1. , 0.7])
+    """
+
+    _kind = "nls"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        function: Any,
+        start: Any,
+        *,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        names, values = _start(start)
+        data = read_arrays(
+            endog, {MAIN: exog}, subset=subset, missing=missing, freq_weights=freq_weights
+        )
+        self._set_up({"parameters": names, "start": values, "function": function}, *data)
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls,
+        formula: str,
+        data: Any,
+        start: Any = None,
+        *,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a formula, as `robustmix.formula.api.nls` does."""
+        (names, values), environment = _start(start), capture(eval_env, 1)
+        curve, linear = read_curve(formula, Source(data), names, environment)
+        description, sample = read_formula(
+            linear,
+            data,
+            GLM._arrange,
+            environment,
+            subset=subset,
+            missing=missing,
+            freq_weights=freq_weights,
+        )
+        assert description.recipe is not None
+        description = replace(description, recipe=replace(description.recipe, formula=formula))
+        expression = {
+            "name": curve.name,
+            "code": curve.code,
+            "columns": curve.columns,
+            "outside": dict(curve.outside),
+        }
+        model = cls.__new__(cls)
+        model._set_up(
+            {"parameters": names, "start": values, "expression": expression}, description, sample
+        )
+        return model
+
+    @np.errstate(all="ignore")
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
+        # Doses on a geometric scale are no outliers.
+        super()._set_up(
+            options, description, replace(sample, rows=replace(sample.rows, covariates=()))
+        )
+        curve, design = self._spec.likelihood.main.curve, sample.rows.designs[MAIN]
+        assert curve is not None
+        at_start = np.column_stack(
+            [curve.value(curve.start, design), curve.jacobian(curve.start, design)]
+        )
+        finite(at_start, "the curve, or its slope, at start", sample.selection.index)
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        names, family = options["parameters"], FAMILIES["gaussian"]
+
+        def given(params: Sequence[Any], design: Array) -> Any:
+            return options["function"](design, *params)
+
+        function = (
+            given
+            if "function" in options
+            else as_function(Expression(**options["expression"]), names)
+        )
+        likelihood = layouts.nonlinear(
+            family, Curve(function, np.array(options["start"]), np.eye(len(names)))
+        )
+        parts = (
+            Part("Curve", "the parameters of the mean", names, design=MAIN),
+            *dispersion_parts(family),
+        )
+        description = replace(
+            description, terms={MAIN: {name: [j] for j, name in enumerate(names)}}
+        )
+        return Specification(
+            "Nonlinear regression", options, likelihood, parts, description, sample
+        )
+
+    def _method(self, method: str) -> str:
+        method = choose("method", method, ("ml", "contamination", "robust"))
+        return "contamination" if method == "robust" else method
+
+    def _estimate(self, method: str, clusters: Array | None = None, /, **options: Any) -> Estimate:
+        """Fit, then refit on the scale of the slopes there: those at the start may be far off."""
+        first = super()._estimate(method, clusters, **options)
+        if not first.solution.converged:
+            return first
+        spec, params = self._spec, first.problem.reported(first.solution.params)
+        rescaled = self._rebuilt(
+            {**spec.options, "start": list(params[:-1])}, spec.description, spec.sample
+        )
+        final = RegressionModel._estimate(
+            rescaled, method, clusters, **{**options, **first.settings, "start_params": params}
+        )
+        path = [
+            (final.problem.working(first.problem.reported(point)), value)
+            for point, value in first.solution.path[:-1]
+        ]
+        return replace(final, solution=replace(final.solution, path=path + final.solution.path))
+
+
+def _start(start: Any) -> tuple[list[str], list[float]]:
+    if not isinstance(start, Mapping | pd.Series) or not len(start):
+        raise ValueError(
+            "start must give each parameter a value, as in start={'vmax': 200, 'km': 0.1}."
+        )
+    return [str(name) for name, _ in start.items()], [float(value) for _, value in start.items()]

@@ -1,0 +1,91 @@
+# %% [markdown]
+# # Robustifying any model
+#
+# Rohan (2011) suggests a recipe that works for every likelihood. Suppose that each row comes from
+# the model with probability 0.95, and otherwise from a flat density of outliers. Fit that mixture,
+# and each row is weighted by the probability that it is no outlier.
+#
+# ## A mean: how fast is light?
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import statsmodels.api as sm
+from statsmodels.base.model import GenericLikelihoodModel
+
+import robustmix
+import robustmix.formula.api as rmf
+from robustmix import datasets
+
+light = rmf.glm("newcomb ~ 1", datasets.load("newcomb"))
+for method in ("ml", "contamination"):
+    print(method, light.fit(method).params.round(2).to_dict())
+print(light.fit("contamination").outliers().round(2))
+
+# %% [markdown]
+# Two of Newcomb's 66 measurements lower the mean by 1.5, and double the standard deviation.
+#
+# ## A logistic regression: who survives leukaemia for a year?
+
+# %%
+patients = datasets.load("leuk").assign(wbc=lambda d: d.wbc / 10_000)
+survival = rmf.glm("time >= 52 ~ wbc + ag", patients, family="binomial")
+fits = {method: survival.fit(method) for method in ("ml", "contamination")}
+robustmix.plot_coefficients(fits)
+plt.show()
+print(patients.loc[fits["contamination"].outliers().index])
+
+# %% [markdown]
+# One patient with the highest white cell count lived for 65 weeks, and hides most of the count's
+# effect. With 33 patients, either estimate is uncertain.
+#
+# ## A curve: how fast does an enzyme work?
+#
+# `nls` takes the mean as arithmetic, with a starting value for each parameter. Spoil one run.
+
+# %%
+runs = datasets.load("Puromycin").query("state == 'treated'").copy()
+runs.loc[4, "rate"] = 230
+enzyme = rmf.nls("rate ~ vmax * conc / (km + conc)", runs, start={"vmax": 200, "km": 0.1})
+grid = {"conc": np.linspace(0, 1.1, 100)}
+figure, ax = plt.subplots(layout="constrained")
+ax.scatter(runs.conc, runs.rate, color="0.3")
+for method, style in {"ml": "--", "robust": "-"}.items():
+    ax.plot(grid["conc"], enzyme.fit(method).predict(grid), style, label=method)
+ax.set(xlabel="concentration", ylabel="velocity")
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# ## Your own likelihood: how fast did phone calls grow?
+#
+# `robustify` takes any statsmodels model with `loglikeobs`. For some years, these data record
+# minutes and not calls.
+
+
+# %%
+class Line(GenericLikelihoodModel):
+    def loglikeobs(self, params):
+        residuals = (self.endog - self.exog @ params[:2]) / np.exp(params[2])
+        return -0.5 * residuals**2 - params[2] - 0.5 * np.log(2 * np.pi)
+
+
+phones = datasets.load("phones")
+model = Line(phones.calls, sm.add_constant(phones[["year"]]), extra_params_names=["log_sigma"])
+print(robustmix.robustify(model).summary())
+
+# %% [markdown]
+# Calls grew by 1.1 million a year; least squares says 5.
+#
+# ## Limits
+#
+# - Downweighting alone makes scales too small, so it is corrected by default. For a foreign model
+#   that needs a density which sums to one over the responses; the summary says if it did not.
+# - The method is sure to resist only a modest share of outliers, unless they are far away.
+# - A curve needs a start in the right neighbourhood.
+#
+# ## Exercises
+#
+# 1. Fit Newcomb's data with `consistent=False`. Which estimate changes, and in which direction?
+# 2. Lower `inlier_prob` to 0.5 for the leukaemia data. What happens, and why?
+# 3. Write a gamma likelihood for the survival times, and robustify it.

@@ -1,0 +1,78 @@
+# %% [markdown]
+# # Influence and diagnostics: does the model fit, and who decides the answer?
+#
+# A robust fit is only as good as its model for the bulk of the rows. Look at a zero-inflated
+# Poisson for doctor visits.
+
+# %%
+import matplotlib.pyplot as plt
+import pandas as pd
+
+import robustmix.formula.api as rmf
+from robustmix import datasets
+
+nmes = datasets.load("nmes")[:1500]
+formula = "visits ~ chronic + health | chronic"
+rmf.zeroinfl(formula, nmes).fit().plot_diagnostics()
+plt.show()
+
+# %% [markdown]
+# - In the **rootogram** the observed bars hang from the fitted curve, and should end near zero.
+#   These make a wave: too few ones are predicted, and too many fives.
+# - **Quantile residuals** are standard normal under the right model, whatever the family. These
+#   have a long upper tail.
+# - The **chi-square residuals**, one for each bin of visits, leave their simulated envelope.
+# - **Lindsay's residuals** show counts that occur thousands of times more often than predicted.
+#
+# This is no matter of a few outliers. The family is wrong, so try the negative binomial.
+
+# %%
+model = rmf.zeroinfl(formula, nmes, family="negbin")
+robust = model.fit(method="robust")
+robust.plot_diagnostics()
+plt.show()
+
+# %% [markdown]
+# Now the bulk fits, and what stands out is a handful of very frequent visitors.
+#
+# ## How hard can one row pull?
+#
+# The influence function is the change in an estimate from adding one row, times the number of rows.
+
+# %%
+fits = {"ml": model.fit(), "huber": model.fit(method="res", psi="huber"), "robust": robust}
+figure, ax = plt.subplots(layout="constrained")
+for fit in fits.values():
+    fit.plot_influence("Intercept", y_values=range(80), ax=ax)
+plt.show()
+
+# %% [markdown]
+# Under maximum likelihood it grows without limit. Huber's levels off, and the robust fit's returns
+# to zero. The rows that actually pull hardest on the effect of chronic conditions:
+
+# %%
+pull = fits["ml"].influence()["chronic"] / len(nmes)
+print(nmes.loc[pull.abs().nlargest(3).index, ["visits", "chronic"]].assign(pull=pull.round(4)))
+
+# %% [markdown]
+# `alpha_influence` refits with a real share of bad rows, here 2%, and `efficiency` gives the price
+# of the protection if the model had been right all along.
+
+# %%
+bad = pd.DataFrame({"visits": [200], "chronic": 1, "health": "average"})
+for name, fit in fits.items():
+    shift = 0.02 * fit.alpha_influence(bad, alpha=0.02).Intercept.iloc[0]
+    print(f"{name:>6}: intercept moves {shift:5.2f}; efficiency {fit.efficiency().Intercept:.2f}")
+
+# %% [markdown]
+# ## Limits
+#
+# - Quantile residuals of counts are randomized. Try another `seed` before reading small wiggles.
+# - The envelopes and bands ignore that the parameters were estimated, so they are a little wide.
+# - Outliers can mask each other under maximum likelihood: judge rows from a robust fit.
+#
+# ## Exercises
+#
+# 1. Fit with `tuning="auto"`, and read the constant that gives 95% efficiency from the summary.
+# 2. Plot the quantile residuals against `age`. Is a covariate missing?
+# 3. Compare `influence` and `alpha_influence` for a fit by `"mchd"`.
