@@ -62,15 +62,15 @@ def one_binomial(seed):
     y = rng.binomial(30, expit(np.where(rng.random(200) < 0.5, 1, -1) + 0.5 * x))
     y[:10] = 30
     model = rmf.mixture("cbind(y, 30 - y) ~ x", {"x": x, "y": y}, family="binomial")
-    params = model.fit("mchd").params.to_numpy()
-    return (np.append(params[:4], expit(params[4])) - BINOMIAL) ** 2
+    oracle = rmf.mixture(model.formula, {"x": x[10:], "y": y[10:]}, family="binomial")
+    fits = model.fit("mchd"), oracle.fit(start_params=[*BINOMIAL[:4], 0])
+    return [(np.append(f.params[:4], expit(f.params.iloc[4])) - BINOMIAL) ** 2 for f in fits]
 
 
 def shen_binomial(count):
     mse = np.mean(run(one_binomial, count), axis=0)
-    print_table(
-        ["binomial mixture", "MSEs over Shen's"], [["5% of y set to 30", listed(mse / SHEN_MSE)]]
-    )
+    table = zip(["mchd", "ML without the outliers"], map(listed, mse / SHEN_MSE), strict=True)
+    print_table(["binomial mixture", "MSEs over Shen's"], table)
 
 
 def wide_sample(seed, n=300):

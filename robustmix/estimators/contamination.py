@@ -113,7 +113,9 @@ def default_log_density(likelihood: Likelihood, predicted: Sequence[Predicted], 
         return (variance + float(branch.family.discrete)).sqrt()
 
     share = distribution.average(lambda branch: Dual(1.0)).at_least(1e-100)
-    log_density = share.log() * 2.0 - (distribution.average(deviation) * _WIDTH).at_least(1e-200).log()
+    log_density = (
+        share.log() * 2.0 - (distribution.average(deviation) * _WIDTH).at_least(1e-200).log()
+    )
     if likelihood.family.name != "binomial":
         return log_density
     even = share.log() - np.log1p(1.0 if rows.trials is None else rows.trials)
