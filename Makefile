@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint vignettes
 
 demo: $(VENV)/.package
 	$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/.tests
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+
+vignettes: $(VENV)/.tests
+	for lesson in vignettes/[0-9]*.py; do MPLBACKEND=agg $(BIN)/python $$lesson || exit 1; done
 
 lint: $(VENV)/.tests
 	$(BIN)/ruff check .

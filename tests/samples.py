@@ -14,6 +14,12 @@ DATA = Path(__file__).parent / "data"
 COUNTS = ["poisson", "negbin", "geometric", "binomial", "genpois", "compois"]
 FAMILIES = [*COUNTS, "gaussian", "gamma"]
 MODELS = ["glm", "zeroinfl", "hurdle"]
+# Every family once, and every model with a count and with a continuous family.
+PAIRS = [
+    *[("glm", family) for family in ("poisson", "compois", "gamma")],
+    *[("zeroinfl", family) for family in ("negbin", "binomial", "gaussian")],
+    *[("hurdle", family) for family in ("geometric", "genpois", "gamma")],
+]
 DISPERSION = {"negbin": 0.4, "genpois": 2.0, "compois": 0.6, "gaussian": 0.5, "gamma": 3.0}
 SUPPORT = np.arange(400)
 

@@ -1,6 +1,5 @@
 import ast
 import re
-import runpy
 from pathlib import Path
 
 import pytest
@@ -42,14 +41,6 @@ def test_each_data_set_is_described_and_credited(name):
     assert f"{len(data):,}" in description
     assert set(data.columns) <= set(re.findall(r"\w+", description))
     assert "Source: " in description
-
-
-@pytest.mark.filterwarnings("ignore::robustmix.BoundaryWarning")  # spoiled data, on purpose
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", sorted((ROOT / "vignettes").glob("*.py")), ids=lambda p: p.stem)
-def test_vignettes_run(path, capsys):
-    runpy.run_path(str(path), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 def test_the_readme_shows_real_output(capsys):

@@ -42,7 +42,6 @@ def alpha_influence(fitted: Fitted, new: Rows, alpha: float) -> Array:
     moves = np.full((len(new), len(reference)), np.nan)
     for row in range(len(new)):
         mass = replace(new[row : row + 1], weights=np.full(1, alpha * own.weights.sum()))
-        # A group's weights lengthen it, so the others keep theirs and the new row gets more.
         rows = own.followed_by(mass.reweighted(np.full(1, 1 / (1 - alpha))))
         estimate = fitted.refit(rows)
         if estimate.solution.converged:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 
 import numpy as np
 from scipy import special
@@ -40,30 +41,47 @@ class Foreign:
         return differences(lambda at: self.values(at, y), params)
 
     def around(self, params: Array, weights: Array) -> Foreign:
-        """Move the origin here, and give the weighted rows' scores a unit covariance."""
-        moved = replace(self, origin=self.reported(params))
-        for _ in range(3):  # the first differences may be on quite the wrong scale
-            scores = moved.scores(0 * params)[weights > 0.01].clip(-1e8, 1e8) * np.sqrt(
-                weights[weights > 0.01, None]
-            )
-            lengths = np.sqrt((scores**2).sum(axis=0) / weights.sum()) + 1e-8
-            gram = (scores / lengths).T @ (scores / lengths) / weights.sum()
-            root = np.linalg.cholesky(gram + 1e-8 * np.eye(len(params)))
-            moved = replace(moved, basis=moved.basis / lengths @ np.linalg.inv(root).T)
-        return moved
+        """Move the origin here, and make a unit of each parameter matter equally to these rows."""
+        moved, zero, share = (
+            replace(self, origin=self.reported(params)),
+            0 * params,
+            weights / weights.sum(),
+        )
+        here, sizes = moved.values(zero), np.ones(len(params))
+        # Finite steps, since slopes vanish where a parameter has run off to a boundary.
+        for j, direction in enumerate(np.eye(len(params))):
+            for _ in range(40):
+                changes = (
+                    np.abs(moved.values(s * sizes[j] * direction) - here).clip(0, 9)
+                    for s in (-1, 1)
+                )
+                change = max(share @ one for one in changes)
+                if 0.01 < change < 0.3:
+                    break
+                sizes[j] *= 4.0 if change <= 0.01 else 0.3
+        moved = replace(moved, basis=moved.basis * sizes)
+        scores = moved.scores(zero).clip(-1e8, 1e8) * np.sqrt(share[:, None])
+        flat = np.linalg.norm(scores, axis=0) < 1e-3
+        root = np.linalg.cholesky(scores.T @ scores + np.diag(np.where(flat, 1.0, 1e-8)))
+        return replace(moved, basis=moved.basis @ np.linalg.inv(root).T)
 
     def climb(
         self, start: Array, weigh: Callable[[Array], tuple[Array, Array]], maxiter: int, tol: float
     ) -> Solution:
         """Maximise a sum, given as each row's term and its weight for its log density."""
 
-        def gradient(params: Array) -> Array:
-            return weigh(self.values(params))[1] @ self.scores(params)
-
         def totals(params: Array) -> Totals:
-            terms = weigh(self.values(params))[0]
-            curvature = -differences(gradient, params)
-            return Totals(terms.sum(), gradient(params), (curvature + curvature.T) / 2)
+            def total(*steps: Array) -> float:
+                return weigh(self.values(params + sum(steps)))[0].sum()
+
+            steps, here = _STEP * np.eye(len(params)), total()
+            up, down = (np.array([total(sign * step) for step in steps]) for sign in (1, -1))
+            bends = up + down - 2 * here
+            hessian = np.diag(bends)
+            for i, j in combinations(range(len(params)), 2):
+                both = total(steps[i], steps[j]) + total(-steps[i], -steps[j]) - 2 * here
+                hessian[i, j] = hessian[j, i] = (both - bends[i] - bends[j]) / 2
+            return Totals(here, (up - down) / (2 * _STEP), -hessian / _STEP**2)
 
         solution = newton(totals, start, _reach, maxiter=maxiter, tol=tol)
         support = weigh(self.values(solution.params))[1].sum()
@@ -146,15 +164,15 @@ def fit_foreign(
         outliers = replace(outliers, level=_default_level(pilot, counts))
 
     params = best_interior(
-        [model.climb(start, outliers.weigh, 40, 1e-6) for start in starts], n
+        [model.climb(start, outliers.weigh, 25, 1e-3) for start in starts], n
     ).params
     weights = outliers.weigh(model.values(params))[1]
     if outlier_density is None and (weights > 0.5).any():  # the pilot's scale was a trimmed one
         outliers = replace(
             outliers, level=_default_level(model.values(params)[weights > 0.5], counts)
         )
-    model = model.around(params, weights + 1e-12)
-    solution = model.climb(zero, outliers.weigh, maxiter, 1e-10)
+    model = model.around(params, weights * (weights > 0.01) + 1e-300)
+    solution = model.climb(zero, outliers.weigh, maxiter, 1e-8)
     params, curvature, converged = solution.params, solution.totals.curvature, solution.converged
 
     rule = None
@@ -202,7 +220,7 @@ def _functions(
 def _starts(model: Foreign, n: int, rng: np.random.Generator) -> list[Array]:
     """Return the start, and fits to the likeliest rows that begin there and at random halves."""
     origin, starts = np.zeros(len(model.origin)), []
-    for attempt in range(5):
+    for attempt in range(4):
         params = origin
         kept = (
             1.0 * (rng.random(n) < 0.5)
@@ -210,8 +228,8 @@ def _starts(model: Foreign, n: int, rng: np.random.Generator) -> list[Array]:
             else highest_share(model.values(origin), np.ones(n), 0.6)
         )
         kept *= highest_share(model.values(origin), np.ones(n), 0.9)
-        for concentration in range(4):
-            params = model.climb(params, partial(_weighted, kept), 6, 0.01).params
+        for concentration in range(3):
+            params = model.climb(params, partial(_weighted, kept), 5, 0.05).params
             if attempt and not concentration:
                 starts.append(params)
             kept = highest_share(model.values(params), np.ones(n), 0.6)
@@ -243,6 +261,6 @@ def _rule(
     for nodes, widths in rules:
         mass = np.exp([model.values(params, float(node)) for node in nodes]) * widths[:, None]
         if np.quantile(np.abs(mass.sum(axis=0) - 1), 0.95) < 1e-4:
-            used = mass.max(axis=1) > 1e-9
+            used = mass.max(axis=1) > 1e-8
             return list(zip(nodes[used].tolist(), widths[used].tolist(), strict=True))
     return None

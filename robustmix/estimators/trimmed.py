@@ -32,6 +32,11 @@ def fit_trimmed(
     n_starts: int | None = None,
     reps: int = 200,
 ) -> Estimate:
+    if likelihood.family.name == "binomial" and rows.trials is None and rows.groups is None:
+        raise ValueError(
+            "Trimming a 0-or-1 response removes the very rows that keep its slopes finite. Use "
+            "method='robust' or 'contamination'."
+        )
     settings = {"trim": number_between("trim", trim, 0, 0.5), "reps": whole_number("reps", reps, 2)}
     problem = Problem.of(likelihood, rows, distance_weights(rows.covariates, rows.weights) + 1e-30)
     solve = partial(_concentrate, problem.likelihood, trim=trim)

@@ -64,7 +64,12 @@ class Rows:
         return self.weights * self.trust[part] if part in self.trust else self.weights
 
     def followed_by(self, new: Rows) -> Rows:
-        """Append rows, each a group of its own, with the median of any per-row options."""
+        """Append rows, which get the median of any per-row options."""
+        if self.groups is not None:
+            raise ValueError(
+                "With groups, a new row has no influence of its own: a whole group does. Add up "
+                "influence() by group, or refit with the new group in the data."
+            )
 
         def joined(ours: Array | None, theirs: Array | None, default: Numeric = 0.0) -> Any:
             return (
@@ -75,11 +80,6 @@ class Rows:
                 )
             )
 
-        groups = (
-            None
-            if self.groups is None
-            else np.r_[self.groups, self.groups.max() + 1 + np.arange(len(new))]
-        )
         offsets = {
             part: self.offsets.get(part, np.zeros(len(self)))
             for part in {*self.offsets, *new.offsets}
@@ -91,7 +91,6 @@ class Rows:
             {part: joined(offset, new.offsets.get(part)) for part, offset in offsets.items()},
             joined(self.trials, new.trials),
             tuple(map(joined, self.covariates, new.covariates)),
-            groups,
             extras={
                 name: joined(values, None, np.median(values))
                 for name, values in self.extras.items()

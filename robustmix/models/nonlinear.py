@@ -119,6 +119,13 @@ class NonlinearRegression(RegressionModel):
             [curve.value(curve.start, design), curve.jacobian(curve.start, design)]
         )
         finite(at_start, "the curve, or its slope, at start", sample.selection.index)
+        alone = [curve.value(curve.start, design[[row]])[0] for row in (0, -1)]
+        slopes = [curve.jacobian(curve.start, design[[row]])[0] for row in (0, -1)]
+        if not np.allclose(np.column_stack([alone, slopes]), at_start[[0, -1]], atol=0):
+            raise ValueError(
+                "The curve depends on other rows, as x - x.mean() does, so it could not be "
+                "repeated on new ones. Compute that part as a column, or write the number in."
+            )
 
     @classmethod
     def _specify(

@@ -80,11 +80,21 @@ def robustify(
     endog = np.array(model.endog, dtype=float)
     if np.shape(outlier_density) not in ((), endog.shape[:1]):
         raise ValueError(f"outlier_density must be a number, a function, or {len(endog):,} values.")
+    if not np.isfinite(endog).all():
+        raise ValueError(
+            f"{model.endog_names!r} has missing or infinite values. "
+            "Build the model with missing='drop'."
+        )
     y = endog if endog.ndim == 1 else None
 
     def log_density(params: Array, response: float | None) -> Array:
         with _response(model, None if response is None else np.full(len(endog), response)):
-            return np.array(model.loglikeobs(params), dtype=float).reshape(len(endog))
+            values = np.array(model.loglikeobs(params), dtype=float)
+        if values.size != len(endog):
+            raise ValueError(
+                f"loglikeobs must give one number for each row, not the shape {values.shape}."
+            )
+        return values.ravel()
 
     start = _own_fit(model, y) if start_params is None else np.array(start_params, dtype=float)
     if not np.isfinite(log_density(start, None)).mean() > 0.5:
@@ -128,7 +138,14 @@ def _own_fit(model: Any, y: Array | None) -> Array:
         y = y.clip(low - 2 * reach, high + 2 * reach)
     # This is only a start: the fit that follows has its own warnings.
     with _response(model, y), warnings.catch_warnings(action="ignore"):
-        return np.ravel(np.asarray(model.fit(disp=0, maxiter=2000).params, dtype=float), order="F")
+        try:
+            params = model.fit(disp=0, maxiter=2000).params
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"The model's own fit failed ({error}), so there is no start. Drop collinear "
+                "columns, rescale huge ones, or pass start_params."
+            ) from error
+    return np.ravel(np.asarray(params, dtype=float), order="F")
 
 
 def _results(
@@ -137,8 +154,10 @@ def _results(
     n, size = fit.functions.shape
     names = list(model.exog_names or [])[:size]
     names += [f"par{j}" for j in range(size - len(names))]
-    _, strengths, directions = np.linalg.svd(np.nan_to_num(fit.curvature))
-    flat = directions[strengths < 1e-3].T
+    # At a boundary, or for a lone row, the rows' functions vanish in some direction.
+    spreads, directions = np.linalg.eigh(fit.functions.T @ fit.functions)
+    strengths = np.abs(np.einsum("ji,jk,ki->i", directions, fit.curvature, directions))
+    flat = directions[:, spreads < 1e-3 * strengths + 1e-7]
     moves = fit.functions @ (fit.basis @ inverse_apart_from(fit.curvature, flat)).T
     root = np.asarray(np.linalg.qr(moves, mode="r")).T * np.sqrt(n / max(n - size, 1))
     covariance = Covariance(root, fit.basis @ flat * FLAT_DEVIATION)
@@ -149,8 +168,8 @@ def _results(
             not fit.converged,
             ConvergenceWarning,
         ),
-        f"The data give no finite estimate of {listing(unbounded)}.": (
-            fit.converged and unbounded.size,
+        f"The data give no finite estimate or error for {listing(unbounded)}.": (
+            unbounded.size,
             BoundaryWarning,
         ),
         "The fit believes under half of the rows. Lower outlier_density, or pass start_params.": (

@@ -13,7 +13,7 @@ from robustmix.estimators.search.roots import NoSoundFit
 from robustmix.estimators.trimmed import kept_shares
 from robustmix.exceptions import BoundaryWarning
 from robustmix.inference.membership import classification_cost, proportions
-from robustmix.messages import choose, number_between
+from robustmix.messages import choose, number_between, whole_number
 from robustmix.models.mixture import Mixture
 
 
@@ -74,6 +74,8 @@ def select_components(
         raise ValueError(
             "reps= asks for Hellinger deviance tests, which need method='mchd' or 'mhd'."
         )
+    if reps is not None:
+        whole_number("reps, to reach the 5% level,", reps, 19)
     if method == "trimmed":
         options["trim"] = trim
     candidates = {count: model._with_components(count) for count in counts}

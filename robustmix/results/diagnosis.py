@@ -48,7 +48,7 @@ class Diagnosis:
         Examples
         --------
         >>> result.influence({"ment": 5, "art": [10, 20]})["Intercept"].round().tolist()
-        [11.0, 24.0]
+        [10.0, 24.0]
         """
         fit = fitted(self._spec, self._record)
         if new is None:
@@ -75,8 +75,6 @@ class Diagnosis:
         return predictions.present(rows, values, self._spec.names)
 
     def _new_rows(self, new: Any, inputs: dict[str, Any]) -> NewRows:
-        if "groups" in self._spec.description.options:
-            inputs = {"groups": 0, **inputs}  # each new row is a group of its own
         return predictions.rows_to_predict(self._spec, new, None, needs_response=True, **inputs)
 
     @np.errstate(all="ignore")

@@ -41,6 +41,8 @@ def zero_inflation_test(fit: Fit) -> Verdict:
             "test_zero_inflation() is for a glm() or zeroinfl() of counts. For a mixture, use "
             "compare_lr_test() on fits with and without zero_inflated=True."
         )
+    if spec.likelihood.family.name == "binomial" and not spec.description.has_trials:
+        raise ValueError("A 0-or-1 response has no second kind of zero to test for.")
     z = score_tests.zero_inflation(_null_fit(fit, _single(spec, spec.likelihood.family)))
     finding = (
         f"of {'more' if z > 0 else 'fewer'} zeros than a plain {spec.likelihood.family.name} gives"

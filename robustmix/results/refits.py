@@ -46,9 +46,10 @@ class Plan:
     def verdict(self, test: str, statistic: float, df: int, replicate: Any) -> Verdict:
         null = np.array(self.run(replicate))
         pvalue = (1 + np.sum(null >= statistic - 1e-6)) / (1 + len(null))
-        return Verdict.of(
-            test, statistic, pvalue, df, f"against {len(null)} bootstrap samples", _FINDING
+        basis = f"against {len(null)} bootstrap samples" + ", too few to reach 5%" * (
+            len(null) < 19
         )
+        return Verdict.of(test, statistic, pvalue, df, basis, _FINDING)
 
 
 def fitted(spec: Specification, record: Record) -> Fitted:
@@ -77,7 +78,8 @@ def run_bootstrap(fit: Fit, kind: str, plan: Plan) -> Bootstrap:
     if outcomes[:, -1].any():
         warn(
             f"In {plural(outcomes[:, -1].sum(), 'bootstrap refit')} a coefficient ran off to "
-            "infinity, which makes its bse arbitrary. Use percentile intervals.",
+            "infinity, which makes its bse arbitrary. Use percentile intervals, unless the "
+            "estimate itself ran off.",
             BoundaryWarning,
         )
     return Bootstrap(

@@ -125,7 +125,7 @@ def test_automatic_tuning_for_counts(options):
     method, options = (
         ("res", {"x_weights": "none", **options}) if options else ("contamination", {})
     )
-    assert build().fit(method, tuning="auto", **options).efficiency()[:4].mean() == pytest.approx(
-        0.95, abs=0.003
-    )
+    assert build(data=sample(n=80)).fit(method, tuning="auto", **options).efficiency()[
+        :4
+    ].mean() == pytest.approx(0.95, abs=0.003)
     assert_allclose(build().fit().efficiency(), 1)

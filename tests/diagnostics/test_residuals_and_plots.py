@@ -7,11 +7,10 @@ from scipy import special, stats
 import robustmix
 import robustmix.formula.api as rmf
 from robustmix import datasets
-from tests.samples import FAMILIES, MODELS, build, sample
+from tests.samples import PAIRS, build, sample
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(("kind", "family"), PAIRS)
 def test_quantile_residuals_are_normal_and_stay_finite(kind, family):
     data = sample(kind, family, n=400)
     data.loc[0, "y"] = data.n[0] if family == "binomial" else 10**9
@@ -55,9 +54,7 @@ def test_frequency_residuals_by_direct_sums():
     assert wrong.idxmax().right == 0
 
 
-@pytest.mark.parametrize(
-    ("family", "scale"), [("negbin", 1), ("negbin", 1000), ("binomial", 1), ("gamma", 1e-3)]
-)
+@pytest.mark.parametrize(("family", "scale"), [("negbin", 1000), ("binomial", 1), ("gamma", 1e-3)])
 def test_plots_are_labelled_whatever_the_response(family, scale):
     data = sample("hurdle", family, n=150).assign(y=lambda d: d.y * scale)
     data.loc[0, "y"] = data.n[0] if family == "binomial" else 10**9

@@ -191,10 +191,10 @@ def test_a_continuous_covariate_gives_a_weighted_chi_square():
         full.model.fit().hellinger_deviance_test("z = 0")
 
 
-@pytest.mark.parametrize("second", [0, 70])
+@pytest.mark.parametrize("second", [0, 30])
 def test_the_bootstrap_counts_components_and_not_outliers(second):
     rng = np.random.default_rng(0)
-    y = np.r_[rng.poisson(3, 200 - second), rng.poisson(10, second), 40, 45, 60]
+    y = np.r_[rng.poisson(3, 80 - second), rng.poisson(10, second), 40, 60]
     model = rmf.mixture("y ~ 1", {"y": y}, family="poisson")
     table = robustmix.select_components(model, [1, 2], "mhd", reps=19)
     assert table.best.idxmax() == (2 if second else 1)

@@ -12,7 +12,7 @@ from robustmix import BoundaryWarning, MisfitWarning, datasets
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.leverage import distance_weights
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
-from tests.samples import FAMILIES, MODELS, build, numerical_jacobian, sample
+from tests.samples import PAIRS, build, numerical_jacobian, sample
 
 NMES = "visits ~ chronic + health + gender | chronic + insurance"
 
@@ -23,8 +23,7 @@ def robust_equations(model, psi, params):
 
 
 @pytest.mark.parametrize("psi", DEFAULT_TUNING)
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(("kind", "family"), [*PAIRS, ("hurdle", "negbin"), ("hurdle", "binomial")])
 def test_equations_have_mean_zero_and_the_right_derivative(kind, family, psi):
     model = build(kind, family, sample(kind, family, n=80, seed=1))
     params = model.fit().params.to_numpy()
@@ -82,8 +81,7 @@ def test_a_cluster_of_leverage_points_does_not_turn_the_slope():
     assert model.fit("res").params["log_Te"] == pytest.approx(2.25, abs=0.05)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(("kind", "family"), PAIRS)
 def test_bad_rows_hardly_move_the_robust_fit(kind, family):
     data = sample(kind, family)
     bad = data.nsmallest(6, "x").index

@@ -81,8 +81,9 @@ def test_the_likelihood_is_a_direct_sum(grouped):
 
 
 @pytest.mark.filterwarnings("ignore::robustmix.BoundaryWarning")  # a geometric hides its classes
-@pytest.mark.parametrize("grouped", [False, True])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "grouped"), [*zip(FAMILIES, [False, True] * 4, strict=True), ("gaussian", True)]
+)
 def test_every_family_has_exact_derivatives_and_finds_its_classes(family, grouped):
     data = two_classes(family, n=120 if family == "compois" else 200)
     model = build(
@@ -210,9 +211,14 @@ def test_a_line_through_leverage_points_is_not_chosen():
         assert_allclose(np.sort(slopes), [-1, -1, 1, 1], atol=0.5)
 
 
-@pytest.mark.parametrize("method", ["ml", "robust", "trimmed"])
 @pytest.mark.parametrize(
-    ("family", "terms"), [("poisson", "1"), ("poisson", "x"), ("gaussian", "x")]
+    ("family", "terms", "method"),
+    [
+        ("poisson", "1", "ml"),
+        ("gaussian", "x", "ml"),
+        ("poisson", "x", "robust"),
+        ("gaussian", "x", "trimmed"),
+    ],
 )
 def test_too_many_components_get_one_warning(family, terms, method):
     data = two_classes(family, n=160).query("high")

@@ -99,6 +99,7 @@ def test_derivatives_are_exact(curve):
         (FORMULA, {**START, "conc": 1}, "both a parameter and a column"),
         (FORMULA, {"vmax": 1, "km": -0.02}, "at start.* 2 rows"),
         ("rate ~ np.floor(a * conc)", {"a": 1}, "cannot be differentiated"),
+        ("rate ~ a + b * (conc - conc.mean())", {"a": 1, "b": 0}, "other rows"),
         ("rate ~ a * state", {"a": 1}, "state"),
     ],
 )

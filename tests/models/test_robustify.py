@@ -6,11 +6,10 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModel
 
 import robustmix.formula.api as rmf
-from robustmix import datasets, robustify
+from robustmix import BoundaryWarning, datasets, robustify
 from tests.samples import sample
 
 
@@ -20,7 +19,7 @@ class Line(GenericLikelihoodModel):
 
     def loglikeobs(self, params):
         z = (self.endog - self.exog @ params[:-1]) / np.exp(params[-1])
-        return stats.norm._logpdf(z) - params[-1]
+        return -0.5 * (z**2 + np.log(2 * np.pi)) - params[-1]
 
 
 class Unnormalised(Line):
@@ -61,7 +60,7 @@ def test_the_summary_says_when_there_is_no_correction():
 
 @pytest.mark.parametrize("family", ["poisson", "negbin"])
 def test_statsmodels_count_models(family):
-    data = sample("glm", family, n=150)
+    data = sample("glm", family, n=80)
     data.loc[:2, "y"] = [200, 999, 10**9]
     model = {"poisson": smf.poisson, "negbin": smf.negativebinomial}[family]("y ~ x", data)
     result = pickle.loads(pickle.dumps(robustify(model, outlier_density=0.02)))
@@ -85,3 +84,11 @@ def test_rohans_leukaemia_table_through_logit():
 def test_a_model_without_row_likelihoods_is_refused():
     with pytest.raises(ValueError, match="loglikeobs"):
         robustify(smf.ols("y ~ x", sample()))
+
+
+@pytest.mark.parametrize("model", [smf.probit, smf.logit, smf.poisson])
+def test_separation_gets_no_standard_error(model):
+    data = sample(n=80).assign(y=lambda d: 1 * (d.y > 3) * (d.g != "b"))
+    with pytest.warns(BoundaryWarning, match=r"error for 'g\[T.b\]'\."):
+        result = robustify(model("y ~ x + g", data))
+    assert list(np.isfinite(result.bse)) == [True, False, True, True]

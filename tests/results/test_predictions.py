@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import robustmix.formula.api as rmf
 from robustmix import MisfitWarning
-from tests.samples import COUNTS, FAMILIES, MODELS, build, numerical_jacobian, sample
+from tests.samples import COUNTS, PAIRS, build, numerical_jacobian, sample
 
 
 def test_each_prediction_of_a_zero_inflated_poisson():
@@ -36,8 +36,7 @@ def test_each_prediction_of_a_zero_inflated_poisson():
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize(("kind", "family"), PAIRS)
 def test_moments_draws_and_intervals_agree(kind, family):
     data = sample(kind, family, n=150)
     result = build(kind, family, data).fit()
