@@ -141,10 +141,14 @@ def _own_fit(model: Any, y: Array | None) -> Array:
         try:
             params = model.fit(disp=0, maxiter=2000).params
         except np.linalg.LinAlgError as error:
-            raise ValueError(
-                f"The model's own fit failed ({error}), so there is no start. Drop collinear "
-                "columns, rescale huge ones, or pass start_params."
-            ) from error
+            exog = model.exog
+            if exog is None or np.linalg.matrix_rank(exog) < exog.shape[1]:
+                raise ValueError(
+                    f"The model's own fit failed ({error}), so there is no start. Drop collinear "
+                    "columns, rescale huge ones, or pass start_params."
+                ) from error
+            # Separation can round the Hessian to singular. Go without it, to warn of the boundary.
+            params = model.fit(method="bfgs", disp=0, maxiter=2000, skip_hessian=True).params
     return np.ravel(np.asarray(params, dtype=float), order="F")
 
 
