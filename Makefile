@@ -2,16 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint vignettes
+.PHONY: bench demo test lint vignettes
 
 demo: $(VENV)/.package
 	$(BIN)/python vignettes/demo.py
 
 test: $(VENV)/.tests
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
 
 vignettes: $(VENV)/.tests
 	for lesson in vignettes/[0-9]*.py; do MPLBACKEND=agg $(BIN)/python $$lesson || exit 1; done
+
+bench: $(VENV)/.tests
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/scaling.py
 
 lint: $(VENV)/.tests
 	$(BIN)/ruff check .

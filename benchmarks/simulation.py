@@ -1,11 +1,14 @@
-"""What the simulation studies share: running replicates on every core, and printing tables."""
+"""What the simulation studies share: running replicates on every core, and publishing tables."""
 
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
+
+DOCS = Path(__file__).parent.parent / "docs"
 
 
 def _quietly(replicate, seed):
@@ -21,8 +24,21 @@ def run(replicate, count):
         return list(pool.map(partial(_quietly, replicate), range(count), chunksize=5))
 
 
+def table(header, rows):
+    lines = [
+        " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
+        for row in [header, ["---"] * len(header), *rows]
+    ]
+    return "".join(f"| {line} |\n" for line in lines)
+
+
 def print_table(header, rows):
-    for row in [header, ["---"] * len(header), *rows]:
-        cells = (f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
-        print("| " + " | ".join(cells) + " |", flush=True)
-    print()
+    print(table(header, rows), flush=True)
+
+
+def publish(page, name, text):
+    """Print figures, and put them between their marks in a page of the docs."""
+    print(text, flush=True)
+    path, start, end = DOCS / f"{page}.md", f"<!-- {name} -->\n", f"<!-- end of {name} -->\n"
+    before, rest = path.read_text(encoding="utf-8").split(start)
+    path.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")

@@ -1,52 +1,240 @@
-"""Maximum likelihood for a zero-inflated Poisson of a million rows, beside statsmodels.
+"""Each workload by robustmix and by its peers, from data frame and formula to standard errors.
 
-Run ``python benchmarks/speed.py``.
+Run ``python benchmarks/speed.py [workload ...]``. Every contestant has a process of its own, and
+the same data. With no arguments, this rewrites the table and the plot in the docs.
 """
 
+import shutil
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
+import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
-from simulation import print_table
-from statsmodels.discrete.count_model import ZeroInflatedPoisson
+import workloads as w
+from simulation import DOCS, publish, table
 
-import robustmix.formula.api as rmf
+PATIENCE = 75  # seconds after which no further run starts
+REPLICATES = 200
+WORKLOADS = {  # title, data, formula, runs, and how many times as fast as each peer we aim to be
+    "zip": (
+        "ZIP, 1e6 rows",
+        lambda: w.counts(10**6),
+        w.TWO_PARTS,
+        5,
+        {"statsmodels": 30, "pscl": 120},
+    ),
+    "zinb": (
+        "ZINB, 2e5 rows",
+        lambda: w.counts(200_000, alpha=0.5),
+        w.TWO_PARTS,
+        5,
+        {"statsmodels": 30, "pscl": 60},
+    ),
+    "small": ("ZIP, 1,000 rows", lambda: w.counts(1000), w.TWO_PARTS, 41, {"pscl": 2}),
+    "poisson_mixture": (
+        "Poisson mixture",
+        lambda: w.three_components(20_000, "poisson"),
+        w.MIXTURE,
+        3,
+        {"flexmix": 15},
+    ),
+    "gaussian_mixture": (
+        "Gaussian mixture",
+        lambda: w.three_components(20_000, "gaussian"),
+        w.MIXTURE,
+        3,
+        {"flexmix": 5},
+    ),
+    "huber": (
+        "Huber Poisson GLM, 1e5 rows",
+        lambda: w.counts(10**5, inflated=False),
+        w.ONE_PART,
+        7,
+        {"robustbase": 3},
+    ),
+}
 
-ROWS = 10**6
+
+def ours(workload, formula, data, method="ml"):
+    import robustmix.formula.api as rmf
+
+    if workload.endswith("mixture"):
+        result = rmf.mixture(formula, data, 3, family=workload.split("_")[0]).fit(n_starts=5)
+    elif workload == "huber":
+        model = rmf.glm(formula, data, family="poisson")
+        result = model.fit("res", psi="huber", x_weights="none")
+    else:
+        family = "negbin" if workload == "zinb" else "poisson"
+        result = rmf.zeroinfl(formula, data, family=family).fit(method)
+    assert result.converged
+    return result
 
 
-def main():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(ROWS, 9))
-    data = pd.DataFrame(x).add_prefix("x")
-    structural = rng.random(ROWS) < expit(-0.7 + x[:, :3] @ [0.5, -0.3, 0.2])
-    data["y"] = rng.poisson(np.exp(0.7 + x @ np.linspace(-0.2, 0.2, 9))) * ~structural
-    formula = f"y ~ {' + '.join(data.columns[:9])} | x0 + x1 + x2"
-    design = np.column_stack([np.ones(ROWS), x])
+def statsmodels(workload, formula, data):
+    import patsy
+    from statsmodels.discrete import count_model
 
-    def ours():
-        return rmf.zeroinfl(formula, data).fit()
+    counts, zeros = formula.split("|")
+    y, design = patsy.dmatrices(counts, data)
+    kind = getattr(
+        count_model, "ZeroInflated" + ("Poisson", "NegativeBinomialP")[workload == "zinb"]
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the log-likelihoods show how far it got
+        return kind(y[:, 0], design, patsy.dmatrix(zeros, data)).fit(maxiter=500, disp=0)
 
-    def theirs():
-        model = ZeroInflatedPoisson(data.y.to_numpy(), design, exog_infl=design[:, :4])
-        return model.fit(maxiter=500, disp=0)
 
-    table = []
-    for name, fit in {"robustmix": ours, "statsmodels": theirs}.items():
-        times = []
-        for _ in range(3):
-            start = time.perf_counter()
-            result = fit()
-            assert np.isfinite(result.bse).all()
-            times.append(time.perf_counter() - start)
-        table.append([name, statistics.median(times), result.llf])
-    print_table(
-        ["package", "seconds", "log-likelihood", "ratio"],
-        [[*row, row[1] / table[0][1]] for row in table],
+def one_pass(x, z, y):
+    """The yardstick: a ZIP's value, gradient and Hessian in plain NumPy, block by block."""
+    value, gradient, hessian = 0.0, 0.0, 0.0
+    for first in range(0, len(y), 8192):
+        xs, zs, ys = (values[first : first + 8192] for values in (x, z, y))
+        eta, odds = xs @ np.full(10, 0.1), np.exp(zs @ np.full(4, -0.1))
+        mean, prior = np.exp(eta), odds / (1 + odds)
+        count = 1 / (1 + odds * np.exp(mean) * (ys == 0))
+        residual, doubt = ys - mean, count * (1 - count)
+        value += np.sum(ys * eta - mean - np.log(count * (1 + odds)))
+        gradient += np.r_[(count * residual) @ xs, (1 - count - prior) @ zs]
+        cross = (zs.T * (-doubt * residual)) @ xs
+        own = (xs.T * (doubt * residual**2 - count * mean)) @ xs
+        hessian += np.block([[own, cross.T], [cross, (zs.T * (doubt - prior * (1 - prior))) @ zs]])
+    return value
+
+
+def contestant(name, workload, formula, path, columns, runs, patience):
+    """Print the median seconds, runs, log-likelihood and peak memory, as peers.R does."""
+    names = columns.split(",")
+    data = pd.DataFrame(np.fromfile(path).reshape(len(names), -1).T, columns=names, copy=False)
+
+    def loglike(result):
+        assert np.isfinite(result.bse).all()
+        return result.llf
+
+    if name == "pass":
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1)
+        x = np.asfortranarray(np.column_stack([np.ones(len(data)), data.iloc[:, :9]]))
+    elif name == "statsmodels":
+        import statsmodels.discrete.count_model as _  # noqa: F401 (imports are not timed)
+    else:
+        small = ours(workload, formula, data[:1000])
+    fit = {
+        "robustmix": lambda: loglike(ours(workload, formula, data)),
+        "robust": lambda: loglike(ours(workload, formula, data, "robust")),
+        "bootstrap": lambda: small.bootstrap(REPLICATES).n_failed,
+        "statsmodels": lambda: loglike(statsmodels(workload, formula, data)),
+        "pass": lambda: one_pass(x, x[:, :4], data.y.to_numpy()),
+    }[name]
+    times = []
+    while len(times) < int(runs) and sum(times) < float(patience):
+        start = time.perf_counter()
+        value = fit()
+        times.append(time.perf_counter() - start)
+    status = Path("/proc/self/status")
+    peak = status.read_text().split("VmHWM:")[1].split()[0] if status.exists() else 0
+    print(statistics.median(times), len(times), value, 1024 * int(peak))
+
+
+def measure(name, workload, arguments):
+    """Return what a contestant printed, or None if it is not installed."""
+    command = [sys.executable, __file__, "--contestant"]
+    if name in ("pscl", "flexmix", "robustbase", "glmmTMB"):
+        command = ["Rscript", str(Path(__file__).with_name("peers.R"))]
+    if not shutil.which(command[0]):
+        return None
+    done = subprocess.run([*command, name, workload, *arguments], capture_output=True, text=True)
+    if done.returncode == 3:
+        return None
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    print(workload, name, done.stdout.strip(), file=sys.stderr)
+    return dict(
+        zip(("time", "runs", "loglike", "peak"), map(float, done.stdout.split()), strict=True)
     )
 
 
+def shown(one):
+    return f"{one['time']:.3g} s, {one['peak'] / 1e6:,.0f} MB ({one['runs']:.0f})"
+
+
+def compared(title, own, peer, theirs, target):
+    if theirs is None:
+        return [title, shown(own), peer, "skipped: not installed", "", target, ""]
+    ratio, gain = theirs["time"] / own["time"], own["loglike"] - theirs["loglike"]
+    # A robust fit maximises nothing, so there the two should merely agree.
+    assert not gain < -1e-3, f"{title}: {peer} reached a log-likelihood higher by {-gain}"
+    aim = f"{target}" + " **missed**" * (ratio < target)
+    gain = "" if np.isnan(gain) else f"{round(gain, 4) + 0:+.4f}"
+    return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", aim, gain]
+
+
+def main(chosen):
+    rows, notes = [], []
+    for workload in chosen or WORKLOADS:
+        title, make, formula, runs, targets = WORKLOADS[workload]
+        with tempfile.TemporaryDirectory() as folder:
+            data, path = make(), f"{folder}/data"
+            data.to_numpy(float).T.tofile(path)
+            arguments = [formula, path, ",".join(data.columns), str(runs), str(PATIENCE)]
+            own = measure("robustmix", workload, arguments)
+            if workload in ("zip", "zinb"):
+                robust = measure("robust", workload, arguments)
+                ratio = robust["time"] / own["time"]
+                notes.append(f'{title}, `"robust"`: {shown(robust)}, or {ratio:.1f} times `"ml"`.')
+            if workload == "zip":
+                unit = measure("pass", workload, arguments)["time"]
+                notes.append(
+                    f"One plain NumPy pass over the million rows takes {unit:.3f} s. "
+                    f'`"ml"` costs {own["time"] / unit:.1f} such passes, formula included, and '
+                    f'`"robust"` {robust["time"] / unit:.0f}.'
+                )
+            for peer, target in targets.items():
+                theirs = measure(peer, workload, arguments)
+                rows.append(compared(title, own, peer, theirs, target))
+            if workload == "small":
+                each = measure("bootstrap", workload, [*arguments[:3], "5", str(PATIENCE)])
+                each |= {"time": each["time"] / REPLICATES, "loglike": np.nan}
+                rows.append(compared("A bootstrap replicate of it", each, "pscl", theirs, 20))
+    header = [
+        "Workload",
+        "robustmix",
+        "Peer",
+        "Its figures",
+        "Times as fast",
+        "Target",
+        "Log-likelihood gained",
+    ]
+    text = table(header, rows) + "\n" + "".join(f"- {note}\n" for note in notes)
+    if chosen:
+        print(text)
+    else:
+        publish("speed", "peers", text)
+        plot([row for row in rows if row[4]])
+
+
+def plot(rows):
+    import matplotlib.pyplot as plt
+
+    ax = plt.subplots(figsize=(7, 3.6), layout="constrained")[1]
+    labels = [f"{row[0]}, against {row[2]}" for row in rows]
+    bars = ax.barh(labels, [float(row[4]) for row in rows], color="#56B4E9")
+    ax.bar_label(bars, padding=3)
+    targets = [float(str(row[5]).split()[0]) for row in rows]
+    ax.plot(targets, labels, "k|", markersize=14, label="target")
+    ax.set(xscale="log", xlim=(1, 500), xlabel="times as fast")
+    ax.invert_yaxis()
+    ax.legend()
+    ax.figure.savefig(DOCS / "speed.png", dpi=100)
+
+
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["--contestant"]:
+        contestant(*sys.argv[2:])
+    else:
+        main(sys.argv[1:])

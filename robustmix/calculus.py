@@ -42,17 +42,18 @@ def _plus(left: Mapping[Key, Numeric], right: Mapping[Key, Numeric]) -> dict[Key
     return total
 
 
+def _product(term: Numeric, factor: Numeric) -> Numeric:
+    return factor if type(term) is float and term == 1.0 else term * factor
+
+
 def _times(terms: Mapping[Key, Numeric], factor: Numeric) -> dict[Key, Numeric]:
-    return {
-        key: factor if type(term) is float and term == 1.0 else term * factor
-        for key, term in terms.items()
-    }
+    return {key: _product(term, factor) for key, term in terms.items()}
 
 
 def _outer(gradient: Mapping[int, Numeric], factor: Numeric) -> dict[tuple[int, int], Numeric]:
     scaled = _times(gradient, factor)
     pairs = combinations_with_replacement(sorted(gradient), 2)
-    return {(a, b): scaled[a] * gradient[b] for a, b in pairs}
+    return {(a, b): _product(gradient[b], scaled[a]) for a, b in pairs}
 
 
 @dataclass(slots=True)  # never changed, but freezing would triple the cost of making one

@@ -11,7 +11,8 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["calculus", "exceptions"],
     ["messages"],
-    ["families", "solvers", "storage", "datasets"],
+    ["solvers", "storage", "datasets"],
+    ["families"],
     ["likelihoods"],
     ["estimators", "formula"],
     ["inference"],

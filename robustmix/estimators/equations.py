@@ -10,7 +10,6 @@ from robustmix.calculus import Array, Dual, Jet, Numeric
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import stack_blocks, sum_blocks
 from robustmix.solvers.newton import Solution, Totals, newton
 
 
@@ -93,36 +92,36 @@ class Equations:
             functions[key] = function if trust is None else function * trust
         return replace(terms, functions=functions)
 
+    def sum(
+        self, of: Callable[["Equations"], tuple[Any, ...]], size: int | None = None
+    ) -> tuple[Any, ...]:
+        """Add up what the equations of each block of rows give."""
+        likelihood, function = self.likelihood, self.function  # the rows must not travel
+        return self.rows.sum(lambda rows: of(Equations(likelihood, rows, function)), size)
+
     def totals(self, params: Array) -> Totals:
-        value, gradient, curvature, *support = sum_blocks(
-            lambda block: self.on(self.rows[block])._sums(params), self.rows, self.rows.block_size
-        )
-        return Totals(value, gradient, curvature, *support)
+        return Totals(*self.sum(lambda block: block._sums(params)))
 
     def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
-        return stack_blocks(
-            lambda block: of(self.on(self.rows[block]).terms(params)),
-            self.rows,
-            self.rows.block_size,
-        )
+        return self.rows.stack(lambda rows: of(self.on(rows).terms(params)))
 
     def contributions(self, params: Array) -> Array:
         """Return the estimating function, rows by parameters, without frequency weights."""
 
-        def of_block(block: slice) -> Array:
-            part = self.on(self.rows[block])
-            values = {key: f.value for key, f in part.terms(params).functions.items()}
-            return spread(self.likelihood, params, part.rows, values)
+        def of_block(rows: Rows) -> Array:
+            values = {key: f.value for key, f in self.on(rows).terms(params).functions.items()}
+            return spread(self.likelihood, params, rows, values)
 
-        return stack_blocks(of_block, self.rows, self.rows.block_size)
+        return self.rows.stack(of_block)
 
     def reach(self, step: Array) -> float:
         """Return the largest change that a step makes to any row's linear predictor."""
-        largest = 0.0
-        for predictor in self.likelihood.predictors:
-            change = predictor.change(step, self.rows)
-            largest = max(largest, change.max(), -change.min())
-        return largest
+
+        def of_block(rows: Rows) -> Array:
+            changes = (predictor.change(step, rows) for predictor in self.likelihood.predictors)
+            return np.array([max(change.max(), -change.min()) for change in changes])
+
+        return float(self.rows.stack(of_block).max())
 
     def solve(self, start: Array, *, maxiter: int, tol: float, ridge: float = 0.0) -> Solution:
         """Solve by Newton's method. A ``ridge`` ties the solution loosely to the start."""
@@ -137,7 +136,7 @@ class Equations:
             )
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
-        coarse_tol = tol * min(len(self.rows) / 1000, 1000) ** 2
+        coarse_tol = tol * min(len(self.rows) / 2000, 400) ** 3
         evaluate = tied if ridge else self.totals
         return newton(evaluate, start, self.reach, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol)
 
@@ -157,9 +156,9 @@ class Equations:
                 for other_key, slope in function.partials.items():
                     if symmetric and other_key > key:
                         continue
-                    weighted = design * slope
                     for other in predictors[other_key].blocks:
-                        product = weighted @ predictors[other_key].design(other, params, rows)
+                        columns = predictors[other_key].design(other, params, rows).T
+                        product = cross_product(design, slope, columns)
                         curvature[block.span, other.span] -= product
                         if symmetric and other_key < key:
                             curvature[other.span, block.span] -= product.T
@@ -191,6 +190,11 @@ class Equations:
         return np.tensordot(z * functions, gradients, axes=([0, 1], [0, 1]))
 
 
+def cross_product(left: Array, weights: Numeric, right: Array) -> Array:
+    """Return left @ diag(weights) @ right.T, weighting whichever is smaller."""
+    return (left * weights) @ right.T if len(left) <= len(right) else left @ (right * weights).T
+
+
 def through_links(natural: Dual, predicted: Sequence[Predicted]) -> Dual:
     """Turn derivatives in the natural predictors into derivatives in the linear ones."""
     partials = {
@@ -204,7 +208,7 @@ def spread(
     likelihood: Likelihood, params: Array, rows: Rows, by_predictor: Mapping[int, Numeric]
 ) -> Array:
     """Turn a column per linear predictor into a column per parameter."""
-    columns = np.zeros((len(rows), likelihood.size))
+    columns = np.zeros((len(rows), likelihood.size), order="F")
     for key, values in by_predictor.items():
         for block in likelihood.predictors[key].blocks:
             columns[:, block.span] += likelihood.predictors[key].design(

@@ -51,7 +51,8 @@ class Estimate:
     each row was believed (None: fully), ``trust`` is their factor for leverage, and ``misgivings``
     become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A
     method whose standard errors come from the bootstrap can ``refit`` other rows. A Hellinger fit
-    minimises a ``criterion``, and its equations only say which rows and likelihood it has.
+    minimises a ``criterion``, and its equations only say which rows and likelihood it has. On a
+    cluster, ``weights`` and ``trust`` are the sample's, and ``weigh`` gives any partition's.
     """
 
     problem: Problem
@@ -65,3 +66,4 @@ class Estimate:
     flaw: str | None = None
     criterion: Criterion | None = None
     refit: Callable[[Rows], Solution] | None = None
+    weigh: Callable[[Rows], tuple[Array, Array]] | None = None

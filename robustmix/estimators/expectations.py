@@ -9,7 +9,6 @@ from robustmix.estimators.equations import Equations
 from robustmix.likelihoods.distribution import Distribution
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import sum_blocks
 
 
 def possible_rows(likelihood: Likelihood, params: Array, rows: Rows) -> Rows:
@@ -23,13 +22,13 @@ def expected_factors(equations: Equations, params: Array) -> tuple[Array, Array]
     """Return both factors of the sandwich as expectations under the fitted model."""
     likelihood = equations.likelihood
 
-    def of_block(block: slice) -> tuple[Array, Array]:
-        possible = possible_rows(likelihood, params, equations.rows[block])
-        functions = equations.on(possible).contributions(params)
+    def of_block(block: Equations) -> tuple[Array, Array]:
+        possible = possible_rows(likelihood, params, block.rows)
+        functions = block.on(possible).contributions(params)
         scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
         # A function with mean zero has minus its expected derivative equal to E(function score').
         weighted = functions.T * possible.weights
         return weighted @ scores, weighted @ functions
 
-    curvature, meat = sum_blocks(of_block, equations.rows, size=128)
+    curvature, meat = equations.sum(of_block, size=128)
     return curvature, meat

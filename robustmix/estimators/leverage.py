@@ -1,49 +1,130 @@
 """Weights that keep rows with outlying covariates from steering a fit."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.solvers.blocks import stack_blocks
-from robustmix.solvers.linear import factorise, weighted_quantile
+from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
+from robustmix.solvers.blocks import BLOCK_ROWS
+from robustmix.solvers.linear import factorise
+from robustmix.solvers.threads import on_threads
 
 _TRUSTED, _REJECTED = 4.0, 7.0  # distances from the median, in normal standard deviations
 _NORMAL_Q90 = 1.2816
+_SKETCH_POINTS = 400_000  # that all partitions together send of a covariate
+
+Spread = tuple[float, float, float]  # a median, and the standard deviations below and above it
+Screen = Callable[[Rows], Rows]
 
 
-def hat_weights(design: Array, weights: Array) -> Array:
-    """Return sqrt(1 - h), with h the diagonal of the design's hat matrix."""
-    inverse = factorise(design, weights).inverse()
-    hat = stack_blocks(lambda rows: ((design[rows] @ inverse) ** 2).sum(axis=1), design)
-    # The only row of a level has h = 1, and is all that there is to fit that level to.
-    return np.sqrt(np.maximum(1 - hat / weights.sum(), 1e-4))
+def screen(rows: Rows, x_weights: str | Array) -> Screen:
+    """Learn from all rows what is outlying, and return what gives any of them their ``trust``."""
+    parts = [part for part in (MAIN, MIXING) if part in rows.designs]
+    if not isinstance(x_weights, str):
+        return lambda some: replace(some, trust=dict.fromkeys(parts, x_weights))
+    if x_weights == "hat":
+        return partial(_by_hat, {part: _hat_root(rows, part) for part in parts})
+    if x_weights == "robust":
+        return partial(_by_distance, parts, _spreads(rows))
+    return lambda some: some
 
 
 def distance_weights(covariates: Iterable[Array], weights: Array) -> Array:
     """Weight each row by its most outlying covariate."""
-    largest = np.zeros(len(weights))
-    for values in covariates:
-        largest = np.maximum(largest, _distance(values, weights))
+    columns = list(covariates)
+    return _weights(columns, [_spread(values, weights) for values in columns], len(weights))
+
+
+def _own_design(rows: Rows, part: str) -> Array:
+    shared = part == MAIN and SHARED in rows.designs
+    return np.hstack([rows.designs[MAIN], rows.designs[SHARED]]) if shared else rows.designs[part]
+
+
+def _hat_root(rows: Rows, part: str) -> Array:
+    """Return the matrix that takes a row to one whose squared length is its hat value."""
+    rough = factorise(_own_design(rows, part), rows.weights).inverse()
+    if rows.whole is None:
+        return rough / np.sqrt(rows.weights.sum())
+
+    def gram(some: Rows) -> tuple[Array]:
+        design = _own_design(some, part) @ rough
+        return ((design.T * some.weights) @ design,)
+
+    return rough @ np.linalg.inv(np.linalg.cholesky(rows.sum(gram)[0]).T)
+
+
+def _by_hat(roots: Mapping[str, Array], rows: Rows) -> Rows:
+    def trust(part: str, some: Rows) -> Array:
+        hat = ((_own_design(some, part) @ roots[part]) ** 2).sum(axis=1)
+        # The only row of a level has h = 1, and is all that there is to fit that level to.
+        return np.sqrt(np.maximum(1 - hat, 1e-4))
+
+    return replace(rows, trust={part: rows.stack(partial(trust, part)) for part in roots})
+
+
+def _by_distance(parts: Sequence[str], spreads: Sequence[Spread], rows: Rows) -> Rows:
+    # One weight for all parts: a wrong covariate in either spoils the row's posterior.
+    trust = dict.fromkeys(parts, _weights(rows.covariates, spreads, len(rows)))
+    return replace(rows, trust=trust, covariates=())  # nothing need screen them again
+
+
+def _weights(covariates: Sequence[Array], spreads: Sequence[Spread], count: int) -> Array:
+    largest = np.zeros(count)
+    for values, (median, below, above) in zip(covariates, spreads, strict=True):
+        far = np.flatnonzero(
+            (values > median + _TRUSTED * above) | (values < median - _TRUSTED * below)
+        )
+        gaps = values[far] - median
+        largest[far] = np.maximum(largest[far], np.maximum(gaps / above, -gaps / below))
     excess = np.clip((largest - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
     return (1 - excess**2) ** 2
 
 
-def _distance(values: Array, weights: Array) -> Array:
+def _spreads(rows: Rows) -> list[Spread]:
+    if rows.whole is None:
+        run = on_threads if len(rows) > 50 * BLOCK_ROWS else map
+        return list(run(lambda values: _spread(values, rows.weights), rows.covariates))
+    size = max(_SKETCH_POINTS // len(rows.whole), 200)
+    sketches = rows.collect(lambda some: [_sketch(x, some.weights, size) for x in some.covariates])
+    return [_spread(*np.hstack(own)) for own in zip(*sketches, strict=True)]
+
+
+def _in_order(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the sorted values, and the share of the weight before each and after the last."""
+    if weights.min() == weights.max():
+        return np.sort(values), np.linspace(0, 1, len(values) + 1)
+    order = np.argsort(values)
+    return values[order], (total := np.append(0, np.cumsum(weights[order]))) / total[-1]
+
+
+def _sketch(values: Array, weights: Array, size: int) -> Array:
+    """Return at most ``size`` values and weights that have nearly the same quantiles."""
+    if len(values) <= size:
+        return np.array([values, weights])
+    ordered, shares = _in_order(values, weights)
+    points = ordered[np.searchsorted(shares, (np.arange(size) + 0.5) / size) - 1]
+    return np.array([points, np.full(size, weights.sum() / size)])
+
+
+def _spread(values: Array, weights: Array) -> Spread:
     """Measure each side of the median by its own spread, so that a skewed tail is no outlier."""
-    deviation = values - weighted_quantile(values, weights, 0.5)
-    sides = [deviation > 0, deviation < 0]
-    shares = [weights @ side / weights.sum() for side in sides]
-    spreads = [
-        # The column's 90% (or 10%) quantile. Where ties leave a thin side, that side's own 80%.
-        weighted_quantile(
-            np.abs(deviation[side]), weights[side], 1 - 0.1 / share if share >= 0.2 else 0.8
-        )
-        if share
-        else np.inf
-        for side, share in zip(sides, shares, strict=True)
-    ]
+    ordered, before = _in_order(values, weights)
+
+    def quantile(level: float) -> float:
+        ends = np.searchsorted(before, [level - 1e-12, level + 1e-12]) - 1
+        return float(ordered[ends.clip(0, len(ordered) - 1)].mean())
+
+    median = quantile(0.5)
+    below, through = (before[np.searchsorted(ordered, median, side)] for side in ("left", "right"))
+    shares = [below, 1 - through]
+    # The column's 10% (or 90%) quantile. Where ties leave a thin side, that side's own 80%.
+    tails = [0.1 if share >= 0.2 else 0.2 * share for share in shares]
+    reaches = [median - quantile(tails[0]), quantile(1 - tails[1]) - median]
+    spreads = [r / _NORMAL_Q90 if s > 0 else np.inf for r, s in zip(reaches, shares, strict=True)]
     for own, other in ((0, 1), (1, 0)):
         if shares[own] < 0.1 <= shares[other]:  # these few may all be outliers
             spreads[own] = spreads[other]
-    return np.abs(deviation) * _NORMAL_Q90 / np.where(sides[0], *spreads)
+    return median, spreads[0], spreads[1]

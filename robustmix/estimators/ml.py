@@ -1,6 +1,7 @@
 """Maximum likelihood by Newton's method."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,11 +12,12 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.search.conclusion import conclude
 from robustmix.estimators.search.roots import Found, search
-from robustmix.estimators.starts import pilot_rows, plain_starts
+from robustmix.estimators.starts import pilot_rows, plain_starts, refined
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import whole_number
 from robustmix.solvers.newton import Solution
+from robustmix.solvers.threads import on_workers
 
 SAME_MAXIMUM = 1e-6
 _TETHER = 1.0  # a first stage tied this loosely to its start does not wander off to a boundary
@@ -58,24 +60,39 @@ def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Asc
     routes = [(start, start) for start in starts]
     if n_starts > 1 or sample is not problem.rows:
         pilot = Equations(likelihood, sample)
-        ends = [pilot.solve(start, maxiter=30, tol=1e-2, ridge=_TETHER).params for start in starts]
+        ends = on_workers(partial(_tethered, pilot), starts)
         routes = list(zip(starts, ends, strict=True))
         if routes and sample is not problem.rows:  # all rows are too many to visit from each
-            routes = [max(routes, key=lambda route: _height(pilot.totals(route[1]).value))]
+            start, end = max(routes, key=lambda route: _height(likelihood.total(route[1], sample)))
+            routes = [(start, refined(pilot.on(problem.rows), end, rng))]
 
     equations = Equations(likelihood, problem.rows)
-    ascents = [
-        Ascent(start, end, equations.solve(end, maxiter=control.iterations(), tol=control.tol))
-        for start, end in [*zip(given, given, strict=True), *routes]
-    ]
+    ascents: list[Ascent] = []
+    for start, end in [*zip(given, given, strict=True), *routes]:
+        if not any(_is_beside(equations, end, ascent.solution) for ascent in ascents):
+            solution = equations.solve(end, maxiter=control.iterations(), tol=control.tol)
+            ascents.append(Ascent(start, end, solution))
     summit = max(_height(ascent.solution.totals.value) for ascent in ascents) - SAME_MAXIMUM
     tied = [ascent for ascent in ascents if _height(ascent.solution.totals.value) >= summit]
     return next((ascent for ascent in tied if ascent.solution.converged), tied[0])
 
 
+def _tethered(pilot: Equations, start: Array) -> Array:
+    return pilot.solve(start, maxiter=30, tol=1e-2, ridge=_TETHER).params
+
+
+def _is_beside(equations: Equations, params: Array, maximum: Solution) -> bool:
+    """Say whether a point is so near a known maximum that it can only lead there."""
+    gap = params - maximum.params
+    near = maximum.converged and gap @ maximum.totals.curvature @ gap < 0.25
+    return bool(near and equations.reach(gap) < 0.25)
+
+
 def _best_of_mixture(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
+    likelihood = problem.likelihood
+
     def polish(rows: Rows, start: Array) -> tuple[Solution, Array]:
-        equations = Equations(problem.likelihood, rows)
+        equations = Equations(likelihood, rows)
         return equations.solve(start, maxiter=control.iterations(), tol=control.tol), np.ones(1)
 
     found = search(problem, control, n_starts, "ml", polish)

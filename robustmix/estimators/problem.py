@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from robustmix.families.links import soft_limit
 from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.likelihood import Likelihood, Predictor
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
-from robustmix.solvers.linear import factorise
+from robustmix.solvers.linear import factorise, transformed
 
 
 @dataclass(frozen=True)
@@ -28,17 +30,15 @@ class Problem:
 
         ``typical`` keeps rows from setting the designs' scale, without leaving them out.
         """
-        if rows.trust:
-            heard = np.max(list(rows.trust.values()), axis=0) > 0
-            rows = rows if heard.all() else rows[heard]
-        curve, unit, transforms, designs = likelihood.main.curve, _unit(likelihood, rows), {}, {}
+        heard = _heard(rows)
+        y = rows.y if heard is None else rows.y[heard]
+        curve, unit, transforms = likelihood.main.curve, _unit(likelihood, y), {}
         for part, design in rows.designs.items():
             weights = rows.trusted_weights(MIXING if part == MIXING else MAIN) * typical
             slopes = design if curve is None else curve.jacobian(curve.start, design)
             transforms[part] = factorise(slopes, weights).inverse() * (
                 1.0 if part == MIXING else unit
             )
-            designs[part] = (transforms[part].T @ design.T).T if curve is None else design
         if curve is not None:
             curve = Curve(
                 curve.function, np.linalg.solve(transforms[MAIN], curve.start), transforms[MAIN]
@@ -48,7 +48,7 @@ class Problem:
         for block in (block for p in likelihood.predictors for block in p.blocks):
             if block.design is not None:
                 basis[block.span, block.span] = transforms[block.design]
-        limit = likelihood.family.parent.tau_limit(rows.y)
+        limit = likelihood.family.parent.tau_limit(y)
         link = None if limit is None else soft_limit(*limit)
         predictors = [
             replace(p, link=link)
@@ -59,7 +59,9 @@ class Problem:
             for p in likelihood.predictors
         ]
         working = replace(likelihood, predictors=tuple(predictors))
-        return cls(working, replace(rows, designs=designs), basis)
+        return cls(
+            working, rows.map(partial(_in_working, transforms if curve is None else {})), basis
+        )
 
     def reported(self, params: Array) -> Array:
         reported = self.basis @ params
@@ -87,12 +89,26 @@ class Problem:
         return [predictor for predictor in self.likelihood.predictors if predictor.is_dispersion]
 
 
-def _unit(likelihood: Likelihood, rows: Rows) -> float:
+def _heard(rows: Rows) -> Array | None:
+    """Return the positions of the rows that have any leverage weight, unless all do."""
+    heard = np.any([trust > 0 for trust in rows.trust.values()] or [True], axis=0)
+    return None if heard.all() else np.flatnonzero(heard)
+
+
+def _in_working(transforms: Mapping[str, Array], rows: Rows) -> Rows:
+    heard = _heard(rows)
+    if not transforms:
+        return rows if heard is None else rows[heard]
+    designs = {part: transformed(x, transforms[part], heard) for part, x in rows.designs.items()}
+    return replace(rows if heard is None else replace(rows, designs={})[heard], designs=designs)
+
+
+def _unit(likelihood: Likelihood, y: Array) -> float:
     """Return a sizeable change in the mean's linear predictor, which may be in the units of y."""
     family, link = likelihood.family.parent, likelihood.main.link
     if family.scale == "logit" or (family.scale == "log" and link is None):
         return 1.0
-    nonzero = rows.y[rows.y != 0]
+    nonzero = y[y != 0]
     size = np.abs(nonzero).mean()
     unit = (nonzero.std() or size) if family.scale == "identity" else 1.0
     if link is not None:

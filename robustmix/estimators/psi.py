@@ -44,6 +44,9 @@ class Bisquare:
         self._tuning = tuning
         self._table = lru_cache(maxsize=64)(self._new_table)
 
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return Bisquare, (self._tuning,)  # another process makes its own tables
+
     def __call__(self, y: Array, state: State, *, m_scale: bool = False) -> Bounded:
         family, at, log_density = state.family, state.at, state.log_density
         deviance = family.deviance(y, at, log_density)

@@ -1,8 +1,7 @@
 """Robust expectation-solution: the E step stays, and each M step becomes a bounded equation."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from robustmix.calculus import Array
 from robustmix.estimators.efficiency import tuning_for_target
 from robustmix.estimators.equations import Equations, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.leverage import distance_weights, hat_weights
+from robustmix.estimators.leverage import Screen, screen
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.psi import Bisquare
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
@@ -20,13 +19,13 @@ from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import (
     PILOT_RIDGE,
     pilot_rows,
+    refined,
     resistant_start,
     without_leverage_outliers,
 )
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
+from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.messages import choose, number_between, whole_number
-from robustmix.solvers.blocks import sum_blocks
 from robustmix.solvers.newton import Solution
 
 _TUNINGS = {"quantile": (0.3, 1e-4), "huber": (0.3, 5.0), "bisquare": (2.5, 15.0)}  # strict, loose
@@ -71,8 +70,9 @@ def fit_res(
     if isinstance(x_weights, str):
         x_weights = choose("x_weights", x_weights, ("hat", "robust", "none"))
 
-    trust = _trust(rows, x_weights)
-    problem = Problem.of(likelihood, replace(rows, trust=trust))
+    screened = screen(rows, x_weights)
+    rows = rows.map(screened)
+    problem = Problem.of(likelihood, rows)
     function = RobustFunction.of(psi, tuning)
     equations = Equations(problem.likelihood, problem.rows, function)
     found: list[Found] = []
@@ -84,7 +84,7 @@ def fit_res(
             control,
             n_starts,
             "robust",
-            partial(_polish, problem, function.smooth(), max(control.tol * 100, 1e-6)),
+            partial(_polish, problem.likelihood, function.smooth(), max(control.tol * 100, 1e-6)),
         )
         start = found[0].solution.params
     else:
@@ -108,7 +108,7 @@ def fit_res(
     else:
         solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
 
-    leverage = np.min(list(trust.values()), axis=0) if trust else np.ones(len(rows))
+    leverage = _leverage(rows)
     weights = leverage.copy()
     weights[leverage > 0] *= equations.per_row(solution.params, _kept)
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
@@ -126,13 +126,31 @@ def fit_res(
     estimate = Estimate(
         problem, equations, solution, settings, weights.clip(0, 1), leverage, misgivings
     )
+    if rows.whole is not None:
+        anchor = equations.function.anchor  # type: ignore[attr-defined]
+        reported = replace(function, anchor=None if anchor is None else problem.reported(anchor))
+        weigh = partial(_weigh, likelihood, problem.reported(solution.params), reported, screened)
+        estimate = replace(estimate, weigh=weigh)
     return conclude(estimate, found, control)
 
 
+def _leverage(rows: Rows) -> Array:
+    return reduce(np.minimum, rows.trust.values(), np.ones(len(rows)))
+
+
+def _weigh(
+    likelihood: Likelihood, params: Array, function: RobustFunction, screened: Screen, rows: Rows
+) -> tuple[Array, Array]:
+    """Return the weights of one partition's rows, and their factors for leverage."""
+    leverage = _leverage(screened(rows))
+    kept = Equations(likelihood, rows, function).per_row(params, _kept)
+    return np.where(leverage > 0, leverage * kept, 0.0).clip(0, 1), leverage
+
+
 def _polish(
-    problem: Problem, function: RobustFunction, tol: float, rows: Rows, start: Array
+    likelihood: Likelihood, function: RobustFunction, tol: float, rows: Rows, start: Array
 ) -> tuple[Solution, Array]:
-    equations = Equations(problem.likelihood, rows, function)
+    equations = Equations(likelihood, rows, function)
     solution = equations.solve(start, maxiter=60, tol=tol)
     return solution, equations.per_row(solution.params, _kept)
 
@@ -140,21 +158,6 @@ def _polish(
 def _kept(terms: RowTerms) -> Array:
     assert terms.kept is not None
     return terms.kept
-
-
-def _trust(rows: Rows, x_weights: str | Array) -> Mapping[str, Array]:
-    parts = [part for part in (MAIN, MIXING) if part in rows.designs]
-    if not isinstance(x_weights, str):
-        return dict.fromkeys(parts, x_weights)
-    if x_weights == "hat":
-        designs = {part: rows.designs[part] for part in parts}
-        if SHARED in rows.designs:
-            designs[MAIN] = np.hstack([designs[MAIN], rows.designs[SHARED]])
-        return {part: hat_weights(design, rows.weights) for part, design in designs.items()}
-    if x_weights == "robust":
-        # One weight for all parts: a wrong covariate in either spoils the row's posterior.
-        return dict.fromkeys(parts, distance_weights(rows.covariates, rows.weights))
-    return {}
 
 
 def _start(
@@ -172,7 +175,8 @@ def _start(
         return smooth.solve(start, maxiter=50, tol=1e-8).params
     if sample is not problem.rows:
         pilot = Equations(likelihood, sample, function)
-        return pilot.solve(start, maxiter=50, tol=1.0, ridge=PILOT_RIDGE).params
+        start = pilot.solve(start, maxiter=50, tol=1.0, ridge=PILOT_RIDGE).params
+        return refined(pilot.on(problem.rows), start, rng)
     return start
 
 
@@ -198,8 +202,7 @@ def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
     """Object if the family's rows keep far less bisquare weight than the model predicts."""
     likelihood, bisquare = problem.likelihood, Bisquare(DEFAULT_TUNING["bisquare"])
 
-    def weights(block: slice) -> tuple[float, float]:
-        rows = problem.rows[block]
+    def weights(rows: Rows) -> tuple[float, float]:
         density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
         seen = expected = 0.0
         for state, posterior in zip(density.states, density.posteriors, strict=True):
@@ -209,7 +212,7 @@ def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
                 expected += rows.weights @ (posterior * bounded.expected_presence.value)
         return seen, expected
 
-    seen, expected = sum_blocks(weights, problem.rows, problem.rows.block_size)
+    seen, expected = pilot_rows(likelihood, problem.rows, np.random.default_rng(0)).sum(weights)
     # A family with a dispersion absorbs overdispersion, so its losses are mostly real outliers.
     tolerable = 0.35 if likelihood.family.dispersion else 0.12
     if expected - seen < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):

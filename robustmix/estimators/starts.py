@@ -19,6 +19,7 @@ from robustmix.solvers.resistant import resistant_fit
 # Keeps a preliminary fit off the boundary, from where the real fit could not find its way back.
 PILOT_RIDGE = 0.05
 _PILOT_ROWS = 8192
+_HOLD = 1.0
 _RESISTANT_ROWS = 1000
 _PLAUSIBLE_DEVIANCE = 9.0
 _PLAUSIBLE_SCALES = 2.5
@@ -31,24 +32,38 @@ def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
     or nonzeros, whichever are rare.
     """
     if len(rows) <= 2 * size:
-        return rows
+        return rows if rows.whole is None else rows[:]
     if rows.groups is not None:  # whole groups, which a weight would lengthen and not repeat
         chosen = rng.random(rows.groups.max() + 1) < max(
             size / len(rows), 100 / (rows.groups.max() + 1)
         )
         return rows if chosen.all() else rows[chosen[rows.groups]]
-    interest = sum(np.einsum("ij,ij->i", design, design) for design in rows.designs.values())
-    interest = rows.weights * (interest + np.mean(interest))
-    zero = rows.y == 0
-    totals = np.bincount(zero, interest, minlength=2)
-    chance = np.minimum(interest * (size / np.count_nonzero(totals)) / totals[1 * zero], 1.0)
-    drawn = np.flatnonzero(rng.random(len(rows)) < chance)
-    sample = rows[drawn].reweighted(1 / chance[drawn])
-    return replace(sample, designs={k: np.asfortranarray(x) for k, x in sample.designs.items()})
+    lengths = rows.stack(
+        lambda some: np.sum([np.einsum("ij,ij->i", x, x) for x in some.designs.values()], axis=0)
+    )
+    lengths += lengths.mean()
+    interest, zero = np.multiply(lengths, rows.weights, out=lengths), rows.y == 0
+    totals = np.array([interest @ ~zero, interest @ zero])
+    interest *= (size / np.count_nonzero(totals) / totals).take(zero.view(np.uint8))
+    drawn = np.flatnonzero(rng.random(len(rows)) < interest)
+    return rows[drawn].reweighted(1 / np.minimum(interest[drawn], 1.0))
 
 
 def pilot_rows(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Rows:
     return subsample(rows, max(_PILOT_ROWS, 50 * likelihood.size), rng)
+
+
+def refined(equations: Equations, pilot: Array, rng: np.random.Generator) -> Array:
+    """Move a pilot's solution to that of a larger sample, which saves a pass over all rows."""
+    rows = equations.rows
+    if len(rows) < 50 * _PILOT_ROWS or rows.groups is not None:
+        return pilot
+    # The sample can miss a rare level, whose coefficient the ridge then holds still.
+    one_in_eight = np.arange(0, len(rows) - 7, 8) + rng.integers(8, size=len(rows) // 8)
+    larger = equations.on(replace(rows, covariates=())[one_in_eight])
+    totals = larger.totals(pilot)
+    step = np.linalg.solve(totals.curvature + _HOLD * np.eye(len(pilot)), totals.gradient)
+    return pilot + step if larger.reach(step) < 1 else pilot
 
 
 @dataclass(frozen=True)

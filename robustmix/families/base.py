@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from robustmix.calculus import Array, Dual, Jet, Numeric
-from robustmix.families.quadrature import normal_rule, summation_rule
+from robustmix.families.quadrature import NODE_ROWS, normal_rule, summation_rule
+from robustmix.solvers.blocks import stack_blocks
 
 THETA, TAU = 0, 1  # a family's own numbers for its two predictors
 VANISHING = -100.0  # a log mean at which any count family is at its small-mean limit
@@ -167,7 +168,10 @@ class CountFamily(Family):
         return Nodes(y, probability, log_density)
 
     def cdf(self, y: Array, at: Point) -> Array:
-        return np.minimum(self.nodes(at, upto=y).probability.sum(axis=1), 1.0)
+        def of_block(rows: slice) -> Array:
+            return self.nodes(at[rows], upto=y[rows]).probability.sum(axis=1)
+
+        return np.minimum(stack_blocks(of_block, y, NODE_ROWS), 1.0)
 
     def quantile(self, level: Numeric, at: Point) -> Array:
         """Search outwards from a Cornish-Fisher guess in growing strides, then bisect."""
@@ -189,9 +193,16 @@ class CountFamily(Family):
         return high
 
     def shortfall(self, limit: Dual, at: Point) -> Dual:
-        nodes = self.nodes(at, upto=limit.value)
-        at_fixed_limit = nodes.expect(Dual(limit.value[:, None] - nodes.y))
-        return at_fixed_limit + limit.compose(0.0, nodes.probability.sum(axis=1))
+        keys = (THETA, TAU) if self.dispersion else (THETA,)
+
+        def of_block(rows: slice) -> Array:
+            nodes = self.nodes(at[rows], upto=limit.value[rows])
+            mean = nodes.expect(Dual(limit.value[rows, None] - nodes.y))
+            slopes = (mean.partials[key] for key in keys)
+            return np.column_stack([nodes.probability.sum(axis=1), mean.value, *slopes])
+
+        below, value, *slopes = stack_blocks(of_block, limit.value, NODE_ROWS).T
+        return Dual(value, dict(zip(keys, slopes, strict=True))) + limit.compose(0.0, below)
 
     def rough_theta(self, y: Array, trials: Array | None) -> Array:
         return np.log(np.maximum(y, 0.4))

@@ -7,8 +7,9 @@ import numpy as np
 from robustmix.calculus import Array, Dual, Jet, safe_exp
 from robustmix.families.base import TAU, THETA, VANISHING, CountFamily, Moments, Point, tail_span
 from robustmix.families.poisson import log_factorial
-from robustmix.families.quadrature import summation_rule
+from robustmix.families.quadrature import NODE_ROWS, summation_rule
 from robustmix.families.table import Table
+from robustmix.solvers.blocks import stack_blocks
 
 _THETA_RANGE = (VANISHING, 24.0)  # where the normalising sum keeps its precision
 
@@ -90,7 +91,12 @@ def _span(mean: Array, nu: float) -> tuple[Array, Array]:
 
 def _sums(at: Point) -> _Sums:
     theta, inverse = np.unique(np.clip(at.theta, *_THETA_RANGE), return_inverse=True)
-    mean, nu = np.exp(theta), safe_exp(at.tau)
+    nu = safe_exp(at.tau)
+    table = stack_blocks(lambda rows: _sums_at(np.exp(theta[rows]), nu), theta, NODE_ROWS)
+    return _Sums(*(column[inverse].reshape(at.theta.shape) for column in table.T))
+
+
+def _sums_at(mean: Array, nu: float) -> Array:
     y, weights = summation_rule(*_span(mean, nu))
     factorial = log_factorial(y)
     log_rate = _solve_rate(mean, nu, y, weights, factorial)
@@ -106,8 +112,7 @@ def _sums(at: Point) -> _Sums:
     regression = expect(r * centred) / variance
     e = centred - regression[:, None] * r
     higher = (expect(product) for product in (squares * r, squares * e, r * e * e, e * e))
-    columns = (mean, log_rate, log_normaliser, centre, regression, variance, *higher)
-    return _Sums(*(column[inverse].reshape(at.theta.shape) for column in columns))
+    return np.column_stack([mean, log_rate, log_normaliser, centre, regression, variance, *higher])
 
 
 def _normalise(exponent: Array, weights: Array) -> tuple[Array, Array]:

@@ -87,26 +87,38 @@ class Geometric(NegativeBinomial):
 
 def _coefficient(y: Array, size: float) -> Array:
     """Return log choose(y + size - 1, y) and its first two derivatives in -log(size)."""
-    value = np.where(
-        y + 1 > size,
-        _log_rising(y + 1, size - 1) - special.gammaln(size),
-        _log_rising(size, y) - special.gammaln(y + 1),
-    )
-    if size < _ASYMPTOTIC:
-        first = size * (special.digamma(y + size) - special.digamma(size))
-        second = size**2 * (special.zeta(2, y + size) - special.zeta(2, size))
-    else:
+    if size >= _ASYMPTOTIC:
+        value = np.where(
+            y + 1 > size,
+            _log_rising(y + 1, size - 1) - special.gammaln(size),
+            _log_rising(size, y) - special.gammaln(y + 1),
+        )
         growth = np.log1p(y / size)
         d1, d2, d3, d4, d5 = (np.expm1(-k * growth) / size**k for k in range(1, 6))
         first = size * (growth - d1 / 2 - d2 / 12 + d4 / 120)
         second = size**2 * (d1 + d2 / 2 + d3 / 6 - d5 / 30)
-    return np.array([np.where(y == 0, 0.0, value), -first, first + second])
+    else:
+        value = _log_rising(y + 1, size - 1) - special.gammaln(size)
+        digamma, trigamma = _polygammas(y + size)
+        first = size * (digamma - special.digamma(size))
+        second = size**2 * (trigamma - special.zeta(2, size))
+    return np.where(y == 0, 0.0, [value, -first, first + second])
+
+
+def _polygammas(x: Array) -> tuple[Array, Array]:
+    inverse, small = 1 / x, x < _ASYMPTOTIC
+    square = inverse * inverse
+    digamma = np.log(x) - inverse / 2 - square * (1 / 12 - square * (1 / 120 - square / 252))
+    trigamma = inverse + square * (0.5 + inverse * (1 / 6 - square * (1 / 30 - square / 42)))
+    digamma[small], trigamma[small] = special.digamma(x[small]), special.zeta(2, x[small])
+    return digamma, trigamma
 
 
 def _log_rising(x: Numeric, steps: Numeric) -> Array:
     """Return log Gamma(x + steps) - log Gamma(x), accurately even when x is huge."""
-    end = x + steps
-    stirling = (x - 0.5) * np.log1p(steps / x) + steps * (np.log(end) - 1)
-    stirling += (1 / end - 1 / x) / 12 - (end**-3.0 - x**-3.0) / 360
-    direct = special.gammaln(end) - special.gammaln(x)
-    return np.where(np.minimum(x, end) < _ASYMPTOTIC, direct, stirling)
+    x, end = np.broadcast_arrays(x, x + steps)
+    value = (x - 0.5) * np.log1p(steps / x) + steps * (np.log(end) - 1)
+    value += (1 / end - 1 / x) / 12 - (1 / (end * end * end) - 1 / (x * x * x)) / 360
+    small = np.minimum(x, end) < _ASYMPTOTIC
+    value[small] = special.gammaln(end[small]) - special.gammaln(x[small])
+    return value

@@ -8,6 +8,7 @@ from robustmix.families.base import THETA, CountFamily, Moments, Point
 from robustmix.families.quadrature import by_count
 
 _LARGEST_RATE = 1e18  # NumPy's generator takes no more
+_SHORT_SUM = 20
 
 
 def log_factorial(y: Array) -> Array:
@@ -37,7 +38,16 @@ class Poisson(CountFamily):
         return Moments(mean, mean, Dual(1.0))
 
     def cdf(self, y: Array, at: Point) -> Array:
-        return np.where(y < 0, 0.0, special.pdtr(np.floor(np.maximum(y, 0)), safe_exp(at.theta)))
+        count, mean = np.broadcast_arrays(np.floor(y), safe_exp(at.theta))
+        short = np.where(count <= _SHORT_SUM, count, 0).clip(0, None).astype(np.int8)
+        series = np.ones(count.shape)
+        for j in range(short.max(initial=0), 0, -1):  # Horner's rule beats the incomplete gamma
+            series *= mean * (1 / j)
+            series *= short >= j
+            series += 1
+        below, long = np.minimum(series * np.exp(-mean), 1.0), ~(count <= _SHORT_SUM) | (mean > 500)
+        below[long] = special.pdtr(np.maximum(count[long], 0), mean[long])
+        return np.where(count < 0, 0.0, below)
 
     def shortfall(self, limit: Dual, at: Point) -> Dual:
         mean, last = safe_exp(at.theta), np.floor(limit.value).clip(-1, None)

@@ -7,10 +7,11 @@ import numpy as np
 
 from robustmix.calculus import Array
 
-_HEAD = 28  # counts summed one by one, since a density can be steep near zero
+_HEAD = 29  # counts summed one by one, since a density can be steep near zero
 _INTEGRAL = 64
 _WIDTH = _HEAD + _INTEGRAL + 3
 _LARGEST_LOOKUP = 4096
+NODE_ROWS = 1024  # rows whose nodes fit in the cache together
 
 
 @cache
@@ -33,7 +34,8 @@ def summation_rule(low: Array, high: Array) -> tuple[Array, Array]:
     Short ranges are summed exactly. An empty range has zero weights.
     """
     length = high - low + 1
-    steps = np.arange(int(np.clip(np.nan_to_num(length).max(initial=1), 1, _WIDTH)))
+    # NumPy sums in eight lanes, so whole lanes keep a row's rounding independent of other rows.
+    steps = np.arange(8 * np.ceil(np.clip(np.nan_to_num(length).max(initial=1), 1, _WIDTH) / 8))
     inside = steps < length[:, None]
     y = low[:, None] + np.where(inside, steps, 0)
     weights = inside.astype(float)
@@ -64,6 +66,8 @@ def by_count(function: Callable[[Array], Array], y: Array) -> Array:
     if size < 16:
         return function(y)
     counts = y.clip(0, size).astype(np.intp)
+    if counts.min() == size:
+        return function(y)
     values = function(np.arange(counts.max() + 1.0)).take(counts, axis=-1, mode="clip")
     others = counts != y
     if others.any():

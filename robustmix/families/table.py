@@ -1,5 +1,6 @@
 """Smooth functions of theta, tabulated where they are needed and interpolated."""
 
+import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -21,6 +22,7 @@ class Table:
     def __init__(self, function: Callable[[Point], Sequence[Dual]], tau: float) -> None:
         self._function = function
         self._tau = tau
+        self._lock = threading.Lock()
         self._keys = np.empty(0, dtype=np.int64)
         self._values = np.empty((0, 0))
         self._partials: list[list[int]] = []
@@ -30,23 +32,31 @@ class Table:
         cell = position.astype(np.int64)
         t = position - cell
         keys = cell if trials is None else cell + _KNOTS * trials.astype(np.int64)
-        first = np.searchsorted(self._keys, keys)
-        if (
-            not self._keys.size
-            or (self._keys.take(first + 3, mode="clip") != keys + 3).any()
-            or first.max(initial=0) + 3 >= self._keys.size
-        ):
-            needed = np.unique(keys)[:, None] + np.arange(4)
-            self._fill(np.setdiff1d(needed, self._keys), trials is not None)
-            first = np.searchsorted(self._keys, keys)
-
+        lowest = keys.min(initial=_KNOTS)
+        needed = (
+            np.flatnonzero(np.bincount(keys.ravel() - lowest)) + lowest if trials is None else None
+        )
+        with self._lock:
+            self._fill(np.unique(keys) if needed is None else needed, trials is not None)
+            known, values = self._keys, self._values
+        if needed is None or not keys.size:
+            first = np.searchsorted(known, keys)
+        else:  # a search for each cell is far cheaper than one for each row
+            first = np.searchsorted(known, np.arange(lowest, needed[-1] + 1)).take(keys - lowest)
         outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
         lagrange = (outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1))
-        terms = [weight * self._values.take(first + i, 1) for i, weight in enumerate(lagrange)]
-        columns = iter(sum(terms[1:], terms[0]))
+        total = lagrange[0] * values.take(first, 1)
+        for i in (1, 2, 3):
+            term = values[:, i:].take(first, 1)
+            total += np.multiply(term, lagrange[i], out=term)
+        columns = iter(total)
         return [Dual(next(columns), {key: next(columns) for key in own}) for own in self._partials]
 
-    def _fill(self, keys: Array, has_trials: bool) -> None:
+    def _fill(self, cells: Array, has_trials: bool) -> None:
+        knots = (cells[:, None] + np.arange(4)).ravel()
+        if self._keys.size:
+            knots = knots[self._keys.take(np.searchsorted(self._keys, knots), mode="clip") != knots]
+        keys = np.unique(knots) if knots.size else knots
         if not keys.size:
             return
         trials, knot = np.divmod(keys, _KNOTS)

@@ -14,6 +14,7 @@ import patsy
 from robustmix.calculus import Array
 from robustmix.formula.factors import Factor
 from robustmix.formula.terms import MOST_COLUMNS, Side
+from robustmix.solvers.blocks import block_size, map_blocks
 
 # A run of columns: the products of these factors, each coded by its contrasts or else numeric.
 Product = list[tuple[str, Array | None]]
@@ -30,6 +31,14 @@ class Coding:
 
     def design(self, values: Mapping[str, Array], n: int) -> Array:
         design = np.empty((n, len(self.names)), order="F")
+
+        def fill(rows: slice) -> None:
+            self._fill(design[rows], {name: value[rows] for name, value in values.items()})
+
+        list(map_blocks(fill, design, block_size(n, 1)))
+        return design
+
+    def _fill(self, design: Array, values: Mapping[str, Array]) -> None:
         columns = iter(design.T)
         for product in self.products:
             widths = [
@@ -42,7 +51,6 @@ class Coding:
                     for (name, coded), j in zip(product, reversed(choice), strict=True)
                 ]
                 next(columns)[:] = math.prod(pieces[1:], start=pieces[0]) if pieces else 1.0
-        return design
 
 
 def code(

@@ -31,6 +31,8 @@ def plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return column
+    if isinstance(dtype, np.dtype) and dtype in (float, np.int64) and _is_bare(column):
+        return column
     kind = types.infer_dtype(column) if types.is_object_dtype(dtype) else ""
     if types.is_bool_dtype(dtype) or kind == "boolean":
         return pd.Series(column.to_numpy(dtype=bool), copy=False)
@@ -41,6 +43,13 @@ def plain(column: pd.Series) -> pd.Series:
     if kind in ("date", "datetime") or (isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M"):
         return pd.to_datetime(column)
     return column
+
+
+def _is_bare(column: pd.Series) -> bool:
+    return isinstance(column.index, pd.RangeIndex) and (column.index.start, column.index.step) == (
+        0,
+        1,
+    )
 
 
 def is_number(column: pd.Series) -> bool:

@@ -50,6 +50,20 @@ class Recipe:
         }
         return Rows(np.zeros(n), designs, np.ones(n), offsets)
 
+    def complete(
+        self,
+        values: Mapping[str, Array],
+        responses: list[Array],
+        columns: Columns,
+        options: RowOptions,
+        selection: Selection,
+    ) -> Rows:
+        """Return rows that are ready to be fitted."""
+        rows = options.apply(self.rows(values, len(selection.kept)), selection)
+        names = [factor.expression.name for factor in self.response]
+        rows = with_response(rows, [value[:, 0] for value in responses], names, selection.index)
+        return replace(rows, covariates=self.covariates(values, columns))
+
 
 @dataclass(frozen=True)
 class Description:
@@ -79,6 +93,9 @@ class Sample:
     rows: Rows
     selection: Selection
     columns: Columns = field(default_factory=dict)
+
+    def __sizeof__(self) -> int:  # Dask spills by this
+        return self.rows.nbytes + self.selection.kept.nbytes + self.selection.index.nbytes
 
     def only(self, mask: Array) -> Sample:
         if mask.all():

@@ -62,10 +62,15 @@ class Factor:
 
 
 def learn(
-    expression: Expression, columns: Columns, index: pd.Index, *, numeric: bool = False
+    expression: Expression,
+    columns: Columns,
+    index: pd.Index,
+    known: Memory | None = None,
+    *,
+    numeric: bool = False,
 ) -> tuple[Factor, Array, Any]:
     """Return the factor, its values on this data, and the contrast that C() asked for."""
-    memory: Memory = []
+    memory = list(known or ())
     value = _run(expression, columns, memory)
     box = value if isinstance(value, Categorised) else None
     value = _as_rows(value if box is None else box.data, expression.name, index)
@@ -84,6 +89,19 @@ def learn(
         codes, levels = _codes(codes, levels, used, expression.name), used
     _check_levels(levels, expression.name)
     return Factor(expression, memory, levels, repeatable), codes, box and box.contrast
+
+
+def survey(
+    expression: Expression, columns: Columns, index: pd.Index, known: Memory
+) -> tuple[Memory, Array]:
+    """Return what transforms learn from these rows alone, and the first row of each level."""
+    memory = list(known)
+    value = _run(expression, columns, memory)
+    boxed = isinstance(value, Categorised)
+    value = _as_rows(value.data if boxed else value, expression.name, index)
+    if value.ndim == 2 or (is_number(value) and not boxed):
+        return memory, np.empty(0, dtype=int)
+    return memory, np.flatnonzero(~value.duplicated().to_numpy())[: MOST_COLUMNS + 1]
 
 
 def _check_levels(levels: list[Any], name: str) -> None:

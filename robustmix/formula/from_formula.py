@@ -1,7 +1,7 @@
 """A formula and a data frame to a model's data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,47 @@ import pandas as pd
 from robustmix.calculus import Array
 from robustmix.formula.coding import code
 from robustmix.formula.columns import is_number
-from robustmix.formula.data import Description, Recipe, RowOptions, Sample, describe, with_response
-from robustmix.formula.expressions import Reader
-from robustmix.formula.factors import Columns, Factor, learn
+from robustmix.formula.data import Description, Recipe, RowOptions, Sample, describe
+from robustmix.formula.expressions import Expression, Reader
+from robustmix.formula.factors import Columns, Factor, Memory, learn
 from robustmix.formula.source import Selection, Source
 from robustmix.formula.terms import Parsed, Side, parse, parse_side
 from robustmix.formula.tokens import Token, tokenise
 
 # A model's reading of the formula: the terms of each of its parts, and the formula in full.
 Arrangement = Callable[[Parsed], tuple[Mapping[str, Side], str]]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A formula as a model has arranged it, before anything is learnt from the rows."""
+
+    parsed: Parsed
+    sides: Mapping[str, Side]
+    formula: str
+    borrowed: Mapping[str, pd.Series]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return list(dict.fromkeys(e for side in self.sides.values() for e in side.expressions()))
+
+    @property
+    def column_names(self) -> list[str]:
+        everything = (*self.parsed.response, *self.expressions)
+        return list(dict.fromkeys(name for e in everything for name in e.columns))
+
+    def select(
+        self, source: Source, options: RowOptions, **choices: Any
+    ) -> tuple[Selection, Columns]:
+        """Return the rows to use, and the formula's columns in them."""
+        given = {
+            name: self.borrowed[name] if name in self.borrowed else source.column(name)
+            for name in self.column_names
+        }
+        weights = options.columns.get("freq_weights")
+        needed = [*given.items(), *options.needed()]
+        selection = Selection.of(source, needed, weights=weights, **choices)
+        return selection, {name: selection.take(column) for name, column in given.items()}
 
 
 def read_formula(
@@ -32,41 +64,52 @@ def read_formula(
     shared: str | None = None,
     **per_row: Any,
 ) -> tuple[Description, Sample]:
+    source = Source(data)
+    options = RowOptions(source, **per_row)
+    terms = read_terms(formula, source, arrange, environment, shared, [subset, *per_row.values()])
+    selection, columns = terms.select(source, options, subset=subset, missing=missing)
+    return learn_sample(terms, options, selection, columns, {})
+
+
+def read_terms(
+    formula: str,
+    source: Source,
+    arrange: Arrangement,
+    environment: Mapping[str, Any],
+    shared: str | None,
+    options: list[Any],
+) -> Terms:
+    """Parse the formula. Its '.' leaves out the columns that ``options`` name."""
     tokens = tokenise(formula)
     if shared is not None and not isinstance(shared, str):
         raise ValueError(f"shared must be terms as text, such as 'x1 + x2', not {shared!r}.")
     shared_tokens = tokenise((shared or "").strip().removeprefix("~"))
-    source = Source(data)
-    options = RowOptions(source, **per_row)
     borrowed = _borrowed_columns(tokens + shared_tokens, source, environment)
     reader = Reader(dict.fromkeys([*source.names, *borrowed]), environment)
-    spoken_for = {*options.origins.values(), subset if isinstance(subset, str) else None}
+    spoken_for = {value for value in options if isinstance(value, str)}
     parsed = parse(tokens, reader, [name for name in source.names if name not in spoken_for])
     if shared_tokens:
         parsed = replace(parsed, shared=parse_side(shared_tokens, reader, []))
-    sides, full_formula = arrange(parsed)
+    return Terms(parsed, *arrange(parsed), borrowed)
 
-    expressions = list(dict.fromkeys(e for side in sides.values() for e in side.expressions()))
-    given = {
-        name: borrowed[name] if name in borrowed else source.column(name)
-        for name in dict.fromkeys(c for e in (*parsed.response, *expressions) for c in e.columns)
-    }
-    selection = Selection.of(
-        source,
-        [*given.items(), *options.needed()],
-        subset=subset,
-        missing=missing,
-        weights=options.columns.get("freq_weights"),
-    )
-    columns = {name: selection.take(column) for name, column in given.items()}
-    index = selection.index
 
-    response = [learn(expression, columns, index, numeric=True) for expression in parsed.response]
+def learn_sample(
+    terms: Terms,
+    options: RowOptions,
+    selection: Selection,
+    columns: Columns,
+    memories: Mapping[str, Memory],
+) -> tuple[Description, Sample]:
+    """Learn levels, and whatever transforms have no ``memories`` of, and build the designs."""
+    parsed, sides, index = terms.parsed, terms.sides, selection.index
+    response = [
+        learn(e, columns, index, memories.get(e.name), numeric=True) for e in parsed.response
+    ]
     offsets = {offset for side in sides.values() for offset in side.offsets}
     factors, values, contrasts = {}, {}, {}
-    for e in expressions:
+    for e in terms.expressions:
         factors[e.name], values[e.name], contrasts[e.name] = learn(
-            e, columns, index, numeric=e in offsets
+            e, columns, index, memories.get(e.name), numeric=e in offsets
         )
     for name, value in [
         *((f.expression.name, v) for f, v, _ in response),
@@ -74,21 +117,18 @@ def read_formula(
     ]:
         if value.shape[1] != 1:
             raise ValueError(f"{name!r} has {value.shape[1]} columns, where one is needed.")
+
     codings = {part: code(side, factors, values, contrasts) for part, side in sides.items()}
     recipe = Recipe(
-        full_formula,
+        terms.formula,
         factors,
         codings,
         [factor for factor, _, _ in response],
         *_screened(sides, factors, values, columns),
     )
-
-    rows = options.apply(recipe.rows(values, len(index)), selection)
-    rows = with_response(
-        rows, [v[:, 0] for _, v, _ in response], [e.name for e in parsed.response], index
-    )
+    responses = [value for _, value, _ in response]
     sample = Sample(
-        replace(rows, covariates=recipe.covariates(values, columns)), selection, columns
+        recipe.complete(values, responses, columns, options, selection), selection, columns
     )
     description = describe(
         sample,

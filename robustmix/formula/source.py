@@ -16,6 +16,10 @@ from robustmix.formula.expressions import unknown_column
 from robustmix.messages import choose, listing, plural, refuse_rows
 
 
+def is_dask(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas, polars or Arrow table, a dict or a record array as a pandas frame."""
     if isinstance(data, pd.Series):
@@ -24,6 +28,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         return data
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if is_dask(data):
+        raise ValueError(
+            "A Dask DataFrame suits zeroinfl(), hurdle(), glm(), mixture() and their predict(). "
+            "For this, pass data.compute(), or a sample that fits in memory."
+        )
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     if isinstance(data, Mapping):
@@ -62,7 +71,7 @@ class Source:
             raise ValueError(unknown_column(name, self.names))
         if self.names.count(name) > 1:
             raise ValueError(f"The data has several columns called {name!r}. Rename or drop them.")
-        return pd.Series(self.frame.iloc[:, self.names.index(name)].array, copy=False)
+        return pd.Series(self.frame[self.frame.columns[self.names.index(name)]].array, copy=False)
 
     def per_row(self, option: str, value: Any) -> pd.Series:
         """Return an option given as a column name, a number, or a value for each row."""
@@ -108,6 +117,7 @@ class Selection:
         subset: Any = None,
         missing: str = "drop",
         weights: pd.Series | None = None,
+        may_be_empty: bool = False,
     ) -> Selection:
         """Keep the rows of ``subset`` that are complete and do not have a weight of zero."""
         raising = choose("missing", missing, ("drop", "raise")) == "raise"
@@ -125,7 +135,7 @@ class Selection:
                 refuse_rows(
                     absent, name, "is missing", np.full(len(absent), np.nan), source.index, advice
                 )
-        if not complete.any():
+        if not complete.any() and not may_be_empty:
             cause = (
                 f"missing values by column: {gaps}" if gaps else "check subset= and freq_weights="
             )

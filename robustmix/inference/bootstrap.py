@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import Parallel, delayed
 
 from robustmix.calculus import Array
 from robustmix.estimators.estimate import Control, Estimate
@@ -20,6 +21,7 @@ from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.linear import factorise
+from robustmix.solvers.threads import Job
 
 _BATCH = 10
 _MOST_COPIES = 20_000_000
@@ -104,11 +106,11 @@ def run(
     progress: bool | None,
 ) -> list[Any]:
     """Return the replicates that succeeded. Each has its own seed, whoever runs it."""
-    from joblib import Parallel, delayed
     from tqdm import tqdm
 
     seeds = np.random.SeedSequence(seed).spawn(reps)
-    batches = (delayed(_batch)(replicate, seeds[i : i + _BATCH]) for i in range(0, reps, _BATCH))
+    job = delayed(Job(partial(_batch, replicate)))
+    batches = (job(seeds[i : i + _BATCH]) for i in range(0, reps, _BATCH))
     outcomes: list[Any] = []
     with tqdm(
         total=reps, desc="bootstrap", disable=None if progress is None else not progress
@@ -119,22 +121,13 @@ def run(
     return [outcome for outcome in outcomes if outcome is not None]
 
 
-@np.errstate(all="ignore")
 def _batch(
     replicate: Callable[[np.random.Generator], Any], seeds: list[np.random.SeedSequence]
 ) -> list[Any]:
     outcomes = []
-    with _blas().limit(limits=1):  # threads would change the order of sums
-        for seed in seeds:
-            try:
-                outcomes.append(replicate(np.random.default_rng(seed)))
-            except (NoSoundFit, np.linalg.LinAlgError):
-                outcomes.append(None)  # the caller counts and reports failures
+    for seed in seeds:
+        try:
+            outcomes.append(replicate(np.random.default_rng(seed)))
+        except (NoSoundFit, np.linalg.LinAlgError):
+            outcomes.append(None)  # the caller counts and reports failures
     return outcomes
-
-
-@cache
-def _blas() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -7,7 +7,6 @@ from robustmix.estimators.equations import spread
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import sum_blocks
 
 
 def unit_weights(rows: Rows) -> Array:
@@ -19,18 +18,21 @@ def unit_weights(rows: Rows) -> Array:
 
 def proportions(likelihood: Likelihood, params: Array, rows: Rows) -> tuple[Array, Array]:
     """Return the mean mixing probabilities, and their gradients in the parameters."""
-    weights = unit_weights(rows)
 
-    def of_block(block: slice) -> tuple[Array, Array]:
-        part, share = rows[block], weights[block] / weights.sum()
+    def of_block(part: Rows) -> tuple[Array, Array]:
+        weights = unit_weights(part)
         priors = likelihood.priors(likelihood.predict(params, part), part)
-        gradients = [share @ spread(likelihood, params, part, prior.partials) for prior in priors]
-        return np.array([share @ prior.value for prior in priors]), np.array(gradients)
+        gradients = [weights @ spread(likelihood, params, part, p.partials) for p in priors]
+        return np.array([weights @ prior.value for prior in priors]), np.array(gradients)
 
-    values, gradients = sum_blocks(of_block, rows)
-    return values, gradients
+    values, gradients = rows.sum(of_block)
+    return values / values.sum(), gradients / values.sum()
 
 
 def classification_cost(likelihood: Likelihood, params: Array, rows: Rows) -> float:
     """Return what ICL adds to BIC: minus twice the log posterior of the assigned components."""
-    return float(-2 * unit_weights(rows) @ np.log(likelihood.posteriors(params, rows).max(axis=1)))
+
+    def of_block(part: Rows) -> tuple[float]:
+        return (unit_weights(part) @ np.log(likelihood.posteriors(params, part).max(axis=1)),)
+
+    return float(-2 * rows.sum(of_block)[0])

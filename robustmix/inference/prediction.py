@@ -12,7 +12,7 @@ from robustmix.inference.covariance import Covariance
 from robustmix.likelihoods.distribution import Branch, Distribution, average_quantile
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import stack_blocks
+from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
 
 
 @dataclass(frozen=True)
@@ -171,4 +171,5 @@ def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.G
             rng, part.groups
         )
 
-    return stack_blocks(of_block, rows, rows.block_size)
+    # Short blocks stay on one thread, and so take their random numbers in order.
+    return stack_blocks(of_block, rows, BLOCK_ROWS if rows.groups is None else len(rows))

@@ -1,27 +1,26 @@
 """The filling of a sandwich: the variance of the summed estimating functions."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.equations import Equations, RowTerms, spread
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.likelihoods.groups import Grouping
-from robustmix.solvers.blocks import map_blocks, sum_blocks
+from robustmix.solvers.blocks import map_blocks
 
 
 def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
     """Sum the rows' (or groups') outer products; given the bread, corrected for leverage."""
 
-    def of_block(block: slice) -> tuple[Array]:
-        part = equations.on(equations.rows[block])
+    def of_block(part: Equations) -> tuple[Array]:
         terms = part.terms(params)
         values = {key: function.value for key, function in terms.functions.items()}
         largest = np.zeros(len(part.rows))
-        for key, function in terms.functions.items() if bread is not None else ():
-            own = spread(part.likelihood, params, part.rows, {key: np.ones(1)})
-            slope = spread(part.likelihood, params, part.rows, function.partials)
-            leverage = -np.einsum("ij,ij->i", slope @ bread, own)
+        for key, leverage in () if bread is None else _leverages(part, params, terms, bread):
             values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
             largest = np.maximum(largest, leverage)
         columns = spread(part.likelihood, params, part.rows, values)
@@ -29,7 +28,7 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
             # A row that the fit all but passes through shows nothing of its variance, so the
             # model's stands in. Robust equations are far from linear, and need that sooner.
             ramp = (0.98, 0.99) if terms.kept is None else (0.4, 0.7)
-            modelled = np.interp(largest, ramp, (0.0, 1.0))
+            modelled = ((largest - ramp[0]) / (ramp[1] - ramp[0])).clip(0.0, 1.0)
             meat = (columns.T * (part.rows.weights * (1 - modelled))) @ columns
             if modelled.any():
                 scores = Equations(part.likelihood, part.rows.reweighted(modelled)[modelled > 0])
@@ -38,7 +37,25 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
         sums = Grouping.of(part.rows.groups, part.rows.weights).sums(columns)
         return (sums.T @ sums,)
 
-    return sum_blocks(of_block, equations.rows, equations.rows.block_size)[0]
+    return equations.sum(of_block)[0]
+
+
+def _leverages(
+    equations: Equations, params: Array, terms: RowTerms, bread: Array
+) -> Iterator[tuple[int, Array]]:
+    """Yield how far each row moves its own function, for each predictor."""
+    designs = [
+        [(b.span, predictor.design(b, params, equations.rows).T) for b in predictor.blocks]
+        for predictor in equations.likelihood.predictors
+    ]
+    for key, function in terms.functions.items():
+        moves: Any = sum(bread[:, span] @ design for span, design in designs[key])
+        own = (
+            slope * np.einsum("ij,ij->j", moves[span], design)
+            for other, slope in function.partials.items()
+            for span, design in designs[other]
+        )
+        yield key, -sum(own, np.zeros(1))
 
 
 def cluster_meat(equations: Equations, params: Array) -> Array:

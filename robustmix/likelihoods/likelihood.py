@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from robustmix.families.links import Link
 from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN, Rows
-from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
+from robustmix.solvers.blocks import BLOCK_ROWS
 
 CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
 
@@ -69,8 +69,11 @@ class Predictor:
 
     def change(self, step: Array, rows: Rows) -> Numeric:
         """Return how far a step moves each row, in units; for a curve, from its start."""
+        if self.is_dispersion:
+            return self.linear(step, rows) / self.unit
         if self.curve is None:
-            return self.linear(step, replace(rows, offsets={})) / self.unit
+            terms = [rows.design(b.design) @ (step[b.span] / self.unit) for b in self.blocks]
+            return sum(terms[1:], terms[0])
         slopes = self.curve.jacobian(self.curve.start, rows.design(self.part))
         return slopes @ step[self.blocks[0].span] / self.unit
 
@@ -202,20 +205,20 @@ class Likelihood:
         return Density(total + normaliser, states, joint, posteriors, normaliser)
 
     def log_densities(self, params: Array, rows: Rows) -> Array:
-        def of_block(block: slice) -> Array:
-            part = rows[block]
-            return self.density(self.predict(params, part), part).log_density.value
+        return rows.stack(
+            lambda part: self.density(self.predict(params, part), part).log_density.value
+        )
 
-        return stack_blocks(of_block, rows, rows.block_size)
+    def total(self, params: Array, rows: Rows) -> float:
+        """Return the log-likelihood."""
+        return float(rows.sum(lambda part: (part.weights @ self.log_densities(params, part),))[0])
 
     def posteriors(self, params: Array, rows: Rows, *, resistant: bool = False) -> Array:
-        def of_block(block: slice) -> Array:
-            part = rows[block]
-            return np.column_stack(
-                self.density(self.predict(params, part), part, resistant=resistant).posteriors
-            )
+        def of_block(part: Rows) -> Array:
+            density = self.density(self.predict(params, part), part, resistant=resistant)
+            return np.column_stack(density.posteriors)
 
-        return stack_blocks(of_block, rows, rows.block_size)
+        return rows.stack(of_block)
 
     def caveats(self, params: Array, rows: Rows) -> list[str]:
         """Collect what the families have to say against these parameters."""

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from robustmix.calculus import Array, Numeric
-from robustmix.solvers.blocks import BLOCK_ROWS
+from robustmix.solvers.blocks import add_up, block_size, stack_blocks, sum_blocks
+from robustmix.solvers.linear import take_rows
+from robustmix.solvers.partitions import Partitions
 
 MAIN, MIXING = "main", "mixing"  # the parts before and after the bar
 SHARED = "shared"  # the design whose coefficients all components have in common
@@ -21,6 +23,9 @@ class Rows:
 
     Designs, offsets and ``trust`` (the leverage weights of a robust fit) are keyed by part.
     ``covariates`` are the numeric columns in which a row can be outlying.
+
+    If the data are on a cluster, these rows are a sample that is weighted to stand for the
+    ``whole``. Then `sum`, `collect` and `map` reach the whole, and all else sees the sample.
     """
 
     y: Array
@@ -33,6 +38,7 @@ class Rows:
     trust: Mapping[str, Array] = field(default_factory=dict)
     clusters: Array | None = None  # numbered from 0, for the cluster covariance
     extras: Mapping[str, Array] = field(default_factory=dict)  # a method's per-row options
+    whole: Partitions | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -40,7 +46,7 @@ class Rows:
     def __getitem__(self, index: slice | Array) -> Rows:
         return Rows(
             self.y[index],
-            {part: design[index] for part, design in self.designs.items()},
+            {part: take_rows(design, index) for part, design in self.designs.items()},
             self.weights[index],
             {part: offset[index] for part, offset in self.offsets.items()},
             None if self.trials is None else self.trials[index],
@@ -54,7 +60,40 @@ class Rows:
     @property
     def block_size(self) -> int:
         """A row's density depends on its whole group, so grouped rows are one block."""
-        return BLOCK_ROWS if self.groups is None else max(len(self), 1)
+        if self.groups is not None:
+            return max(len(self), 1)
+        return block_size(len(self), sum(design.shape[1] for design in self.designs.values()))
+
+    def collect(self, function: Callable[[Rows], Any]) -> list[Any]:
+        """Return a function's value for each partition; rows in memory are one partition."""
+        return [function(self)] if self.whole is None else self.whole.collect(function)
+
+    def sum(
+        self, function: Callable[[Rows], tuple[Any, ...]], size: int | None = None
+    ) -> tuple[Any, ...]:
+        """Add up the small sums that each block of rows gives."""
+
+        def of_partition(rows: Rows) -> tuple[Any, ...]:
+            if len(rows) <= (length := size or rows.block_size):
+                return function(rows)
+            return sum_blocks(lambda block: function(rows[block]), rows, length)
+
+        return add_up(self.collect(of_partition))
+
+    def stack(self, function: Callable[[Rows], Array]) -> Array:
+        """Join the per-row results that each block of these rows gives."""
+        if self.whole is None and len(self) <= self.block_size:
+            return function(self)
+        return stack_blocks(lambda block: function(self[block]), self, self.block_size)
+
+    def map(self, function: Callable[[Rows], Rows]) -> Rows:
+        changed = function(self)
+        return changed if self.whole is None else replace(changed, whole=self.whole.map(function))
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self.y, self.weights, *self.designs.values(), *self.offsets.values())
+        return sum(array.nbytes for array in (*arrays, *self.covariates))
 
     def design(self, part: str | None) -> Array:
         """Return a part's design; a parameter that belongs to no part has a column of ones."""
@@ -62,6 +101,19 @@ class Rows:
 
     def trusted_weights(self, part: str) -> Array:
         return self.weights * self.trust[part] if part in self.trust else self.weights
+
+    @staticmethod
+    def join(several: list[Rows]) -> Rows:
+        """Stack rows that have the same fields, and no groups."""
+
+        def stacked(values: list[Any]) -> Any:
+            if isinstance(values[0], Mapping):
+                return {key: stacked([value[key] for value in values]) for key in values[0]}
+            if isinstance(values[0], tuple):
+                return tuple(map(np.concatenate, zip(*values, strict=True)))
+            return None if values[0] is None else np.concatenate(values)
+
+        return Rows(*(stacked([getattr(rows, f.name) for rows in several]) for f in fields(Rows)))
 
     def followed_by(self, new: Rows) -> Rows:
         """Append rows, which get the median of any per-row options."""

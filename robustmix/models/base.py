@@ -16,18 +16,23 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.methods import METHODS
 from robustmix.families.base import Family
 from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_dask import read_dask
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.scope import capture
+from robustmix.formula.source import is_dask
 from robustmix.formula.terms import Parsed, Side
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN
 from robustmix.messages import choose, listing, number_between, suggestion, whole_number
 from robustmix.models import options as fit_options
 from robustmix.models.checks import check
+from robustmix.models.scattered import refuse_on_dask, scatter
 from robustmix.results import predictions
 from robustmix.results.record import Record, record_fit
 from robustmix.results.results import Results
 from robustmix.results.specification import Part, Specification
+from robustmix.solvers.partitions import Partitions
+from robustmix.solvers.threads import numerics
 
 _DATA_OPTIONS = {
     "offset": None,
@@ -50,6 +55,7 @@ class RegressionModel(LikelihoodModel):
 
     _kind: ClassVar[str]  # its name in saved files
     _own_data_options: ClassVar[tuple[str, ...]] = ()
+    _works_on_dask: ClassVar[bool] = True
     _spec: Specification
 
     @staticmethod
@@ -91,18 +97,27 @@ class RegressionModel(LikelihoodModel):
         for_data = {option: given.pop(option) for option in data_options}
         plain = cls._plain_options(**given)
         model = cls.__new__(cls)
-        model._set_up(
-            plain, *read_formula(formula, data, cls._arrange, capture(eval_env, 1), **for_data)
-        )
+        read = read_dask if is_dask(data) and cls._works_on_dask else read_formula
+        model._set_up(plain, *read(formula, data, cls._arrange, capture(eval_env, 1), **for_data))
         return model
 
-    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
+    @numerics()
+    def _set_up(
+        self,
+        options: Mapping[str, Any],
+        description: Description,
+        sample: Sample,
+        partitions: Partitions | None = None,
+    ) -> None:
         if "exposure" in description.options and options["link"] != "log":
             raise ValueError(
                 "exposure= multiplies the mean, which needs the log link. "
                 "Use offset=, or for a binomial cbind(successes, failures)."
             )
-        self._adopt(self._specify(options, description, sample))
+        if partitions is None:
+            self._adopt(self._specify(options, description, sample))
+        else:
+            self._adopt(scatter(self._specify(options, description, None), sample, partitions))
         check(self._spec)
 
     @classmethod
@@ -138,7 +153,7 @@ class RegressionModel(LikelihoodModel):
 
         return saving.restore, (saving.flatten_model(self),)
 
-    @np.errstate(all="ignore")
+    @numerics()
     def fit(
         self,
         method: str = "ml",
@@ -198,6 +213,8 @@ class RegressionModel(LikelihoodModel):
         True
         """
         spec, method = self._spec, self._method(method)
+        if spec.scattered is not None:
+            refuse_on_dask(method, cov_type, options)
         cov_type, clusters = fit_options.covariance_choice(
             spec, METHODS[method], cov_type, cov_kwds
         )
@@ -238,7 +255,7 @@ class RegressionModel(LikelihoodModel):
             number_between("tol", tol, 0, np.inf),
             seed,
         )
-        rows = replace(spec.data.rows, clusters=clusters)
+        rows = replace(spec.rows, clusters=clusters)
         return chosen.fit(
             spec.likelihood, rows, control, **fit_options.per_row_options(spec, options)
         )
@@ -251,7 +268,8 @@ class RegressionModel(LikelihoodModel):
         >>> round(result.model.loglike(result.params) - result.llf, 6) + 0
         0.0
         """
-        return float(self.loglikeobs(params).sum())
+        with numerics():
+            return self._spec.likelihood.total(self._parameter_vector(params), self._spec.rows)
 
     @np.errstate(all="ignore")
     def loglikeobs(self, params: Any) -> Array:
@@ -273,7 +291,9 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def score_obs(self, params: Any) -> Array:
         """Return the gradient of `loglikeobs`, rows by parameters."""
-        scores = self._scores().contributions(self._parameter_vector(params))
+        scores = (
+            self._scores().on(self._spec.data.rows).contributions(self._parameter_vector(params))
+        )
         return self._by_unit(scores)
 
     @np.errstate(all="ignore")
@@ -286,7 +306,7 @@ class RegressionModel(LikelihoodModel):
         return -self.hessian(params)
 
     def _scores(self) -> Equations:
-        return Equations(self._spec.likelihood, self._spec.data.rows)
+        return Equations(self._spec.likelihood, self._spec.rows)
 
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:

@@ -5,6 +5,8 @@ from collections import Counter
 import numpy as np
 
 from robustmix.calculus import Array
+from robustmix.families.base import Family
+from robustmix.formula.data import Sample
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
 from robustmix.messages import listing, plural, refuse_rows
 from robustmix.results.specification import Specification
@@ -29,7 +31,7 @@ def check(spec: Specification) -> None:
     repeated = [name for name, count in Counter(spec.names).items() if count > 1]
     if repeated:
         raise ValueError(f"Two parameters would be called {listing(repeated)}. Rename that column.")
-    rows, names = spec.data.rows, spec.description.names
+    rows, names = spec.rows, spec.description.names
     if SHARED in names:
         both = np.hstack([rows.designs[MAIN], rows.designs[SHARED]])
         _check_rank(both, rows.weights, names[MAIN] + names[SHARED])
@@ -67,9 +69,9 @@ def _check_groups(spec: Specification, groups: Array) -> None:
         )
 
 
-def _check_response(spec: Specification) -> None:
-    rows, index = spec.data.rows, spec.data.selection.index
-    name, family, y = spec.description.response, spec.likelihood.family.parent, rows.y
+def check_support(sample: Sample, name: str, family: Family, *, has_point_mass: bool) -> None:
+    """Refuse the responses that the family cannot give."""
+    rows, index, y = sample.rows, sample.selection.index, sample.rows.y
     if rows.trials is not None and family.name != "binomial":
         raise ValueError(f"The response {name!r} has two columns, which needs family='binomial'.")
     for bad, fault, advice in family.faults(y):
@@ -77,9 +79,19 @@ def _check_response(spec: Specification) -> None:
     if family.name == "binomial" and rows.trials is None:
         advice = "For several trials a row, the response is cbind(successes, failures)."
         refuse_rows(y > 1, name, "is neither 0 nor 1", y, index, advice)
+    if family.name == "gamma" and not has_point_mass and y.any():
+        advice = "A gamma is positive; hurdle() allows zeros."
+        refuse_rows(y == 0, name, "is zero", y, index, advice)
+
+
+def _check_response(spec: Specification) -> None:
+    rows, nobs = spec.rows, spec.description.nobs
+    name, family, y = spec.description.response, spec.likelihood.family.parent, rows.y
+    if spec.sample is not None:
+        check_support(spec.sample, name, family, has_point_mass=spec.likelihood.has_point_mass)
     if not y.any():
         raise ValueError(
-            f"{name!r} is zero in all {plural(len(y), 'row')}, so there is nothing to fit."
+            f"{name!r} is zero in all {plural(nobs, 'row')}, so there is nothing to fit."
         )
     if not family.discrete and np.ptp(y[y != 0] if spec.likelihood.has_point_mass else y) == 0:
         raise ValueError(
@@ -87,15 +99,10 @@ def _check_response(spec: Specification) -> None:
             f"{plural(np.count_nonzero(y), 'nonzero row')}, so its {family.dispersion} cannot be "
             "estimated. For 0 and 1, use glm() with family='binomial'."
         )
-    if not spec.likelihood.has_point_mass:
-        if family.name == "gamma":
-            refuse_rows(
-                y == 0, name, "is zero", y, index, "A gamma is positive; hurdle() allows zeros."
-            )
-    elif y.all():
+    if spec.likelihood.has_point_mass and y.all():
         simpler = "zero_inflated=False" if spec.components else "glm()"
         raise ValueError(
-            f"{name!r} has no zeros in its {plural(len(y), 'row')} (the smallest value is "
+            f"{name!r} has no zeros in its {plural(nobs, 'row')} (the smallest value is "
             f"{y.min():g}), so a zero part cannot be estimated. Use {simpler}."
         )
     several = len(spec.likelihood.components) > 1 and rows.groups is None

@@ -46,7 +46,7 @@ def covariance_choice(
     spec: Specification, method: Method, cov_type: str | None, cov_kwds: Mapping[str, Any] | None
 ) -> tuple[str, Array | None]:
     """Return the covariance's name and, for clusters, each row's cluster number."""
-    grouped = spec.data.rows.groups
+    grouped = spec.rows.groups
     available = [
         kind
         for kind in method.cov_types
@@ -72,6 +72,8 @@ def covariance_choice(
 
 def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str, Any]:
     """Cut the options that were given row by row down to the rows in use."""
+    if spec.scattered is not None:
+        return dict(options)
     options, selection = dict(options), spec.data.selection
     for option in ("x_weights", "outlier_density"):
         given: Any = options.get(option)

@@ -12,6 +12,7 @@ from robustmix.inference import prediction
 from robustmix.messages import number_between, whole_number
 from robustmix.results import effects, predictions
 from robustmix.results.diagnosis import Diagnosis
+from robustmix.results.lazy import by_partition, lazy_on_dask
 from robustmix.results.record import OUTLIER_WEIGHT
 
 
@@ -20,6 +21,7 @@ class FittedValues(Diagnosis):
 
     # Predictions
 
+    @lazy_on_dask
     def predict(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
         """Predict for new rows, or for the rows in use.
 
@@ -121,11 +123,13 @@ class FittedValues(Diagnosis):
         return self.predict()
 
     @property
+    @lazy_on_dask
     def resid(self) -> Any:
         """Responses less their means; for a binomial, as proportions."""
         return self._observed() - self.fittedvalues
 
     @property
+    @lazy_on_dask
     def resid_pearson(self) -> Any:
         """`resid` over its standard deviation under the model."""
         return self.resid / np.sqrt(np.maximum(self.predict(which="var"), 1e-300))
@@ -135,6 +139,7 @@ class FittedValues(Diagnosis):
         return rows.y if rows.trials is None else rows.y / rows.trials
 
     @property
+    @lazy_on_dask
     def weights(self) -> Any:
         """How far the fit believed each row, from 0 to 1. Maximum likelihood believes them all."""
         weights = self._record.weights
@@ -163,6 +168,14 @@ class FittedValues(Diagnosis):
         7     0.0      99.0     1.5  response
         """
         threshold = number_between("threshold", threshold, -np.inf, np.inf)
+        if self._spec.scattered is None:
+            table = self._distrusted(threshold)
+        else:
+            table = by_partition(self, lambda local: local._distrusted(threshold)).compute()
+        order = np.lexsort((-table["distance"], table["weight"]))
+        return table.drop(columns="distance").iloc[order]
+
+    def _distrusted(self, threshold: float) -> pd.DataFrame:
         weights, trust = np.asarray(self.weights), self._record.trust
         leverage = (
             np.zeros(self._spec.description.nobs, dtype=bool)
@@ -175,8 +188,8 @@ class FittedValues(Diagnosis):
                 "observed": self._observed(),
                 "fitted": np.asarray(self.fittedvalues),
                 "cause": np.where(leverage, "covariates", "response"),
+                "distance": np.abs(np.asarray(self.resid_pearson)),
             },
             index=self._spec.data.selection.index,
         )
-        order = np.lexsort((-np.abs(np.asarray(self.resid_pearson)), weights))
-        return table.iloc[order[weights[order] < threshold]]
+        return table[weights < threshold]

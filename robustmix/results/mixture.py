@@ -10,6 +10,7 @@ from robustmix.diagnostics import mixture_plots
 from robustmix.estimators.methods import METHODS
 from robustmix.inference.prediction import confidence_limits
 from robustmix.results import mixture_views
+from robustmix.results.lazy import lazy_on_dask
 from robustmix.results.results import Results
 
 
@@ -53,6 +54,7 @@ class MixtureResults(Results):
             inputs = {**inputs, "resistant": True}
         return super().predict(exog, which, **inputs)
 
+    @lazy_on_dask
     def classify(self, exog: Any = None, **inputs: Any) -> Any:
         """Return each row's likeliest component, from 1 to k, or 0 for a structural zero.
 

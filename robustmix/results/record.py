@@ -1,6 +1,6 @@
 """What is kept of a fit: plain values only, so that it can be saved as it is."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarn
 from robustmix.inference.covariance import Covariance, covariance
 from robustmix.inference.membership import classification_cost, proportions
 from robustmix.inference.prediction import QUANTITIES, predict
+from robustmix.likelihoods.rows import Rows
 from robustmix.messages import listing, plural, warn
 from robustmix.results.specification import Specification
 
@@ -38,10 +39,11 @@ class Record:
     n_outliers: int | None
     warnings: list[str]
     mixture: Mapping[str, Any]  # what a mixture's results need after remove_data()
+    weigh: Callable[[Rows], tuple[Array, Array]] | None = None  # for a partition; never saved
 
     def without_rows(self) -> "Record":
         settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
-        return replace(self, settings=settings, weights=None, trust=None, clusters=None)
+        return replace(self, settings=settings, weights=None, trust=None, clusters=None, weigh=None)
 
 
 def record_fit(
@@ -59,12 +61,12 @@ def record_fit(
             "The likelihood cannot be evaluated at the starting values. Pass start_params that "
             "give every row a valid mean, or use the family's default link."
         )
-    params, rows = problem.reported(solution.params), spec.data.rows
+    params, rows = problem.reported(solution.params), spec.rows
     total = spec.description.total_weight
     uncertainty, by_model = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
     llf = solution.totals.value
     if not METHODS[method].maximises_likelihood:
-        llf = float(rows.weights @ spec.likelihood.log_densities(params, rows))
+        llf = spec.likelihood.total(params, rows)
 
     complaints: list[tuple[str, type[Warning]]] = []
     if not solution.converged:
@@ -82,7 +84,11 @@ def record_fit(
     for message, category in complaints:
         warn(message, category)
 
-    weights = estimate.weights
+    weights, trust, weigh = estimate.weights, estimate.trust, estimate.weigh
+    n_outliers = None if weights is None else int((weights < OUTLIER_WEIGHT).sum())
+    if weigh is not None:
+        weights = trust = None
+        n_outliers = int(sum(rows.collect(lambda some: (weigh(some)[0] < OUTLIER_WEIGHT).sum())))
     return Record(
         method=method,
         settings=dict(estimate.settings),
@@ -95,8 +101,9 @@ def record_fit(
         converged=bool(solution.converged),
         history=np.array([[value, *problem.reported(point)] for point, value in solution.path]),
         weights=weights,
-        trust=estimate.trust,
-        n_outliers=None if weights is None else int((weights < OUTLIER_WEIGHT).sum()),
+        trust=trust,
+        weigh=weigh,
+        n_outliers=n_outliers,
         warnings=[message for message, _ in complaints],
         mixture=_about_mixture(spec, estimate, params, uncertainty) if spec.components else {},
     )
@@ -105,18 +112,19 @@ def record_fit(
 def _about_mixture(
     spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance
 ) -> dict[str, Any]:
-    likelihood, rows = spec.likelihood, spec.data.rows
+    likelihood, rows = spec.likelihood, spec.rows
     roots = estimate.roots or (Root(estimate.solution.params, 1, ""),)
     solutions = np.array([estimate.problem.reported(root.params) for root in roots])
-    heard = rows if estimate.trust is None else rows[estimate.trust > 0]
-    shares, gradients = proportions(likelihood, params, heard)
+    problem, working = estimate.problem, estimate.solution.params  # its rows are those heard
+    shares, gradients = proportions(problem.likelihood, working, problem.rows)
+    gradients = np.linalg.solve(problem.basis.T, gradients.T).T
     return {
         "proportions": shares,
         "errors": uncertainty.deviations(gradients),
         "classification_cost": classification_cost(likelihood, params, rows),
         "roots": solutions,
         "starts": [root.starts for root in roots],
-        "loglike": [float(rows.weights @ likelihood.log_densities(one, rows)) for one in solutions],
+        "loglike": [likelihood.total(one, rows) for one in solutions],
         "flaw": [root.flaw for root in roots],
     }
 
@@ -197,5 +205,5 @@ def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) ->
 
 def _is_uninflated(spec: Specification, params: Array) -> bool:
     return bool(
-        predict(spec.likelihood, params, spec.data.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
+        predict(spec.likelihood, params, spec.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
     )

@@ -10,6 +10,8 @@ import pandas as pd
 from robustmix.calculus import Array
 from robustmix.formula.data import Description, Sample
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.partitions import Partitions
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,15 @@ class Part:
 
 
 @dataclass(frozen=True)
+class Scattered:
+    """Data on a cluster: a `Sample` in each partition, rows that stand for all, and an example."""
+
+    samples: Partitions
+    rows: Rows
+    example: Sample
+
+
+@dataclass(frozen=True)
 class Specification:
     """``options`` are the model's own, as plain values; ``sample`` is None without the data."""
 
@@ -38,13 +49,25 @@ class Specification:
     description: Description
     sample: Sample | None
     components: list[str] = field(default_factory=list)  # a mixture's names for them
+    scattered: Scattered | None = None
 
     @property
     def names(self) -> list[str]:
         return [name for part in self.parts for name in part.names]
 
     @property
+    def rows(self) -> Rows:
+        """The rows to fit. On a cluster, only their sums are those of the whole data."""
+        return self.data.rows if self.scattered is None else self.scattered.rows
+
+    @property
     def data(self) -> Sample:
+        if self.scattered is not None:
+            raise ValueError(
+                "This needs all rows in memory, and the data is a Dask DataFrame. Fit "
+                "data.compute(), or a sample of it. Summaries, Wald tests, predictions, residuals "
+                "and weights work on Dask."
+            )
         if self.sample is None:
             raise ValueError(
                 "This needs the data, which remove_data() has removed. Summaries, tests and "

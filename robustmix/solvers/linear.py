@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from robustmix.calculus import Array, Numeric
-from robustmix.solvers.blocks import map_blocks, sum_blocks
+from robustmix.solvers.blocks import block_size, map_blocks, sum_blocks
 
 _COLLINEAR = 1e-11  # of a column's length: below this, what other columns leave of it is rounding
 _WELL_CONDITIONED = 1e-3
@@ -20,13 +20,19 @@ class Factorisation:
     dependent: Array
 
     def inverse(self) -> Array:
-        return linalg.solve_triangular(self.triangle, np.eye(len(self.triangle)))
+        return linalg.lapack.dtrtri(self.triangle)[0] if self.triangle.size else self.triangle
 
 
 def factorise(design: Array, weights: Array) -> Factorisation:
     """Factorise a design, by Cholesky where that is accurate and by QR where it is not."""
     share = weights / weights.sum()
-    (gram,) = sum_blocks(lambda rows: ((design[rows].T * share[rows]) @ design[rows],), design)
+    equal = weights.min() == weights.max()
+
+    def of_block(rows: slice) -> tuple[Array]:
+        block = design[rows]
+        return (block.T @ block * share[0] if equal else (block.T * share[rows]) @ block,)
+
+    (gram,) = sum_blocks(of_block, design, block_size(*design.shape))
     lengths = np.sqrt(np.diag(gram))
     lengths = np.where(lengths > 0, lengths, 1.0)
     triangle, failed = linalg.lapack.dpotrf(gram / np.outer(lengths, lengths))
@@ -38,6 +44,25 @@ def factorise(design: Array, weights: Array) -> Factorisation:
     dependent = np.flatnonzero(np.diag(triangle) < _COLLINEAR)
     triangle[dependent, dependent] = 1.0
     return Factorisation(triangle * lengths, dependent)
+
+
+def take_rows(design: Array, index: slice | Array) -> Array:
+    """Return ``design[index]``, with its columns still in one piece each if they were."""
+    if isinstance(index, np.ndarray) and design.flags.f_contiguous:
+        return design.T.take(np.flatnonzero(index) if index.dtype == bool else index, axis=1).T
+    return design[index]
+
+
+def transformed(design: Array, matrix: Array, kept: Array | None = None) -> Array:
+    """Return ``design[kept] @ matrix``, column by column in memory, with no copy in between."""
+    product = np.empty((matrix.shape[1], len(design if kept is None else kept)))
+
+    def fill(block: slice) -> None:
+        rows = take_rows(design, block if kept is None else kept[block])
+        np.matmul(matrix.T, rows.T, out=product[:, block])
+
+    list(map_blocks(fill, product.T, block_size(*design.shape)))
+    return product.T
 
 
 def ridge_solve(design: Array, target: Array, weights: Array, centre: Numeric = 0.0) -> Array:

@@ -66,7 +66,7 @@ def newton(
         stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
         smallest = min(smallest, decrement)
         length = reach(step)
-        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 1e-4):
+        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 1e-3):
             if length < 0.01:
                 params, totals = params + step, replace(totals, value=totals.value + decrement / 2)
             return Solution(params, totals, True, [*path[:-1], (params, totals.value)])

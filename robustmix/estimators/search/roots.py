@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.messages import whole_number
 from robustmix.solvers.newton import Solution
+from robustmix.solvers.threads import on_workers
 
 _SCOUT_ROWS = 600
 _FINALISTS = 5
@@ -84,15 +86,16 @@ def search(
         modal = max(parties, key=len, default=None)
         parties.sort(key=lambda party: not (party is modal or (guided and 0 in party)))
     found: list[Found] = []
-    for tried, party in enumerate(parties[:_MOST_POLISHED]):
+    starts = [stand_in.params(scouts[party[0]]) for party in parties[:_MOST_POLISHED]]
+    polished = on_workers(partial(polish, sample), starts)
+    for tried, (party, start) in enumerate(zip(parties, starts, strict=False)):
         if not control.diagnose and tried >= 3 and any(one.rank == 0 for one in found):
             break  # nobody will read the list of roots
         if sum(one.rank == 0 and one.flaw is None for one in found) >= _FINALISTS or (
             len(found) >= 2 * _FINALISTS and any(one.rank == 0 for one in found)
         ):
             break
-        start = stand_in.params(scouts[party[0]])
-        solution, weights = polish(sample, start)
+        solution, weights = next(polished)
         if solution.totals.finite():
             posteriors = likelihood.posteriors(solution.params, few).T
             flaw = find_flaw(likelihood, sample, solution.params, sample.weights * weights)

@@ -21,6 +21,7 @@ from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import CUTOFF, Likelihood
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
 from robustmix.solvers.linear import highest_share, ridge_solve, weighted_quantile
+from robustmix.solvers.threads import on_workers
 
 Rule = Literal["ml", "robust", "trimmed"]
 LEAST_SCALE_RATIO = 0.01
@@ -117,8 +118,8 @@ class StandIn:
     def run(self, scouts: Scouts) -> Scouts:
         """Iterate every run until its posteriors settle."""
         together = max(1, _CELLS // (self.k * len(self.y) * max(1, self.design.shape[1] // 4)))
-        batches = range(0, len(scouts.values), together)
-        return Scouts.join([self._run_batch(scouts[first : first + together]) for first in batches])
+        batches = [scouts[i : i + together] for i in range(0, len(scouts.values), together)]
+        return Scouts.join(list(on_workers(self._run_batch, batches)))
 
     def _run_batch(self, active: Scouts) -> Scouts:
         numbers, finished, order = np.arange(len(active.values)), [], []

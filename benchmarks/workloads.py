@@ -1,0 +1,41 @@
+"""The seeded data of the speed benchmark."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+COUNT_TERMS = " + ".join(f"x{j}" for j in range(9))
+TWO_PARTS = f"y ~ {COUNT_TERMS} | x0 + x1 + x2"
+ONE_PART = f"y ~ {COUNT_TERMS}"
+MIXTURE = "y ~ x0 + x1"
+
+
+def counts(rows, *, alpha=0.0, inflated=True, level=0.7, seed=0):
+    """Nine normal covariates, three of which also make structural zeros."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(9, rows)).T
+    mean = np.exp(level + x @ np.linspace(-0.2, 0.2, 9))
+    if alpha:
+        mean *= rng.gamma(1 / alpha, alpha, rows)
+    structural = rng.random(rows) < expit(-0.7 + x[:, :3] @ [0.5, -0.3, 0.2])
+    data = pd.DataFrame(x, copy=False).add_prefix("x")
+    return data.assign(y=rng.poisson(mean) * ~(structural & inflated))
+
+
+def three_components(rows, family):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(rows), rng.normal(size=(rows, 2))])
+    coefficients = np.array([[0.5, 0.3, -0.2], [1.8, -0.3, 0.2], [3.0, 0.1, 0.3]])
+    eta = (x * coefficients[rng.choice(3, rows, p=[0.3, 0.4, 0.3])]).sum(axis=1)
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.normal(eta, 0.4)
+    return pd.DataFrame({"x0": x[:, 1], "x1": x[:, 2], "y": y})
+
+
+def repeated_counts(groups, size=10):
+    """Zero-inflated Poisson counts with a normal intercept for each group."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(groups * size, 2))).add_prefix("x")
+    data["group"] = np.repeat(np.arange(groups), size)
+    eta = 0.8 + 0.3 * data.x0 - 0.2 * data.x1 + rng.normal(0, 0.5, groups)[data.group]
+    structural = rng.random(len(data)) < expit(-0.8 + 0.5 * data.x0)
+    return data.assign(y=rng.poisson(np.exp(eta)) * ~structural)

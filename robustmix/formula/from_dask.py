@@ -1,0 +1,180 @@
+"""A formula and a Dask DataFrame to designs that stay on the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.formula.data import Description, Recipe, RowOptions, Sample
+from robustmix.formula.factors import Columns, Memory, survey
+from robustmix.formula.from_formula import Arrangement, Terms, learn_sample, read_terms
+from robustmix.formula.source import Selection, Source
+from robustmix.solvers.partitions import Partitions
+
+_WITNESS_ROWS = 5000  # besides a row for each level, to tell a factor from a misread number
+
+
+def read_dask(
+    formula: str,
+    data: Any,
+    arrange: Arrangement,
+    environment: Mapping[str, Any],
+    *,
+    subset: Any,
+    missing: str,
+    shared: str | None = None,
+    **per_row: Any,
+) -> tuple[Description, Sample, Partitions]:
+    """Return the description of all rows, a few of them, and each partition's `Sample`."""
+    _refuse_arrays(subset=subset, **per_row)
+    empty, named = Source(data._meta), [subset, *per_row.values()]
+    terms = read_terms(formula, empty, arrange, environment, shared, named)
+    wanted = {*terms.column_names, *(value for value in named if isinstance(value, str))}
+    for name in wanted:
+        empty.column(name)  # an unknown one is reported before any work starts
+    used = data[[column for column in data.columns if str(column) in wanted]]
+    frames = Partitions(tuple(used.to_delayed()))
+    reader = _Reader(terms, subset, missing, per_row)
+
+    surveys, memories = _survey_all(frames, reader)
+    filled = [one for one in surveys if one.nobs]
+    n_missing = sum(one.n_missing for one in surveys)
+    if not filled:
+        raise ValueError(
+            f"None of the data's rows can be used: {n_missing:,} have missing values. Check "
+            "subset= and freq_weights=."
+        )
+    witnesses = _joined([one.witnesses for one in filled])
+    description, example = learn_sample(terms, *reader.select(witnesses), memories)
+    recipe = description.recipe
+    assert recipe is not None
+    for factor in (*recipe.factors.values(), *recipe.response):
+        if not factor.repeatable:
+            raise ValueError(
+                f"{factor.expression.name!r} depends on other rows, and each partition would get "
+                "its own. Use center() or standardize(), or compute the term as a column."
+            )
+    samples = frames.map(partial(reader.sample, recipe)).kept()
+    totals = np.array(samples.collect(lambda one: (one.rows.weights.sum(), one.rows.y.max())))
+    description = replace(
+        description,
+        nobs=sum(one.nobs for one in filled),
+        total_weight=float(totals[:, 0].sum()),
+        n_missing=n_missing,
+        largest_response=float(totals[:, 1].max()),
+    )
+    return description, example, samples
+
+
+def _refuse_arrays(**options: Any) -> None:
+    if options.get("groups") is not None:
+        raise ValueError(
+            "groups= cannot be used with a Dask DataFrame, whose partitions may split a group. "
+            "Pass data.compute()."
+        )
+    for option, value in options.items():
+        if not (value is None or isinstance(value, str | int | float)):
+            raise ValueError(
+                f"With a Dask DataFrame, {option}= must be the name of a column. Add the values "
+                "with data.assign()."
+            )
+
+
+@dataclass(frozen=True)
+class _Survey:
+    nobs: int
+    n_missing: int
+    witnesses: pd.DataFrame
+    memories: Mapping[str, Memory]
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """What a worker needs to read one partition."""
+
+    terms: Terms
+    subset: str | None
+    missing: str
+    per_row: Mapping[str, Any]
+
+    def select(self, frame: pd.DataFrame) -> tuple[RowOptions, Selection, Columns]:
+        source = Source(frame)
+        options = RowOptions(source, **self.per_row)
+        choices = {"subset": self.subset, "missing": self.missing, "may_be_empty": True}
+        return options, *self.terms.select(source, options, **choices)
+
+    def survey(self, known: Mapping[str, Memory], size: int, frame: pd.DataFrame) -> _Survey:
+        _, selection, columns = self.select(frame)
+        count, memories = len(selection.kept), {}
+        shown = [np.arange(0, count, 1 + count // size)]
+        for e in (*self.terms.parsed.response, *self.terms.expressions) if count else ():
+            memories[e.name], levels = survey(e, columns, selection.index, known.get(e.name, []))
+            shown.append(levels)
+        witnesses = frame.iloc[selection.kept[np.unique(np.concatenate(shown))]]
+        return _Survey(count, selection.n_missing, witnesses, memories)
+
+    def sample(self, recipe: Recipe, frame: pd.DataFrame) -> Sample | None:
+        options, selection, columns = self.select(frame)
+        index = selection.index
+        if not len(index):
+            return None
+        responses = [factor(columns, index) for factor in recipe.response]
+        rows = recipe.complete(
+            recipe.evaluate(columns, index), responses, columns, options, selection
+        )
+        # The frame itself is not kept.
+        return Sample(rows, Selection(Source(pd.DataFrame(index=index)), np.arange(len(index)), 0))
+
+
+def _survey_all(frames: Partitions, reader: _Reader) -> tuple[list[_Survey], dict[str, Memory]]:
+    """Agree on what each transform remembers: a pass for each, since one can feed the next."""
+    known: dict[str, Memory] = {}
+    while True:
+        surveys = frames.collect(partial(reader.survey, known, 1 + _WITNESS_ROWS // len(frames)))
+        learnt = [one.memories for one in surveys if one.nobs]
+        pending = {
+            name: len(known.get(name, ()))
+            for name, memory in (learnt[0] if learnt else {}).items()
+            if len(memory) > len(known.get(name, ()))
+        }
+        if not pending:
+            return surveys, known
+        known = known | {
+            name: [*known.get(name, ()), _merged(name, [one[name][call] for one in learnt])]
+            for name, call in pending.items()
+        }
+
+
+def _merged(name: str, states: list[dict[str, Any]]) -> dict[str, Any]:
+    """Merge the partitions' states of one of patsy's transforms."""
+
+    def each(key: str) -> Any:
+        return np.array([state[key] for state in states])
+
+    if states[0].keys() == {"_sum", "_count"}:
+        return {"_sum": each("_sum").sum(axis=0), "_count": int(each("_count").sum())}
+    if "current_M2" in states[0]:
+        counts, means = each("current_n"), each("current_mean")
+        mean = counts @ means / counts.sum()
+        squares = each("current_M2").sum(axis=0) + counts @ (means - mean) ** 2
+        return {"current_n": int(counts.sum()), "current_mean": mean, "current_M2": squares}
+    if all(np.array_equal(state[key], states[0][key]) for state in states for key in state):
+        return states[0]
+    raise ValueError(
+        f"{name!r} places its knots by quantiles of all rows, which no partition knows. With a "
+        "Dask DataFrame, give it knots=, lower_bound= and upper_bound=."
+    )
+
+
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """Stack frames. Categories keep their order only if all partitions agree on it."""
+    joined = pd.concat(frames)
+    for name, dtype in frames[0].dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and joined[name].dtype != dtype:
+            joined[name] = joined[name].astype("category")
+    return joined

@@ -1,0 +1,68 @@
+"""Per-row results of data on a cluster, as Dask objects that compute nothing until asked."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+from robustmix.formula.data import Sample
+from robustmix.formula.source import is_dask
+from robustmix.solvers.threads import Job
+
+Member = TypeVar("Member", bound=Callable[..., Any])
+
+
+def lazy_on_dask(member: Member) -> Member:
+    """Make a result's per-row member lazy, if its own or the new data is a Dask DataFrame."""
+
+    @wraps(member)
+    def wrapper(result: Any, *arguments: Any, **options: Any) -> Any:
+        new = arguments[0] if arguments else options.get("exog")
+        name, scattered = member.__name__, result._spec.scattered
+        if is_dask(new):
+            options.pop("exog", None)
+            return _for_new(result, new, name, arguments[1:], options)
+        if scattered is None or new is not None:
+            return member(result, *arguments, **options)
+        return by_partition(result, lambda local: _call(local, name, *arguments, **options))
+
+    return cast(Member, wrapper)
+
+
+def _call(result: Any, name: str, *arguments: Any, **options: Any) -> Any:
+    member = getattr(result, name)
+    return member(*arguments, **options) if hasattr(member, "__self__") else member
+
+
+def _localiser(result: Any) -> Callable[[Sample | None], Any]:
+    """Return what makes a result of one partition's rows. It holds no data, and so can travel."""
+    kind, model, record = type(result), type(result.model), result._record
+    options, description = result._spec.options, result._spec.description
+
+    def localised(sample: Sample | None) -> Any:
+        if sample is None:
+            return kind(model._rebuilt(options, description, None), record)
+        weights, trust = (None, None) if record.weigh is None else record.weigh(sample.rows)
+        own = model._rebuilt(options, replace(description, nobs=len(sample.rows)), sample)
+        return kind(own, replace(record, weights=weights, trust=trust))
+
+    return localised
+
+
+def by_partition(result: Any, function: Callable[[Any], Any]) -> Any:
+    """Apply a function to each partition's own result, lazily, and join the pandas objects."""
+    import dask
+    import dask.dataframe as dd
+
+    localised, scattered = _localiser(result), result._spec.scattered
+    empty = Job(function)(Job(localised)(scattered.example)).iloc[:0]
+    job = Job(lambda sample: empty if sample is None else function(localised(sample)))
+    task = dask.delayed(job, pure=False, traverse=False)
+    pieces = [task(sample) for sample in scattered.samples.delayed()]
+    return dd.from_delayed(pieces, meta=empty, verify_meta=False)
+
+
+def _for_new(result: Any, new: Any, name: str, arguments: Any, options: Any) -> Any:
+    localised = _localiser(result)
+    job = Job(lambda frame: _call(localised(None), name, frame, *arguments, **options))
+    return new.map_partitions(job, meta=job(new._meta), enforce_metadata=False)
