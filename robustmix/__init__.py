@@ -10,10 +10,12 @@ from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
+from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.pictures import plot_coefficients
 from robustmix.results.results import Results
+from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.saving import load
 
 __version__ = "0.1.0"
@@ -28,6 +30,8 @@ __all__ = [
     "MixtureResults",
     "NonlinearRegression",
     "Results",
+    "SemiparametricResults",
+    "SemiparametricZeroInflated",
     "ZeroInflated",
     "datasets",
     "load",

@@ -11,6 +11,8 @@ import numpy as np
 
 from robustmix.calculus import Array, Numeric
 
+_NOT_THE_USERS = ("robustmix.", "numpy.", "contextlib", "functools")
+
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
     """Quote the first few items."""
@@ -91,6 +93,6 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line of the call stack that is the user's."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("robustmix.", "numpy.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

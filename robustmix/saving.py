@@ -21,6 +21,7 @@ from robustmix.likelihoods.rows import Rows
 from robustmix.models.glm import GLM
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
+from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.record import Record
 from robustmix.results.results import Results
@@ -28,16 +29,33 @@ from robustmix.results.robustified import RobustifiedResults
 from robustmix.storage import files
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 State = dict[str, Any]
 
-_MIGRATIONS: dict[int, Callable[[State], State]] = {}  # from each version to the next
+
+def _with_latent(state: State) -> State:
+    """Version 2 gave a record latent estimates, and details that depend on the model."""
+    if "record" not in state:
+        return state
+    return {**state, "record": {**state["record"], "latent": np.zeros(0), "details": {}}}
+
+
+_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _with_latent}  # each to the next version
 _MODELS = {
-    model._kind: model for model in (GLM, ZeroInflated, Hurdle, Mixture, NonlinearRegression)
+    model._kind: model
+    for model in (
+        GLM,
+        ZeroInflated,
+        Hurdle,
+        Mixture,
+        NonlinearRegression,
+        SemiparametricZeroInflated,
+    )
 }
 _RECORD = (
     *("method", "params", "cov_type", "n_clusters", "llf", "converged", "history"),
     *("weights", "trust", "clusters", "n_outliers", "warnings", "mixture"),
+    *("latent", "details"),
 )
 _DESCRIPTION = (
     *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),
@@ -83,7 +101,7 @@ def load(fname: Any) -> Results | RobustifiedResults:
 
 def flatten(result: Results) -> State:
     record = result._record
-    covariance = {"root": record.covariance.root, "flat": record.covariance.flat}
+    covariance = {"root": record.joint.root, "flat": record.joint.flat}
     return {
         **flatten_model(result.model),
         "record": _pick(record, _RECORD),
@@ -126,7 +144,7 @@ def restore(state: State) -> Any:
         Record(
             **state["record"],
             settings=unpack_variable(state["settings"]),
-            covariance=Covariance(**state["covariance"]),
+            joint=Covariance(**state["covariance"]),
         )
     )
 

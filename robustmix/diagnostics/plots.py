@@ -152,3 +152,19 @@ def _tame(ax: Any, values: Array, axis: str = "y") -> None:
         getattr(ax, f"set_{axis}lim")(
             min(1.5 * values.min(), 0) - 0.3 * typical, 2 * max(values.max(), typical)
         )
+
+
+def zero_curve(
+    grid: Array, table: Array, w: Array, rival: Array | None, name: str, level: float, ax: Any
+) -> Any:
+    """Draw a probability and its band (the columns of ``table``), and a rival's at the rows."""
+    ax, order = axes(ax), np.argsort(w)[:: 1 + len(w) // 2000]
+    band = f"{level:.0%} pointwise band"
+    ax.fill_between(grid, *table.T[1:], color=colour(0), alpha=0.2, lw=0, label=band)
+    ax.plot(grid, table[:, 0], color=colour(0), label="smooth curve")
+    if rival is not None:
+        ax.plot(w[order], rival[order], "--", color=colour(1), label="parametric")
+    ax.plot(w[order], np.zeros(len(order)), "|", color="0.3", alpha=0.4)
+    ax.set(xlabel=name, ylabel="probability of a structural zero")
+    ax.legend()
+    return ax.figure

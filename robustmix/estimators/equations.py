@@ -12,6 +12,8 @@ from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.newton import Solution, Totals, newton
 
+INDIRECT = "indirect"  # in a row's extras: what it adds to the equations through latent estimates
+
 
 @dataclass(frozen=True)
 class Coupling:
@@ -110,7 +112,7 @@ class Equations:
 
         def of_block(rows: Rows) -> Array:
             values = {key: f.value for key, f in self.on(rows).terms(params).functions.items()}
-            return spread(self.likelihood, params, rows, values)
+            return spread(self.likelihood, params, rows, values) + rows.extras.get(INDIRECT, 0.0)
 
         return self.rows.stack(of_block)
 

@@ -44,6 +44,19 @@ class Root:
 
 
 @dataclass(frozen=True)
+class Latent:
+    """Estimates that predictions need and ``params`` leaves out, such as a curve's heights.
+
+    Their error is ``slopes`` times that of the working parameters, plus an independent one whose
+    covariance has this ``root``.
+    """
+
+    values: Array
+    slopes: Array
+    root: Array
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A solution in working parameters, with the equations that it solves.
 
@@ -67,3 +80,11 @@ class Estimate:
     criterion: Criterion | None = None
     refit: Callable[[Rows], Solution] | None = None
     weigh: Callable[[Rows], tuple[Array, Array]] | None = None
+    latent: Latent | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)  # plain values for the results
+
+    @property
+    def everything(self) -> Array:
+        """The reported parameters, and then the latent ones."""
+        params = self.problem.reported(self.solution.params)
+        return params if self.latent is None else np.append(params, self.latent.values)

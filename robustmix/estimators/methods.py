@@ -26,10 +26,15 @@ class Method:
     cov_types: tuple[str, ...]  # the first is the default
     maximises_likelihood: bool = False
     objective: str = "loglike"  # what the history shows
+    passes_on: tuple[str, ...] = ()  # options that `fit` hands to another method
+
+    @property
+    def options(self) -> tuple[str, ...]:
+        parameters = inspect.signature(self.fit).parameters.values()
+        return (*(p.name for p in parameters if p.kind is p.KEYWORD_ONLY), *self.passes_on)
 
     def check_options(self, name: str, options: Mapping[str, Any]) -> None:
-        parameters = inspect.signature(self.fit).parameters.values()
-        known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY] + list(COMMON_OPTIONS)
+        known = [*self.options, *COMMON_OPTIONS]
         for option in options:
             if option not in known:
                 raise ValueError(

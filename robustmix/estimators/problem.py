@@ -91,8 +91,8 @@ class Problem:
 
 def _heard(rows: Rows) -> Array | None:
     """Return the positions of the rows that have any leverage weight, unless all do."""
-    heard = np.any([trust > 0 for trust in rows.trust.values()] or [True], axis=0)
-    return None if heard.all() else np.flatnonzero(heard)
+    heard = np.any([trust > 0 for trust in rows.trust.values()], axis=0)
+    return None if not rows.trust or heard.all() else np.flatnonzero(heard)
 
 
 def _in_working(transforms: Mapping[str, Array], rows: Rows) -> Rows:

@@ -103,19 +103,12 @@ def fit_res(
         )
         function = RobustFunction.of(psi, tuning)
         equations = replace(equations, function=function)
-    if psi == "quantile":
-        equations, solution = _solve_anchored(equations, function, start, control)
-    else:
-        solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
+    equations, solution = solve(equations, start, control)
 
-    leverage = _leverage(rows)
-    weights = leverage.copy()
-    weights[leverage > 0] *= equations.per_row(solution.params, _kept)
+    weights, leverage = row_weights(rows, equations, solution.params)
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
     misgivings = (
-        _misgivings(problem, solution.params)
-        if control.diagnose and solution.totals.finite()
-        else ()
+        doubts(problem, solution.params) if control.diagnose and solution.totals.finite() else ()
     )
     unheard = np.average(leverage < 0.1, weights=rows.weights)
     if isinstance(x_weights, str) and unheard > 0.06 and (leverage < 0.1).sum() > 10:
@@ -123,15 +116,21 @@ def fit_res(
             f"{unheard:.0%} of the rows are set aside for outlying covariates (see outliers()). If "
             "those values are real, transform the covariate or pass x_weights='none'.",
         )
-    estimate = Estimate(
-        problem, equations, solution, settings, weights.clip(0, 1), leverage, misgivings
-    )
+    estimate = Estimate(problem, equations, solution, settings, weights, leverage, misgivings)
     if rows.whole is not None:
         anchor = equations.function.anchor  # type: ignore[attr-defined]
         reported = replace(function, anchor=None if anchor is None else problem.reported(anchor))
         weigh = partial(_weigh, likelihood, problem.reported(solution.params), reported, screened)
         estimate = replace(estimate, weigh=weigh)
     return conclude(estimate, found, control)
+
+
+def row_weights(rows: Rows, equations: Equations, params: Array) -> tuple[Array, Array]:
+    """Return the weight of each of all ``rows``, heard or not, and its factor for leverage."""
+    leverage = _leverage(rows)
+    weights = leverage.copy()
+    weights[leverage > 0] *= equations.per_row(params, kept_of)
+    return weights.clip(0, 1), leverage
 
 
 def _leverage(rows: Rows) -> Array:
@@ -143,7 +142,7 @@ def _weigh(
 ) -> tuple[Array, Array]:
     """Return the weights of one partition's rows, and their factors for leverage."""
     leverage = _leverage(screened(rows))
-    kept = Equations(likelihood, rows, function).per_row(params, _kept)
+    kept = Equations(likelihood, rows, function).per_row(params, kept_of)
     return np.where(leverage > 0, leverage * kept, 0.0).clip(0, 1), leverage
 
 
@@ -152,10 +151,10 @@ def _polish(
 ) -> tuple[Solution, Array]:
     equations = Equations(likelihood, rows, function)
     solution = equations.solve(start, maxiter=60, tol=tol)
-    return solution, equations.per_row(solution.params, _kept)
+    return solution, equations.per_row(solution.params, kept_of)
 
 
-def _kept(terms: RowTerms) -> Array:
+def kept_of(terms: RowTerms) -> Array:
     assert terms.kept is not None
     return terms.kept
 
@@ -180,10 +179,11 @@ def _start(
     return start
 
 
-def _solve_anchored(
-    equations: Equations, function: RobustFunction, params: Array, control: Control
-) -> tuple[Equations, Solution]:
-    """Solve with the clip points held fixed, and move them, until they settle or cycle."""
+def solve(equations: Equations, params: Array, control: Control) -> tuple[Equations, Solution]:
+    """Solve. Quantiles are held fixed meanwhile, and then moved, until they settle or cycle."""
+    function = equations.function
+    if not isinstance(function, RobustFunction) or function.psi != "quantile":
+        return equations, equations.solve(params, maxiter=control.iterations(), tol=control.tol)
     path: list[tuple[Array, float]] = []
     anchors: list[Array] = []
     while True:
@@ -198,7 +198,7 @@ def _solve_anchored(
             return equations, replace(solution, path=[*path, solution.path[-1]])
 
 
-def _misgivings(problem: Problem, params: Array) -> tuple[str, ...]:
+def doubts(problem: Problem, params: Array) -> tuple[str, ...]:
     """Object if the family's rows keep far less bisquare weight than the model predicts."""
     likelihood, bisquare = problem.likelihood, Bisquare(DEFAULT_TUNING["bisquare"])
 

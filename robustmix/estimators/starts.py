@@ -33,6 +33,7 @@ def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
     """
     if len(rows) <= 2 * size:
         return rows if rows.whole is None else rows[:]
+    rng = rng.spawn(1)[0]  # data simulated from the same seed must not choose their own sample
     if rows.groups is not None:  # whole groups, which a weight would lengthen and not repeat
         chosen = rng.random(rows.groups.max() + 1) < max(
             size / len(rows), 100 / (rows.groups.max() + 1)

@@ -6,9 +6,10 @@ from robustmix.formula.scope import capture
 from robustmix.models.glm import GLM
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
+from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 
-__all__ = ["glm", "hurdle", "mixture", "nls", "zeroinfl"]
+__all__ = ["glm", "hurdle", "mixture", "nls", "semiparametric_zeroinfl", "zeroinfl"]
 
 
 def zeroinfl(
@@ -174,4 +175,34 @@ def nls(
     """
     return NonlinearRegression.from_formula(
         formula, data, start, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def semiparametric_zeroinfl(
+    formula: str, data: Any, *, family: Any = "poisson", eval_env: Any = 0, **options: Any
+) -> SemiparametricZeroInflated:
+    """Build a zero-inflated count model whose zero probability is a smooth curve.
+
+    The parameters are those of `zeroinfl`, with no ``zero_link``, and these. ``fit`` takes the
+    methods "ml", "robust" and "res", a ``bandwidth`` (a number, "cv" or "undersmooth"), and a
+    ``degree`` (0 for local constant, or 1 for local linear log odds).
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ count terms | w"``, where w is one numeric term.
+    kernel : {"gaussian", "epanechnikov", "uniform"}
+
+    Returns
+    -------
+    SemiparametricZeroInflated
+
+    Examples
+    --------
+    >>> model = rmf.semiparametric_zeroinfl("art ~ kid5 | ment", datasets.load("bioChemists"))
+    >>> model.fit(bandwidth=3).zero_probability([0, 10]).probability.round(1).tolist()
+    [0.3, 0.2]
+    """
+    return SemiparametricZeroInflated.from_formula(
+        formula, data, family=family, eval_env=capture(eval_env, 1), **options
     )

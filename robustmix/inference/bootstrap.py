@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 
 from robustmix.calculus import Array
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.methods import METHODS
+from robustmix.estimators.methods import Method
 from robustmix.estimators.search import labels
 from robustmix.estimators.search.roots import NoSoundFit
 from robustmix.inference.covariance import flat_directions
@@ -31,13 +31,14 @@ _MOST_COPIES = 20_000_000
 class Fitted:
     """A fit, as much of it as is needed to repeat it on other rows.
 
-    Settings that have a value for each row travel in the rows' ``extras``.
+    Settings that have a value for each row travel in the rows' ``extras``. ``params`` end with any
+    latent estimates.
     """
 
     likelihood: Likelihood
     rows: Rows
     params: Array
-    method: str
+    method: Method
     settings: Mapping[str, Any]
     at_boundary: bool
 
@@ -51,9 +52,7 @@ class Fitted:
         afresh |= self.at_boundary and len(self.likelihood.families) == 1 and maxiter != 0
         control = Control(None if afresh else self.params, maxiter, tol=1e-8, diagnose=False)
         settings = {**self.settings, **rows.extras, **options}
-        return METHODS[self.method].fit(
-            self.likelihood, replace(rows, extras={}), control, **settings
-        )
+        return self.method.fit(self.likelihood, replace(rows, extras={}), control, **settings)
 
 
 def single_copies(rows: Rows) -> Array:
@@ -92,7 +91,7 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
         flat = flat_directions(estimate.equations, solution.totals.curvature)
         coefficients = [p.blocks[0].span for p in likelihood.predictors if not p.is_dispersion]
         ran_off = any(np.abs(flat[span]).max(initial=0) > 0.01 for span in coefficients)
-        params = estimate.problem.reported(solution.params)
+        params = estimate.everything
         return np.append(labels.nearest(likelihood, rows, params, fitted.params) @ params, ran_off)
 
     return replicate

@@ -34,6 +34,9 @@ class Covariance:
         finite = np.linalg.norm(contrasts @ self.root, axis=-1)
         return np.where(self.unbounded(contrasts), np.inf, finite)
 
+    def leading(self, count: int) -> "Covariance":
+        return Covariance(self.root[:count], self.flat[:count])
+
     def matrix(self, contrasts: Array) -> Array:
         unbounded = self.unbounded(contrasts)
         root = np.where(unbounded[:, None], 0.0, contrasts @ self.root)
@@ -43,7 +46,7 @@ class Covariance:
 def covariance(
     estimate: Estimate, cov_type: str, hc1_factor: float, seed: int
 ) -> tuple[Covariance, Covariance]:
-    """Return the covariance of the reported parameters, and the curvature's inverse to compare."""
+    """Return the covariance of all estimates, and the curvature's inverse to compare."""
     equations, params = estimate.equations, estimate.solution.params
     curvature = estimate.solution.totals.curvature
     flat = flat_directions(equations, curvature)
@@ -67,8 +70,13 @@ def covariance(
         root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
     jacobian = estimate.problem.jacobian(params)
     held = np.abs(flat[~jacobian.any(axis=0)]).max(axis=0, initial=0) > 0.99  # no boundary
-    flat = jacobian @ flat[:, ~held] * FLAT_DEVIATION
-    return Covariance(jacobian @ root, flat), Covariance(jacobian @ inverse_root, flat)
+    flat = flat[:, ~held] * FLAT_DEVIATION
+    by_model = Covariance(jacobian @ inverse_root, jacobian @ flat)
+    if estimate.latent is None:
+        return Covariance(jacobian @ root, by_model.flat), by_model
+    own = np.pad(estimate.latent.root, ((len(params), 0), (0, 0)))
+    jacobian = np.vstack([jacobian, estimate.latent.slopes])
+    return Covariance(np.hstack([jacobian @ root, own]), jacobian @ flat), by_model
 
 
 def flat_directions(equations: Equations, curvature: Array) -> Array:

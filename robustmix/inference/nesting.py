@@ -44,8 +44,8 @@ def nesting(
         or min(added, added_zeros, large.size - small.size - 1) < 0
         or truncated[0] != truncated[1]
         or small.has_separate_dispersions > large.has_separate_dispersions
-        or not _spans(small, small_rows, large, large_rows, MAIN)
-        or (len(small.components) > 1 and not _spans(small, small_rows, large, large_rows, MIXING))
+        or not spans(small, small_rows, large, large_rows, MAIN)
+        or (len(small.components) > 1 and not spans(small, small_rows, large, large_rows, MIXING))
         or (
             len(small.families) > 1
             and not _inside(small_rows.design(MAIN), large_rows.design(MAIN))
@@ -58,7 +58,7 @@ def nesting(
     return Nesting(large.size - small.size, boundaries, irregular)
 
 
-def _spans(
+def spans(
     small: Likelihood, small_rows: Rows, large: Likelihood, large_rows: Rows, part: str
 ) -> bool:
     predictors = [next(p for p in one.predictors if p.part == part) for one in (small, large)]

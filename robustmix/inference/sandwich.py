@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.estimators.equations import Equations, RowTerms, spread
+from robustmix.estimators.equations import INDIRECT, Equations, RowTerms, spread
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.likelihoods.groups import Grouping
@@ -24,6 +24,7 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
             values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
             largest = np.maximum(largest, leverage)
         columns = spread(part.likelihood, params, part.rows, values)
+        columns += part.rows.extras.get(INDIRECT, 0.0)
         if part.rows.groups is None:
             # A row that the fit all but passes through shows nothing of its variance, so the
             # model's stands in. Robust equations are far from linear, and need that sooner.

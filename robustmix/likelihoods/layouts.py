@@ -7,6 +7,7 @@ from robustmix.families.base import Family
 from robustmix.families.links import LINKS
 from robustmix.families.truncated import without_zero
 from robustmix.likelihoods.curve import Curve
+from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Block, Component, Likelihood, Predictor
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
 
@@ -34,6 +35,16 @@ def with_zeros(
         return Likelihood(predictors, (Component(without_zero(family), keys, 1), Component(None)))
     counts = family if family.discrete else without_zero(family)
     return Likelihood(predictors, (Component(counts, keys), Component(None, odds=1)))
+
+
+def with_smooth_zeros(family: Family, link: str, width: int, curve: Interpolant) -> Likelihood:
+    """Return a zero-inflated model whose log odds are a curve. Its heights come last."""
+    plain = with_zeros(family, link, width, "logit", 0, hurdle=False)
+    heights = Block(MIXING, slice(plain.size, plain.size + len(curve.grid)))
+    mean, _, *dispersion = plain.predictors
+    return replace(
+        plain, predictors=(mean, Predictor((heights,), MIXING, curve=curve), *dispersion)
+    )
 
 
 def mixture(

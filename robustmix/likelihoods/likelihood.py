@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from robustmix.calculus import IMPOSSIBLE, Array, Dual, Jet, Numeric, log_add, log_sum
 from robustmix.families.base import Family, Point
 from robustmix.families.links import Link
-from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.solvers.blocks import BLOCK_ROWS
@@ -45,7 +45,7 @@ class Predictor:
     blocks: tuple[Block, ...]
     part: str
     link: Link | None = None
-    curve: Curve | None = None
+    curve: Any = None  # a `Curve`, or whatever has its `value` and `jacobian`
     unit: float = 1.0
 
     @property

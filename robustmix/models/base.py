@@ -13,7 +13,6 @@ from statsmodels.base.model import LikelihoodModel
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.methods import METHODS
 from robustmix.families.base import Family
 from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_dask import read_dask
@@ -56,6 +55,7 @@ class RegressionModel(LikelihoodModel):
     _kind: ClassVar[str]  # its name in saved files
     _own_data_options: ClassVar[tuple[str, ...]] = ()
     _works_on_dask: ClassVar[bool] = True
+    _latent: Array = np.zeros(0)  # what the likelihood needs after the parameters
     _spec: Specification
 
     @staticmethod
@@ -200,7 +200,8 @@ class RegressionModel(LikelihoodModel):
             ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
             For "contamination": ``inlier_prob`` (0.95), ``outlier_density`` (a number, one for each
             row, or a function of y), ``consistent`` (True) and a fixed ``scale``. ``tuning="auto"``
-            aims at 95% efficiency.
+            aims at 95% efficiency. Other models' own methods and options are described with
+            them, in `robustmix.formula.api`.
 
         Returns
         -------
@@ -216,7 +217,7 @@ class RegressionModel(LikelihoodModel):
         if spec.scattered is not None:
             refuse_on_dask(method, cov_type, options)
         cov_type, clusters = fit_options.covariance_choice(
-            spec, METHODS[method], cov_type, cov_kwds
+            spec, spec.methods[method], cov_type, cov_kwds
         )
         estimate = self._estimate(
             method,
@@ -230,10 +231,13 @@ class RegressionModel(LikelihoodModel):
         return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
 
     def _method(self, method: str) -> str:
-        return choose("method", method, METHODS)
+        return choose("method", method, self._spec.methods)
 
     def _parameter_vector(self, params: Any) -> Array:
         return fit_options.parameter_vector(self._spec, params)
+
+    def _everything(self, params: Any) -> Array:
+        return np.append(self._parameter_vector(params), self._latent)
 
     def _estimate(
         self,
@@ -247,7 +251,7 @@ class RegressionModel(LikelihoodModel):
         seed: int = 0,
         **options: Any,
     ) -> Estimate:
-        spec, chosen = self._spec, METHODS[method]
+        spec, chosen = self._spec, self._spec.methods[method]
         chosen.check_options(method, options)
         control = Control(
             fit_options.start_vector(spec, start_params),
@@ -269,12 +273,12 @@ class RegressionModel(LikelihoodModel):
         0.0
         """
         with numerics():
-            return self._spec.likelihood.total(self._parameter_vector(params), self._spec.rows)
+            return self._spec.likelihood.total(self._everything(params), self._spec.rows)
 
     @np.errstate(all="ignore")
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's term of `loglike`, frequency weight included; or else each group's."""
-        params = self._parameter_vector(params)
+        params = self._everything(params)
         return self._by_unit(self._spec.likelihood.log_densities(params, self._spec.data.rows))
 
     def _by_unit(self, values: Array) -> Array:
@@ -291,10 +295,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def score_obs(self, params: Any) -> Array:
         """Return the gradient of `loglikeobs`, rows by parameters."""
-        scores = (
-            self._scores().on(self._spec.data.rows).contributions(self._parameter_vector(params))
-        )
-        return self._by_unit(scores)
+        return self._by_unit(self._scores().contributions(self._parameter_vector(params)))
 
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
@@ -311,7 +312,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:
         """Predict at any ``params``. The other arguments are those of `Results.predict`."""
-        params = self._parameter_vector(params)
+        params = self._everything(params)
         return predictions.predict(self._spec, params, exog, which, **inputs)
 
 

@@ -17,7 +17,7 @@ from robustmix.likelihoods.rows import Rows
 from robustmix.messages import number_between, plural, warn, whole_number
 from robustmix.results import predictions
 from robustmix.results.record import Record
-from robustmix.results.refits import fitted
+from robustmix.results.refits import fitted, require_plain
 from robustmix.results.specification import Specification
 
 
@@ -95,6 +95,7 @@ class Diagnosis:
         >>> line.efficiency().round(2).tolist()
         [0.95, 0.95, 0.54]
         """
+        require_plain(self._spec, "efficiency()")
         if self._record.method == "trimmed" or self._spec.data.rows.groups is not None:
             raise ValueError(
                 "An efficiency needs a consistent method and independent rows, so there is none "
@@ -109,7 +110,7 @@ class Diagnosis:
 
     @property
     def _at_estimates(self) -> tuple[Likelihood, Array, Rows]:
-        return self._spec.likelihood, self._record.params, self._spec.data.rows
+        return self._spec.likelihood, self._record.everything, self._spec.data.rows
 
     @np.errstate(all="ignore")
     def resid_quantile(self, seed: Any = 0) -> Any:

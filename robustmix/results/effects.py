@@ -74,7 +74,7 @@ def marginal_effects(
 ) -> MarginalEffects:
     at, method = choose("at", at, ("overall", "mean", "median")), choose("method", method, _LABELS)
     quantity, recipe = quantity_called(which), spec.description.recipe
-    params, covariance = record.params, record.covariance
+    params, covariance = record.everything, record.joint
     if record.trust is not None:
         spec = replace(spec, sample=spec.data.only(record.trust > 0))
     changes = (

@@ -44,7 +44,8 @@ class FittedValues(Diagnosis):
         >>> result.predict({"ment": [0, 20]}, which="prob-zero").round(2).tolist()
         [0.46, 0.12]
         """
-        return self.model.predict(self._record.params, exog, which=which, **inputs)
+        with np.errstate(all="ignore"):
+            return predictions.predict(self._spec, self._record.everything, exog, which, **inputs)
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", **inputs: Any
@@ -66,7 +67,7 @@ class FittedValues(Diagnosis):
         quantity = predictions.quantity_called(which)
         new = predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
         return predictions.Prediction(
-            self._spec, self._record.params, self._record.covariance, new, quantity
+            self._spec, self._record.everything, self._record.joint, new, quantity
         )
 
     @np.errstate(all="ignore")
@@ -110,7 +111,7 @@ class FittedValues(Diagnosis):
         """
         rng, spec = np.random.default_rng(seed), self._spec
         draws = [
-            prediction.simulate(spec.likelihood, self._record.params, spec.data.rows, rng)
+            prediction.simulate(spec.likelihood, self._record.everything, spec.data.rows, rng)
             for _ in range(whole_number("nsim", nsim, 1))
         ]
         return spec.by_row(np.column_stack(draws))

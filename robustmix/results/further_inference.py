@@ -26,7 +26,7 @@ class FurtherInference:
     def bootstrap(
         self,
         reps: int = 999,
-        kind: str = "parametric",
+        kind: str | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -38,7 +38,8 @@ class FurtherInference:
         reps : int
         kind : {"parametric", "cases"}
             Draw new responses from the fitted model; or resample the rows, which for a fit with
-            groups or cluster errors means whole groups or clusters.
+            groups or cluster errors means whole groups or clusters. By default "parametric",
+            except with cluster errors.
         seed : int
             The numbers depend on this, and not on ``n_jobs``.
         n_jobs : int, optional
@@ -89,7 +90,7 @@ class FurtherInference:
         1
         """
         return refits.likelihood_ratio_test(
-            self._fit, _fit_of(restricted), Plan(reps, seed, n_jobs, progress)
+            self._fit, fit_of(restricted), Plan(reps, seed, n_jobs, progress)
         )
 
     @np.errstate(all="ignore")
@@ -168,7 +169,7 @@ class FurtherInference:
         >>> result.vuong_test(other).statistic < 0
         True
         """
-        return model_checks.vuong_test(self._fit, _fit_of(other), correction)
+        return model_checks.vuong_test(self._fit, fit_of(other), correction)
 
     @np.errstate(all="ignore")
     def pseudo_rsquared(self, adjusted: bool = True) -> float:
@@ -184,7 +185,7 @@ class FurtherInference:
         return model_checks.pseudo_rsquared(self._fit, adjusted)
 
 
-def _fit_of(result: Any) -> Fit:
+def fit_of(result: Any) -> Fit:
     if not isinstance(result, FurtherInference):
         raise ValueError(
             f"Pass a fitted result, not a {type(result).__name__}; wald_test() takes constraints."

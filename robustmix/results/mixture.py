@@ -7,7 +7,6 @@ import pandas as pd
 
 from robustmix.calculus import Array
 from robustmix.diagnostics import mixture_plots
-from robustmix.estimators.methods import METHODS
 from robustmix.inference.prediction import confidence_limits
 from robustmix.results import mixture_views
 from robustmix.results.lazy import lazy_on_dask
@@ -50,7 +49,7 @@ class MixtureResults(Results):
            comp1  comp2
         0    2.1    3.0
         """
-        if which == "posterior" and not METHODS[self.method].maximises_likelihood:
+        if which == "posterior" and not self._spec.methods[self.method].maximises_likelihood:
             inputs = {**inputs, "resistant": True}
         return super().predict(exog, which, **inputs)
 

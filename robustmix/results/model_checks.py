@@ -14,7 +14,13 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import choose
 from robustmix.results.outcomes import Verdict
-from robustmix.results.refits import Fit, nested, require_likelihood, require_same_rows
+from robustmix.results.refits import (
+    Fit,
+    nested,
+    require_likelihood,
+    require_plain,
+    require_same_rows,
+)
 from robustmix.results.specification import Specification
 
 
@@ -23,7 +29,7 @@ def _is_hurdle(spec: Specification) -> bool:
 
 
 def _null_fit(fit: Fit, likelihood: Likelihood) -> Estimate:
-    require_likelihood(fit[1], "A score test")
+    require_likelihood(fit, "A score test")
     estimate = fit_ml(likelihood, fit[0].data.rows, Control())
     if not estimate.solution.converged:
         raise ValueError("The simpler model's fit did not converge, so there is no score test.")
@@ -36,6 +42,7 @@ def _single(spec: Specification, family: Family) -> Likelihood:
 
 def zero_inflation_test(fit: Fit) -> Verdict:
     spec = fit[0]
+    require_plain(spec, "test_zero_inflation()")
     if spec.components or _is_hurdle(spec) or not spec.likelihood.family.discrete:
         raise ValueError(
             "test_zero_inflation() is for a glm() or zeroinfl() of counts. For a mixture, use "
@@ -52,6 +59,7 @@ def zero_inflation_test(fit: Fit) -> Verdict:
 
 def overdispersion_test(fit: Fit) -> Verdict:
     spec, poisson = fit[0], FAMILIES["poisson"]
+    require_plain(spec, "test_overdispersion()")
     if spec.components or spec.likelihood.family.name not in ("poisson", "negbin"):
         raise ValueError(
             "test_overdispersion() compares 'poisson' with 'negbin' in a glm(), zeroinfl() or "
@@ -76,8 +84,9 @@ def overdispersion_test(fit: Fit) -> Verdict:
 
 def vuong_test(first: Fit, second: Fit, correction: str | None) -> Verdict:
     specs = first[0], second[0]
-    for _, record in (first, second):
-        require_likelihood(record, "Vuong's test")
+    for fit in (first, second):
+        require_plain(fit[0], "Vuong's test")
+        require_likelihood(fit, "Vuong's test")
     require_same_rows(*specs)
     if nested(*specs) or nested(*specs[::-1]):
         raise ValueError(
@@ -128,7 +137,8 @@ def vuong_test(first: Fit, second: Fit, correction: str | None) -> Verdict:
 def pseudo_rsquared(fit: Fit, adjusted: bool) -> float:
     spec, record = fit
     family, rows = spec.likelihood.family, spec.data.rows
-    require_likelihood(record, "The pseudo R-squared")
+    require_plain(spec, "The pseudo R-squared")
+    require_likelihood(fit, "The pseudo R-squared")
     if (
         spec.components
         or _is_hurdle(spec)

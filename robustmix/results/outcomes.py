@@ -54,33 +54,33 @@ class Bootstrap:
     @property
     def params(self) -> Any:
         """The estimates, a row for each refit."""
+        draws = self._draws[:, : len(self._spec.names)].copy()
         labelled = self._spec.description.labelled
-        return (
-            pd.DataFrame(self._draws, columns=self._spec.names, copy=True)
-            if labelled
-            else self._draws.copy()
-        )
+        return pd.DataFrame(draws, columns=self._spec.names) if labelled else draws
 
     @property
     def bse(self) -> Any:
         """The standard deviations of the refits."""
-        return self._spec.by_parameter(self._draws.std(axis=0, ddof=1))
+        return self._spec.by_parameter(np.asarray(self.params).std(axis=0, ddof=1))
 
     def conf_int(self, alpha: float = 0.05, kind: str = "percentile") -> Any:
         """Return "percentile" intervals, "bc" (corrected for median bias) or "normal" ones."""
-        kind, draws = choose("kind", kind, ("percentile", "bc", "normal")), self._draws
-        z = special.ndtri(number_between("alpha", alpha, 0, 1) / 2) * np.array([1, -1])
-        if kind == "normal":
-            return self._spec.by_parameter(
-                self._estimates[:, None] + z * np.asarray(self.bse)[:, None]
-            )
-        below = (np.sum(draws < self._estimates, axis=0) + 0.5) / (len(draws) + 1)
-        levels = special.ndtr(z + 2 * special.ndtri(below)[:, None] * (kind == "bc"))
-        limits = [np.quantile(own, level) for own, level in zip(draws.T, levels, strict=True)]
-        return self._spec.by_parameter(np.array(limits))
+        limits = intervals(self._estimates, self._draws, alpha, kind)
+        return self._spec.by_parameter(limits[: len(self._spec.names)])
 
     def __repr__(self) -> str:
-        table = np.column_stack([self._estimates, self.bse, self.conf_int()])
-        frame = pd.DataFrame(table, self._spec.names, ["estimate", "bse", "2.5%", "97.5%"])
+        names = self._spec.names
+        table = np.column_stack([self._estimates[: len(names)], self.bse, self.conf_int()])
+        frame = pd.DataFrame(table, names, ["estimate", "bse", "2.5%", "97.5%"])
         title = f"Bootstrap of {len(self._draws)} refits ({self.n_failed} more failed)"
         return f"{title}\n{frame.to_string()}"
+
+
+def intervals(estimates: Array, draws: Array, alpha: float, kind: str) -> Array:
+    kind = choose("kind", kind, ("percentile", "bc", "normal"))
+    z = special.ndtri(number_between("alpha", alpha, 0, 1) / 2) * np.array([1, -1])
+    if kind == "normal":
+        return estimates[:, None] + z * draws.std(axis=0, ddof=1)[:, None]
+    below = (np.sum(draws < estimates, axis=0) + 0.5) / (len(draws) + 1)
+    levels = special.ndtr(z + 2 * special.ndtri(below)[:, None] * (kind == "bc"))
+    return np.array([np.quantile(own, level) for own, level in zip(draws.T, levels, strict=True)])

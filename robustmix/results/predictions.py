@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from robustmix.calculus import Array
+from robustmix.exceptions import DataWarning
 from robustmix.formula.new_data import NewRows, read_new
 from robustmix.inference import prediction
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, Quantity
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
-from robustmix.messages import choose, number_between, refuse_rows, suggestion
+from robustmix.messages import choose, number_between, plural, refuse_rows, suggestion, warn
 from robustmix.results.specification import Specification, label
 
 _MOST_PROBABILITIES = 10_000
@@ -62,7 +63,21 @@ def rows_to_predict(
         refuse_rows(
             bad, spec.description.response, fault, new.rows.y, new.index[new.positions], advice
         )
+    if "grid" in spec.options:
+        warn_beyond_grid(spec, new.rows.design(MIXING))
     return new
+
+
+def warn_beyond_grid(spec: Specification, w: Array) -> None:
+    low, high = spec.options["grid"][[0, -1]]
+    beyond = np.count_nonzero((w < low) | (w > high))
+    if beyond:
+        warn(
+            f"{spec.description.names[MIXING][0]!r} is outside the fitted range, {low:g} to "
+            f"{high:g}, in {plural(beyond, 'row')}. The zero probability is held at the nearer "
+            "end's value there, and its interval does not allow for that.",
+            DataWarning,
+        )
 
 
 def present(new: NewRows, values: Array, columns: Any = None) -> Any:

@@ -1,14 +1,13 @@
 """What is kept of a fit: plain values only, so that it can be saved as it is."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.estimate import Estimate, Root
-from robustmix.estimators.methods import METHODS
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
 from robustmix.inference.covariance import Covariance, covariance
 from robustmix.inference.membership import classification_cost, proportions
@@ -22,12 +21,16 @@ OUTLIER_WEIGHT = 0.1
 
 @dataclass(frozen=True)
 class Record:
-    """``history`` has a row per iteration: the log-likelihood, then the parameters."""
+    """``history`` has a row per iteration: the log-likelihood, then the parameters.
+
+    ``latent`` estimates follow ``params`` in a likelihood, and ``joint`` is the covariance of both.
+    ``details`` are whatever else a model's results need, and ``facts`` among them join the summary.
+    """
 
     method: str
     settings: Mapping[str, Any]
     params: Array
-    covariance: Covariance
+    joint: Covariance
     cov_type: str
     clusters: Array | None
     n_clusters: int | None
@@ -39,7 +42,17 @@ class Record:
     n_outliers: int | None
     warnings: list[str]
     mixture: Mapping[str, Any]  # what a mixture's results need after remove_data()
+    latent: Array = field(default_factory=lambda: np.zeros(0))
+    details: Mapping[str, Any] = field(default_factory=dict)
     weigh: Callable[[Rows], tuple[Array, Array]] | None = None  # for a partition; never saved
+
+    @property
+    def everything(self) -> Array:
+        return np.append(self.params, self.latent)
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.joint.leading(len(self.params))
 
     def without_rows(self) -> "Record":
         settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
@@ -63,10 +76,11 @@ def record_fit(
         )
     params, rows = problem.reported(solution.params), spec.rows
     total = spec.description.total_weight
-    uncertainty, by_model = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
+    joint, by_model = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
+    uncertainty, everything = joint.leading(len(params)), estimate.everything
     llf = solution.totals.value
-    if not METHODS[method].maximises_likelihood:
-        llf = spec.likelihood.total(params, rows)
+    if not spec.methods[method].maximises_likelihood:
+        llf = spec.likelihood.total(everything, rows)
 
     complaints: list[tuple[str, type[Warning]]] = []
     if not solution.converged:
@@ -76,8 +90,8 @@ def record_fit(
     if estimate.flaw:
         complaints.append((estimate.flaw, BoundaryWarning))
     elif solution.converged and uncertainty.flat.size:
-        complaints.append((_at_boundary(spec, params, uncertainty), BoundaryWarning))
-    misgivings = [*estimate.misgivings, *spec.likelihood.caveats(params, rows)]
+        complaints.append((_at_boundary(spec, everything, uncertainty), BoundaryWarning))
+    misgivings = [*estimate.misgivings, *spec.likelihood.caveats(everything, rows)]
     if not complaints:
         misgivings += _understated(spec, uncertainty, by_model, cov_type)
     complaints += [(message, MisfitWarning) for message in misgivings]
@@ -93,7 +107,9 @@ def record_fit(
         method=method,
         settings=dict(estimate.settings),
         params=params,
-        covariance=uncertainty,
+        joint=joint,
+        latent=everything[len(params) :],
+        details=dict(estimate.details),
         cov_type=cov_type,
         clusters=clusters,
         n_clusters=None if clusters is None else int(clusters.max()) + 1,
@@ -147,7 +163,7 @@ def _understated(
 
 def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     other = "method='robust' if a few rows are extreme"
-    if not METHODS[method].maximises_likelihood:
+    if not spec.methods[method].maximises_likelihood:
         other = "a family with a dispersion, such as 'negbin'"
     if spec.likelihood.main.curve is not None:
         other = "a better start"
@@ -160,7 +176,7 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
 
 
 def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) -> str:
-    unbounded = uncertainty.unbounded(np.eye(len(params)))
+    unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
     findings, separated = [], []
     for part, positions in spec.located_parts():
         open_positions = positions[unbounded[positions]]

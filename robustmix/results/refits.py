@@ -43,13 +43,15 @@ class Plan:
             warn(f"{failed}, and the rest may not be typical. {advice}", ConvergenceWarning)
         return outcomes
 
-    def verdict(self, test: str, statistic: float, df: int, replicate: Any) -> Verdict:
+    def verdict(
+        self, test: str, statistic: float, df: int | None, replicate: Any, finding: str = _FINDING
+    ) -> Verdict:
         null = np.array(self.run(replicate))
         pvalue = (1 + np.sum(null >= statistic - 1e-6)) / (1 + len(null))
         basis = f"against {len(null)} bootstrap samples" + ", too few to reach 5%" * (
             len(null) < 19
         )
-        return Verdict.of(test, statistic, pvalue, df, basis, _FINDING)
+        return Verdict.of(test, statistic, pvalue, df, basis, finding)
 
 
 def fitted(spec: Specification, record: Record) -> Fitted:
@@ -60,15 +62,17 @@ def fitted(spec: Specification, record: Record) -> Fitted:
     return Fitted(
         spec.likelihood,
         rows,
-        record.params,
-        record.method,
+        record.everything,
+        spec.methods[record.method],
         record.settings,
         bool(record.covariance.flat.size),
     )
 
 
-def run_bootstrap(fit: Fit, kind: str, plan: Plan) -> Bootstrap:
-    kind, (spec, record) = choose("kind", kind, ("parametric", "cases")), fit
+def run_bootstrap(fit: Fit, kind: str | None, plan: Plan) -> Bootstrap:
+    spec, record = fit
+    default = "parametric" if record.clusters is None else "cases"
+    kind = default if kind is None else choose("kind", kind, ("parametric", "cases"))
     if kind == "parametric" and record.clusters is not None:
         raise ValueError(
             "The fit has cluster errors, and a parametric bootstrap would treat its rows as "
@@ -83,18 +87,35 @@ def run_bootstrap(fit: Fit, kind: str, plan: Plan) -> Bootstrap:
             BoundaryWarning,
         )
     return Bootstrap(
-        spec, record.params, outcomes[:, :-1], (plan.reps or _NULL_REPS) - len(outcomes)
+        spec, record.everything, outcomes[:, :-1], (plan.reps or _NULL_REPS) - len(outcomes)
     )
 
 
-def require_likelihood(record: Record, what: str) -> None:
-    if not METHODS[record.method].maximises_likelihood:
+def require_plain(spec: Specification, what: str) -> None:
+    if spec.methods is not METHODS:
+        raise ValueError(
+            f"{what} is not available for this model ({spec.title.lower()}). Use wald_test() or "
+            "bootstrap(), or ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
+        )
+
+
+def require_likelihood(fit: Fit, what: str) -> None:
+    spec, record = fit
+    if not spec.methods[record.method].maximises_likelihood:
         raise ValueError(
             f"{what} belongs to maximum likelihood, not to a {record.method!r} fit. Use "
             "wald_test(), or hellinger_deviance_test() with method='mchd'."
         )
     if not record.converged:
         raise ValueError(f"{what} needs a fit that converged. Raise maxiter.")
+
+
+def require_independent_likelihood(fit: Fit) -> None:
+    require_likelihood(fit, "A likelihood-ratio test")
+    if fit[1].cov_type == "cluster":
+        raise ValueError(
+            "A likelihood-ratio test takes rows as independent. For clusters use wald_test()."
+        )
 
 
 def require_same_rows(one: Specification, other: Specification) -> None:
@@ -142,12 +163,9 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
 
 def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
     test = "Likelihood-ratio test"
-    for _, record in (full, restricted):
-        require_likelihood(record, "A likelihood-ratio test")
-        if record.cov_type == "cluster":
-            raise ValueError(
-                "A likelihood-ratio test takes rows as independent. For clusters use wald_test()."
-            )
+    for fit in (full, restricted):
+        require_plain(fit[0], "This likelihood-ratio test")
+        require_independent_likelihood(fit)
     relation = _require_nested(full[0], restricted[0])
     statistic = 2 * (full[1].llf - restricted[1].llf)
     if statistic < -1e-3:
@@ -165,7 +183,7 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
         )
         pvalue = deviance.chi_bar_pvalue(statistic, df, relation.boundaries)
         return Verdict.of(test, statistic, pvalue, df, basis, _FINDING)
-    null = replace(fitted(*restricted), method="ml")
+    null = replace(fitted(*restricted), method=METHODS["ml"])
 
     def ratio(estimate: Estimate, rows: Rows) -> float | None:
         solution = null.refit(rows).solution
@@ -175,7 +193,9 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
             else None
         )
 
-    replicate = deviance.null_replicate(replace(fitted(*full), method="ml"), null, ratio, plan.seed)
+    replicate = deviance.null_replicate(
+        replace(fitted(*full), method=METHODS["ml"]), null, ratio, plan.seed
+    )
     return plan.verdict(test, statistic, relation.df, replicate)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from robustmix.estimators.methods import METHODS
 from robustmix.exceptions import MisfitWarning
 from robustmix.inference.wald import constraints
 from robustmix.messages import warn
@@ -124,7 +123,7 @@ class Results(FurtherInference, FittedValues, Pictures):
     @property
     def history(self) -> pd.DataFrame:
         """The log-likelihood (or Hellinger criterion) and the parameters at each iteration."""
-        columns = [METHODS[self.method].objective, *self._spec.names]
+        columns = [self._spec.methods[self.method].objective, *self._spec.names]
         return pd.DataFrame(self._record.history, columns=columns, copy=True).rename_axis(
             "iteration"
         )
@@ -145,7 +144,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         return self._criteria()[1]
 
     def _criteria(self) -> tuple[float, float]:
-        if METHODS[self.method].maximises_likelihood:
+        if self._spec.methods[self.method].maximises_likelihood:
             return summary.information_criteria(self._spec, self._record)
         message = f"AIC and BIC belong to maximum likelihood, so a {self.method!r} fit has none."
         warn(f"{message} Compare its terms with wald_test_terms().", MisfitWarning)

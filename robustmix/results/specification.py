@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robustmix.calculus import Array
+from robustmix.estimators.methods import METHODS, Method
 from robustmix.formula.data import Description, Sample
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
@@ -50,6 +51,7 @@ class Specification:
     sample: Sample | None
     components: list[str] = field(default_factory=list)  # a mixture's names for them
     scattered: Scattered | None = None
+    methods: Mapping[str, Method] = field(default_factory=lambda: METHODS)
 
     @property
     def names(self) -> list[str]:

@@ -9,7 +9,6 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from robustmix.calculus import Array
-from robustmix.estimators.methods import METHODS
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
 from robustmix.results.record import OUTLIER_WEIGHT, Record
@@ -121,22 +120,20 @@ def fit_report(
 
 def information_criteria(spec: Specification, record: Record) -> tuple[float, float]:
     """Return AIC and BIC."""
-    count, total = len(record.params), spec.description.total_weight
+    count = len(record.params) + record.details.get("effective_df", 0)
+    total = spec.description.total_weight
     return 2 * count - 2 * record.llf, float(count * np.log(total) - 2 * record.llf)
 
 
 def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
-    description, method = spec.description, METHODS[record.method]
+    description, method = spec.description, spec.methods[record.method]
     if description.recipe is None:
         yield "Response", description.response
     else:
         yield "Formula", description.recipe.formula
     for option, column in description.options.items():
         yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
-    settings = [
-        f"{name}={'an array' if np.ndim(value) else 'a function' if callable(value) else value}"
-        for name, value in record.settings.items()
-    ]
+    settings = [f"{name}={_shown(value)}" for name, value in record.settings.items()]
     yield (
         "Method",
         f"{record.method}: {method.title}" + f" ({', '.join(settings)})" * bool(settings),
@@ -148,6 +145,7 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     if description.n_missing:
         rows += f"; {description.n_missing:,} dropped for missing values"
     yield "Rows", rows
+    yield from record.details.get("facts", {}).items()
     if record.n_outliers is not None:
         count = f"{plural(record.n_outliers, 'row')} ({record.n_outliers / description.nobs:.1%})"
         pointer = "; see outliers()" * bool(record.n_outliers)
@@ -166,3 +164,9 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
         "Converged",
         f"yes, in {iterations}" if record.converged else f"NO, stopped after {iterations}",
     )
+
+
+def _shown(setting: object) -> str:
+    if np.ndim(setting) or callable(setting):  # type: ignore[arg-type]
+        return "a function" if callable(setting) else "an array"
+    return f"{setting:.6g}" if isinstance(setting, float) else str(setting)

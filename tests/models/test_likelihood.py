@@ -188,3 +188,17 @@ def test_a_model_does_not_follow_later_changes_to_its_data():
     expected = model.fit("robust").get_margeff().margeff
     data.loc[:, ["x", "y"]] = 1
     assert_allclose(model.fit("robust").get_margeff().margeff, expected)
+
+
+def test_data_drawn_from_the_fits_own_seed_do_not_bias_its_subsample():
+    rng = np.random.default_rng(0)
+    x = rng.random(40_000)
+    y = rng.poisson(np.exp(0.5 + 1.5 * x)) * (rng.random(len(x)) > 0.2 + 0.75 * np.sin(np.pi * x))
+    result = rmf.zeroinfl("y ~ x | x", {"x": x, "y": y}).fit()
+    assert_allclose(result.params[:2], [0.5, 1.5], atol=0.05)
+
+
+def test_warnings_point_at_the_callers_line():
+    with pytest.warns(Warning, match="did not converge") as seen:
+        build().fit(maxiter=0)
+    assert seen[0].filename == __file__

@@ -1,0 +1,1 @@
+"""A zero probability that is a smooth curve, beside a parametric count part."""

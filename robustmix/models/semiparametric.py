@@ -1,0 +1,139 @@
+"""A zero-inflated model whose zero probability is a smooth curve in one covariate."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.semiparametric.backfit import BACKFIT_METHODS, at_heights
+from robustmix.estimators.semiparametric.smoother import KERNELS
+from robustmix.families.registry import FAMILIES, resolve_family
+from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.terms import Parsed, Side
+from robustmix.likelihoods import layouts
+from robustmix.likelihoods.interpolant import Interpolant, grid_for
+from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.messages import choose, listing
+from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
+from robustmix.results.record import Record
+from robustmix.results.semiparametric import SemiparametricResults
+from robustmix.results.specification import Specification
+
+_ONE_COVARIATE = (
+    "The zero probability is a curve in one numeric covariate, as in 'y ~ x1 + x2 | w'. For more "
+    "terms, use zeroinfl() with a spline after the '|', such as bs(w, df=5) + z."
+)
+
+
+class SemiparametricZeroInflated(RegressionModel):
+    """The model of `robustmix.formula.api.semiparametric_zeroinfl`, from arrays.
+
+    ``loglike`` and its derivatives hold the curve still: in ``result.model`` at that result's, and
+    otherwise at the default fit's.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        As in `ZeroInflated`.
+    exog_infl : array_like
+        The one covariate of the zero probability.
+    family, link, kernel, offset, exposure, freq_weights, subset, missing
+        As in `robustmix.formula.api.semiparametric_zeroinfl`.
+
+    Examples
+    --------
+    >>> from robustmix import SemiparametricZeroInflated
+    >>> data = datasets.load("bioChemists")
+    >>> SemiparametricZeroInflated(data.art, None, data.ment).fit().params.round(1).tolist()
+    [0.8]
+    """
+
+    _kind = "semiparametric_zeroinfl"
+    _works_on_dask = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_infl: Any,
+        *,
+        family: Any = "poisson",
+        link: Any = None,
+        kernel: str = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        data = read_arrays(
+            endog, {MAIN: exog, MIXING: exog_infl}, subset=subset, missing=missing, **per_row
+        )
+        self._set_up(self._plain_options(family, link, kernel), *data)
+
+    @staticmethod
+    def _plain_options(
+        family: Any = "poisson", link: Any = None, kernel: str = "gaussian"
+    ) -> dict[str, Any]:
+        family, link = resolve_family(family, link)
+        choose("family", family.name, [name for name, one in FAMILIES.items() if one.discrete])
+        return {"family": family.name, "link": link, "kernel": choose("kernel", kernel, KERNELS)}
+
+    @classmethod
+    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+        zero = parsed.sides[-1]
+        if len(zero.terms) != 1 or (zero.offsets and len(parsed.sides) > 1):
+            raise ValueError(_ONE_COVARIATE)
+        formula = f"{parsed.response_name} ~ {parsed.side_texts[0]} | "
+        formula += ":".join(factor.name for factor in zero.terms[0])
+        return {MAIN: parsed.sides[0], MIXING: Side(zero.terms, intercept=False)}, formula
+
+    def _set_up(
+        self,
+        options: Mapping[str, Any],
+        description: Description,
+        sample: Sample,
+        partitions: Any = None,
+    ) -> None:
+        names, w = description.names[MIXING], sample.rows.designs[MIXING]
+        if len(names) != 1:
+            raise ValueError(f"The zero part has the columns {listing(names)}. {_ONE_COVARIATE}")
+        if np.ptp(w) == 0:
+            raise ValueError(f"{names[0]!r} is constant, so there is no curve. Use zeroinfl().")
+        super()._set_up({**options, "grid": grid_for(w[:, 0])}, description, sample)
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        family, link, names = FAMILIES[options["family"]], options["link"], description.names[MAIN]
+        curve = Interpolant(options["grid"], options["kernel"])
+        return Specification(
+            f"Semiparametric zero-inflated {family.title} regression",
+            options,
+            layouts.with_smooth_zeros(family, link, len(names), curve),
+            (mean_part(family, link, names), *dispersion_parts(family)),
+            description,
+            sample,
+            methods=BACKFIT_METHODS,
+        )
+
+    def _results(self, record: Record) -> SemiparametricResults:
+        spec = self._spec
+        model = self._rebuilt(
+            {**spec.options, "heights": record.latent}, spec.description, spec.sample
+        )
+        return SemiparametricResults(model, record)
+
+    @cached_property
+    def _latent(self) -> Array:  # type: ignore[override]
+        heights = self._spec.options.get("heights")
+        return self.fit()._record.latent if heights is None else heights
+
+    def _scores(self) -> Equations:
+        return at_heights(self._spec.likelihood, self._spec.rows, self._latent)
