@@ -18,7 +18,7 @@ import pandas as pd
 import workloads as w
 from simulation import DOCS, publish, table
 
-PATIENCE = 75  # seconds after which no further run starts
+PATIENCE = 40  # seconds after which no further run starts
 REPLICATES = 200
 WORKLOADS = {  # title, data, formula, runs, and how many times as fast as each peer we aim to be
     "zip": (
@@ -57,6 +57,13 @@ WORKLOADS = {  # title, data, formula, runs, and how many times as fast as each 
         7,
         {"robustbase": 3},
     ),
+    "mixed": (
+        "Random-intercept ZIP, 2,000 groups",
+        lambda: w.repeated_counts(2000),
+        "y ~ x0 + x1 | x0",
+        3,
+        {"glmmTMB": 3},
+    ),
 }
 
 
@@ -65,6 +72,8 @@ def ours(workload, formula, data, method="ml"):
 
     if workload.endswith("mixture"):
         result = rmf.mixture(formula, data, 3, family=workload.split("_")[0]).fit(n_starts=5)
+    elif workload == "mixed":
+        result = rmf.mixed_zeroinfl(formula, data, groups="group").fit()
     elif workload == "huber":
         model = rmf.glm(formula, data, family="poisson")
         result = model.fit("res", psi="huber", x_weights="none")
@@ -167,7 +176,8 @@ def compared(title, own, peer, theirs, target):
     if theirs is None:
         return [title, shown(own), peer, "skipped: not installed", "", target, ""]
     ratio, gain = theirs["time"] / own["time"], own["loglike"] - theirs["loglike"]
-    # A robust fit maximises nothing, so there the two should merely agree.
+    if peer == "glmmTMB":  # its figure is Laplace's approximation, and ours is the integral
+        gain = np.nan
     assert not gain < -1e-3, f"{title}: {peer} reached a log-likelihood higher by {-gain}"
     aim = f"{target}" + " **missed**" * (ratio < target)
     gain = "" if np.isnan(gain) else f"{round(gain, 4) + 0:+.4f}"

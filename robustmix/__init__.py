@@ -6,14 +6,18 @@ Start with ``import robustmix.formula.api as rmf``.
 from robustmix import datasets
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
 from robustmix.models.glm import GLM
+from robustmix.models.mixed_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
+from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
+from robustmix.results.mixed_mixture import MixedLMMixtureResults
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.pictures import plot_coefficients
+from robustmix.results.repeated import GEEResults, MixedZeroInflatedResults
 from robustmix.results.results import Results
 from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.saving import load
@@ -24,8 +28,13 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataWarning",
+    "GEEResults",
     "Hurdle",
     "MisfitWarning",
+    "MixedLMMixture",
+    "MixedLMMixtureResults",
+    "MixedZeroInflated",
+    "MixedZeroInflatedResults",
     "Mixture",
     "MixtureResults",
     "NonlinearRegression",
@@ -33,6 +42,7 @@ __all__ = [
     "SemiparametricResults",
     "SemiparametricZeroInflated",
     "ZeroInflated",
+    "ZeroInflatedGEE",
     "datasets",
     "load",
     "plot_coefficients",

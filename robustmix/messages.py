@@ -22,7 +22,7 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
 
 
 def plural(count: Numeric, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+    return f"{count:,.0f} {noun}{'' if round(count) == 1 else 's'}"
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

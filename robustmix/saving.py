@@ -19,8 +19,10 @@ from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
 from robustmix.likelihoods.rows import Rows
 from robustmix.models.glm import GLM
+from robustmix.models.mixed_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
+from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.record import Record
@@ -34,7 +36,10 @@ State = dict[str, Any]
 
 
 def _with_latent(state: State) -> State:
-    """Version 2 gave a record latent estimates, and details that depend on the model."""
+    """Version 2 gave a record latent estimates and details, and groups labels and times.
+
+    The last two default to None.
+    """
     if "record" not in state:
         return state
     return {**state, "record": {**state["record"], "latent": np.zeros(0), "details": {}}}
@@ -50,6 +55,9 @@ _MODELS = {
         Mixture,
         NonlinearRegression,
         SemiparametricZeroInflated,
+        MixedLMMixture,
+        MixedZeroInflated,
+        ZeroInflatedGEE,
     )
 }
 _RECORD = (
@@ -59,7 +67,7 @@ _RECORD = (
 )
 _DESCRIPTION = (
     *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),
-    *("largest_response", "has_trials"),
+    *("largest_response", "has_trials", "groups"),
 )
 _ROBUSTIFIED = (
     "_names",
@@ -73,7 +81,7 @@ _ROBUSTIFIED = (
     "consistent",
 )
 _CODING = ("names", "terms", "products", "offsets")
-_ROWS = ("y", "designs", "weights", "offsets", "trials", "covariates", "groups")
+_ROWS = ("y", "designs", "weights", "offsets", "trials", "covariates", "groups", "time")
 
 
 def load(fname: Any) -> Results | RobustifiedResults:

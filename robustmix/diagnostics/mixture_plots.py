@@ -72,3 +72,35 @@ def plot_posteriors(posteriors: Array, weights: Array, names: Sequence[str], ax:
     ax.set(xlabel="posterior probability of the assigned component", ylabel="rows")
     ax.legend()
     return ax.figure
+
+
+def plot_trajectories(
+    rows: tuple[Array, Array, Array],
+    classes: Array,
+    distrusted: Array,
+    means: tuple[Array, Array],
+    names: Sequence[str],
+    titles: tuple[str, str],
+    ax: Any,
+) -> Any:
+    """Join each group's rows, given as x, y and group, and draw the means over them."""
+    ax, (x, y, groups) = axes(ax), rows
+    order = np.lexsort((np.unique(x, return_inverse=True)[1], groups))
+    members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    for group in range(0, len(members), 1 + len(members) // 1000):
+        own, style = members[group], "--" if distrusted[group] else "-"
+        ax.plot(
+            x[own],
+            y[own],
+            style,
+            marker=".",
+            ms=2,
+            lw=0.8,
+            color=colour(classes[group]),
+            alpha=0.45,
+        )
+    for j, name in enumerate(names):
+        ax.plot(means[0], means[1][:, j], color=colour(j), lw=3, label=name)
+    ax.set(xlabel=titles[0], ylabel=titles[1])
+    ax.legend()
+    return ax.figure

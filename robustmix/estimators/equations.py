@@ -98,8 +98,8 @@ class Equations:
         self, of: Callable[["Equations"], tuple[Any, ...]], size: int | None = None
     ) -> tuple[Any, ...]:
         """Add up what the equations of each block of rows give."""
-        likelihood, function = self.likelihood, self.function  # the rows must not travel
-        return self.rows.sum(lambda rows: of(Equations(likelihood, rows, function)), size)
+        bare = self if self.rows.whole is None else self.on(self.rows[:0])  # rows must not travel
+        return self.rows.sum(lambda rows: of(bare.on(rows)), size)
 
     def totals(self, params: Array) -> Totals:
         return Totals(*self.sum(lambda block: block._sums(params)))
@@ -123,10 +123,15 @@ class Equations:
             changes = (predictor.change(step, rows) for predictor in self.likelihood.predictors)
             return np.array([max(change.max(), -change.min()) for change in changes])
 
-        return float(self.rows.stack(of_block).max())
+        return float(self.rows.ungrouped().stack(of_block).max())
 
-    def solve(self, start: Array, *, maxiter: int, tol: float, ridge: float = 0.0) -> Solution:
-        """Solve by Newton's method. A ``ridge`` ties the solution loosely to the start."""
+    def solve(
+        self, start: Array, *, maxiter: int, tol: float, ridge: float = 0.0, hasty: bool = False
+    ) -> Solution:
+        """Solve by Newton's method. A ``ridge`` ties the solution loosely to the start.
+
+        A ``hasty`` solution is as exact, but its curvature is from up to 0.03 standard errors away.
+        """
 
         def tied(params: Array) -> Totals:
             totals, away = self.totals(params), params - start
@@ -138,7 +143,7 @@ class Equations:
             )
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
-        coarse_tol = tol * min(len(self.rows) / 2000, 400) ** 3
+        coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * hasty)
         evaluate = tied if ridge else self.totals
         return newton(evaluate, start, self.reach, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol)
 
@@ -185,7 +190,9 @@ class Equations:
 
         z = np.array([grouping.sums(z * grouping.shares) for z in coupling.posteriors])[..., None]
         functions = np.array([by_group(own, trusted) for own in coupling.functions])
-        gradients = np.array([by_group(own, slopes) for own in coupling.gradients])
+        gradients = functions
+        if rows.trust or coupling.gradients is not coupling.functions:
+            gradients = np.array([by_group(own, slopes) for own in coupling.gradients])
         functions, gradients = (
             values - (z * values).sum(axis=0) for values in (functions, gradients)
         )

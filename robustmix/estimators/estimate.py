@@ -80,6 +80,7 @@ class Estimate:
     criterion: Criterion | None = None
     refit: Callable[[Rows], Solution] | None = None
     weigh: Callable[[Rows], tuple[Array, Array]] | None = None
+    pinned: Array | None = None  # positions at a boundary that the curvature may not show
     latent: Latent | None = None
     details: Mapping[str, Any] = field(default_factory=dict)  # plain values for the results
 

@@ -60,7 +60,7 @@ def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Asc
     routes = [(start, start) for start in starts]
     if n_starts > 1 or sample is not problem.rows:
         pilot = Equations(likelihood, sample)
-        ends = on_workers(partial(_tethered, pilot), starts)
+        ends = on_workers(partial(tethered, pilot), starts)
         routes = list(zip(starts, ends, strict=True))
         if routes and sample is not problem.rows:  # all rows are too many to visit from each
             start, end = max(routes, key=lambda route: _height(likelihood.total(route[1], sample)))
@@ -70,14 +70,22 @@ def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Asc
     ascents: list[Ascent] = []
     for start, end in [*zip(given, given, strict=True), *routes]:
         if not any(_is_beside(equations, end, ascent.solution) for ascent in ascents):
-            solution = equations.solve(end, maxiter=control.iterations(), tol=control.tol)
+            solution = equations.solve(
+                end, maxiter=control.iterations(), tol=control.tol, hasty=not control.diagnose
+            )
             ascents.append(Ascent(start, end, solution))
-    summit = max(_height(ascent.solution.totals.value) for ascent in ascents) - SAME_MAXIMUM
-    tied = [ascent for ascent in ascents if _height(ascent.solution.totals.value) >= summit]
-    return next((ascent for ascent in tied if ascent.solution.converged), tied[0])
+    best = highest([ascent.solution for ascent in ascents])
+    return next(ascent for ascent in ascents if ascent.solution is best)
 
 
-def _tethered(pilot: Equations, start: Array) -> Array:
+def highest(solutions: list[Solution]) -> Solution:
+    """Return the first of the highest maxima, and one that converged if any did."""
+    summit = max(_height(one.totals.value) for one in solutions) - SAME_MAXIMUM
+    tied = [one for one in solutions if _height(one.totals.value) >= summit]
+    return next((one for one in tied if one.converged), tied[0])
+
+
+def tethered(pilot: Equations, start: Array) -> Array:
     return pilot.solve(start, maxiter=30, tol=1e-2, ridge=_TETHER).params
 
 

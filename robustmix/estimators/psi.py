@@ -61,6 +61,9 @@ class Bisquare:
             functions[TAU] = _m_scale(deviance)
         return Bounded(functions, weight.value, weight, mean_weight)
 
+    def weights(self, y: Array, state: State) -> Array:
+        return self._weight(Dual(state.family.deviance(y, state.at, state.log_density).value)).value
+
     def _weight(self, deviance: Dual) -> Dual:
         room = np.maximum(1 - deviance.value / self._tuning**2, 0.0)
         return deviance.compose(room * room, room * (-2 / self._tuning**2))
@@ -114,6 +117,11 @@ def clipped(y: Array, state: State, limits: Limits, smooth: Bounded) -> Bounded:
     functions = {THETA: (response - expected) * moments.score_factor}
     if family.dispersion:
         functions[TAU] = smooth.functions[TAU]
-    mean = moments.mean.value
-    weight = np.where(below | above, np.abs(response.value - mean) / np.abs(y - mean), 1.0)
-    return Bounded(functions, np.minimum(weight, 1.0), smooth.presence, smooth.expected_presence)
+    weight = believed(y, moments, low, high)
+    return Bounded(functions, weight, smooth.presence, smooth.expected_presence)
+
+
+def believed(y: Array, moments: Moments, low: Dual, high: Dual) -> Array:
+    """Return the share of each residual that clipping leaves."""
+    mean, inside = moments.mean.value, y.clip(low.value, high.value)
+    return np.where(inside == y, 1.0, np.minimum(np.abs((inside - mean) / (y - mean)), 1.0))

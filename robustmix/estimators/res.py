@@ -8,7 +8,7 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.efficiency import tuning_for_target
-from robustmix.estimators.equations import Equations, RowTerms
+from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import Screen, screen
 from robustmix.estimators.problem import Problem
@@ -129,7 +129,7 @@ def row_weights(rows: Rows, equations: Equations, params: Array) -> tuple[Array,
     """Return the weight of each of all ``rows``, heard or not, and its factor for leverage."""
     leverage = _leverage(rows)
     weights = leverage.copy()
-    weights[leverage > 0] *= equations.per_row(params, kept_of)
+    weights[leverage > 0] *= kept_by(equations, params)
     return weights.clip(0, 1), leverage
 
 
@@ -142,7 +142,7 @@ def _weigh(
 ) -> tuple[Array, Array]:
     """Return the weights of one partition's rows, and their factors for leverage."""
     leverage = _leverage(screened(rows))
-    kept = Equations(likelihood, rows, function).per_row(params, kept_of)
+    kept = function.kept(likelihood, params, rows)
     return np.where(leverage > 0, leverage * kept, 0.0).clip(0, 1), leverage
 
 
@@ -151,12 +151,12 @@ def _polish(
 ) -> tuple[Solution, Array]:
     equations = Equations(likelihood, rows, function)
     solution = equations.solve(start, maxiter=60, tol=tol)
-    return solution, equations.per_row(solution.params, kept_of)
+    return solution, kept_by(equations, solution.params)
 
 
-def kept_of(terms: RowTerms) -> Array:
-    assert terms.kept is not None
-    return terms.kept
+def kept_by(equations: Equations, params: Array) -> Array:
+    assert isinstance(equations.function, RobustFunction)
+    return equations.function.kept(equations.likelihood, params, equations.rows)
 
 
 def _start(

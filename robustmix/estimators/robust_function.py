@@ -8,7 +8,15 @@ from scipy import special
 
 from robustmix.calculus import Array, Dual
 from robustmix.estimators.equations import Coupling, RowTerms
-from robustmix.estimators.psi import Bisquare, Bounded, clipped, huber_limits, quantile_limits
+from robustmix.estimators.psi import (
+    Bisquare,
+    Bounded,
+    Limits,
+    believed,
+    clipped,
+    huber_limits,
+    quantile_limits,
+)
 from robustmix.likelihoods.likelihood import Density, Likelihood, Predicted, State
 from robustmix.likelihoods.rows import Rows
 
@@ -67,6 +75,24 @@ class RobustFunction:
             )
         return terms
 
+    def kept(self, likelihood: Likelihood, params: Array, rows: Rows) -> Array:
+        """Return how much of each row the equations keep, without the cost of the equations."""
+
+        def weights(state: State | None, some: Rows) -> Array | float:
+            if state is None:
+                return 1.0
+            if self.psi == "bisquare":
+                return self.bisquare.weights(some.y, state)
+            moments = state.family.moments(state.at)
+            return believed(some.y, moments, *self._limits(likelihood, state, some)(moments))
+
+        def of_block(some: Rows) -> Array:
+            density = likelihood.density(likelihood.predict(params, some), some, resistant=True)
+            pairs = zip(density.posteriors, density.states, strict=True)
+            return np.sum([z * weights(state, some) for z, state in pairs], axis=0)
+
+        return rows.stack(of_block)
+
     def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
         # An M-scale counts rejected rows, which would inflate the wider of two separate scales.
         m_scale = state.family.name == "gaussian" and not likelihood.has_separate_dispersions
@@ -74,13 +100,15 @@ class RobustFunction:
             return self.bisquare(rows.y, state, m_scale=m_scale)
         needed = state.family.dispersion or len(likelihood.families) > 1
         smooth = self.bisquare(rows.y, state, m_scale=m_scale) if needed else _CERTAIN
+        return clipped(rows.y, state, self._limits(likelihood, state, rows), smooth)
+
+    def _limits(self, likelihood: Likelihood, state: State, rows: Rows) -> Limits:
         if self.psi == "huber":
-            return clipped(rows.y, state, huber_limits(self.tuning), smooth)
+            return huber_limits(self.tuning)
         assert self.anchor is not None
         theta, *tau = (likelihood.predictors[key](self.anchor, rows).value for key in state.keys)
         anchor = replace(state.at, theta=theta, tau=tau[0] if tau else 0.0)
-        limits = quantile_limits(self.tuning, state.family, anchor)
-        return clipped(rows.y, state, limits, smooth)
+        return quantile_limits(self.tuning, state.family, anchor)
 
 
 def _mixing(

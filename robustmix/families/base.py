@@ -28,11 +28,12 @@ class Point:
     """
 
     theta: Array
-    tau: float = 0.0
+    tau: Numeric = 0.0
     trials: Array | None = None
 
     def __getitem__(self, rows: Numeric) -> Point:
-        return Point(self.theta[rows], self.tau, None if self.trials is None else self.trials[rows])
+        tau = self.tau[rows] if np.ndim(self.tau) else self.tau
+        return Point(self.theta[rows], tau, None if self.trials is None else self.trials[rows])
 
     def duals(self) -> tuple[Dual, Dual]:
         return Dual(self.theta, {THETA: 1.0}), Dual(self.tau, {TAU: 1.0})

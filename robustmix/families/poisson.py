@@ -39,20 +39,27 @@ class Poisson(CountFamily):
 
     def cdf(self, y: Array, at: Point) -> Array:
         count, mean = np.broadcast_arrays(np.floor(y), safe_exp(at.theta))
-        short = np.where(count <= _SHORT_SUM, count, 0).clip(0, None).astype(np.int8)
+        long = ~((count <= _SHORT_SUM) & (mean < 500))
+        short = (count * ~long).clip(0, _SHORT_SUM).astype(np.int8)
         series = np.ones(count.shape)
         for j in range(short.max(initial=0), 0, -1):  # Horner's rule beats the incomplete gamma
-            series *= mean * (1 / j)
-            series *= short >= j
+            series *= mean
+            series *= (short >= j) * (1 / j)
             series += 1
-        below, long = np.minimum(series * np.exp(-mean), 1.0), ~(count <= _SHORT_SUM) | (mean > 500)
-        below[long] = special.pdtr(np.maximum(count[long], 0), mean[long])
-        return np.where(count < 0, 0.0, below)
+        below = np.minimum(series * np.exp(-mean), 1.0)
+        if long.any():
+            below[long] = special.pdtr(np.maximum(count[long], 0), mean[long])
+        return below * (count >= 0)
 
     def shortfall(self, limit: Dual, at: Point) -> Dual:
-        mean, last = safe_exp(at.theta), np.floor(limit.value).clip(-1, None)
-        below = self.cdf(last, at)
-        edge = np.exp(self.log_density(last.clip(0, None), at).value.clip(None, 0)) * (last >= 0)
+        mean, last = safe_exp(at.theta), np.floor(limit.value)
+        below, edge = np.zeros((2, len(mean)))
+        some: Numeric = np.flatnonzero(last >= 0)  # a lower limit is often below every count
+        some, count = (slice(None), last) if some.size == len(last) else (some, last[some])
+        below[some] = self.cdf(count, at[some])
+        edge[some] = np.exp(
+            np.minimum(count * at.theta[some] - mean[some] - log_factorial(count), 0)
+        )
         value = (limit.value - mean) * below + mean * edge
         slope = mean * (edge * (1 + last - limit.value) - below)
         return Dual(value, {THETA: slope}) + limit.compose(0.0, below)

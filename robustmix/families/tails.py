@@ -39,6 +39,8 @@ def _summed(family: Family, y: Array, at: Point, side: int) -> Array:
 def _extrapolated(family: Family, y: Array, at: Point, side: int) -> Array:
     if family.name == "gaussian":
         return special.log_ndtr(-side * (y - at.theta) * np.exp(-at.tau))
+    if family.name == "t":  # by symmetry, the upper tail is a lower one
+        return np.log(family.cdf(at.theta - side * (y - at.theta), at).clip(1e-300, None))
     shape = np.exp(at.tau)
     x = np.maximum(y, 0) * np.exp(at.tau - at.theta)
     exact = special.gammaincc(shape, x) if side > 0 else special.gammainc(shape, x)

@@ -4,12 +4,24 @@ from typing import Any
 
 from robustmix.formula.scope import capture
 from robustmix.models.glm import GLM
+from robustmix.models.mixed_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
+from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 
-__all__ = ["glm", "hurdle", "mixture", "nls", "semiparametric_zeroinfl", "zeroinfl"]
+__all__ = [
+    "gee_zeroinfl",
+    "glm",
+    "hurdle",
+    "mixed_zeroinfl",
+    "mixedlm_mixture",
+    "mixture",
+    "nls",
+    "semiparametric_zeroinfl",
+    "zeroinfl",
+]
 
 
 def zeroinfl(
@@ -204,5 +216,106 @@ def semiparametric_zeroinfl(
     [0.3, 0.2]
     """
     return SemiparametricZeroInflated.from_formula(
+        formula, data, family=family, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def mixedlm_mixture(
+    formula: str, data: Any, k: int = 2, *, eval_env: Any = 0, **options: Any
+) -> MixedLMMixture:
+    """Build a mixture of linear mixed models: each group follows one of ``k`` growth curves.
+
+    Each component has its own coefficients, covariance of random effects, and sigma. ``fit`` takes
+    "ml" for normal errors, and "t" or "robust" for multivariate t ones.
+
+    Parameters
+    ----------
+    formula, data, k
+        As in `mixture`. Terms after a bar must describe whole groups.
+    groups : str or array_like
+        Says which rows belong to one subject.
+    re_formula : str
+        The terms with random coefficients: ``"1"`` (the default) for an intercept, ``"time"`` for
+        an intercept and a slope, and ``"0 + time"`` for a slope alone.
+    offset, freq_weights, subset, missing, eval_env
+        As in `zeroinfl`. A weight repeats a row within its group.
+
+    Returns
+    -------
+    MixedLMMixture
+
+    Examples
+    --------
+    >>> sleep = datasets.load("sleepstudy")
+    >>> options = {"groups": "Subject", "re_formula": "Days"}
+    >>> model = rmf.mixedlm_mixture("Reaction ~ Days", sleep, k=1, **options)
+    >>> round(model.fit().llf, 2)
+    -875.97
+    """
+    return MixedLMMixture.from_formula(formula, data, k=k, eval_env=capture(eval_env, 1), **options)
+
+
+def mixed_zeroinfl(
+    formula: str, data: Any, *, family: Any = "poisson", eval_env: Any = 0, **options: Any
+) -> MixedZeroInflated:
+    """Build a zero-inflated model with a normal intercept for each group.
+
+    The parameters are those of `zeroinfl`, with no ``link`` or ``zero_link``, and these. ``fit``
+    takes ``quadrature_points``: 15 by default, 9 for each of two intercepts, and 1 for Laplace's
+    method.
+
+    Parameters
+    ----------
+    family : {"poisson", "negbin", "geometric", "binomial"}
+    groups : str or array_like
+        Says which rows share an intercept.
+    random_zero : bool
+        Give the zero part an intercept of its own too, independent of the count part's.
+
+    Returns
+    -------
+    MixedZeroInflated
+
+    Examples
+    --------
+    >>> model = rmf.mixed_zeroinfl("y ~ lbase + trt | 1", datasets.load("epil"), groups="subject")
+    >>> float(model.fit().params["group_sd"].round(1))
+    0.5
+    """
+    return MixedZeroInflated.from_formula(
+        formula, data, family=family, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def gee_zeroinfl(
+    formula: str, data: Any, *, family: Any = "poisson", eval_env: Any = 0, **options: Any
+) -> ZeroInflatedGEE:
+    """Build a marginal zero-inflated model for groups of correlated rows.
+
+    The parameters are those of `zeroinfl`, and these. ``fit()`` is the classical fit, and "robust"
+    and "res" bound each row's residual. Standard errors are the groups' sandwich.
+
+    Parameters
+    ----------
+    family : {"poisson", "negbin", "geometric", "binomial"}
+    groups : str or array_like
+        Says which rows are correlated.
+    cov_struct : {"exchangeable", "independence", "ar1"}
+        The working correlation, which each part estimates for itself.
+    time : str or array_like, optional
+        For "ar1": each row's time, with any gaps. By default the order of the rows.
+
+    Returns
+    -------
+    ZeroInflatedGEE
+
+    Examples
+    --------
+    >>> epil = datasets.load("epil")
+    >>> model = rmf.gee_zeroinfl("y ~ lbase | 1", epil, groups="subject", family="negbin")
+    >>> float(model.fit().params["lbase"].round(1))
+    1.0
+    """
+    return ZeroInflatedGEE.from_formula(
         formula, data, family=family, eval_env=capture(eval_env, 1), **options
     )

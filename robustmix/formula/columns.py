@@ -128,7 +128,7 @@ def _level(value: Any) -> str | bool | int | float:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
-def warn_of_twin_levels(levels: list[Any], name: str) -> None:
+def warn_of_twin_levels(levels: list[Any], name: str, own: str = "coefficient") -> None:
     spellings = defaultdict(list)
     for level in levels:
         spellings[" ".join(str(level).split()).casefold()].append(level)
@@ -136,7 +136,7 @@ def warn_of_twin_levels(levels: list[Any], name: str) -> None:
     if twins:
         warn(
             f"{name!r} has levels that differ only in case or spaces, and each gets its own "
-            f"coefficient: {'; '.join(twins[:6])}. Merge them with .str.strip().str.lower().",
+            f"{own}: {'; '.join(twins[:6])}. Merge them with .str.strip().str.lower().",
             DataWarning,
         )
     if "" in spellings:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from robustmix.calculus import Array
 from robustmix.formula.coding import Coding
+from robustmix.formula.columns import categorise, warn_of_twin_levels
 from robustmix.formula.factors import Columns, Factor
 from robustmix.formula.source import Selection, Source
 from robustmix.likelihoods.rows import MAIN, Rows
@@ -84,6 +85,7 @@ class Description:
     largest_response: float
     has_trials: bool
     recipe: Recipe | None = None
+    groups: list[Any] | None = None  # their labels, in the order of their numbers
 
 
 @dataclass(frozen=True)
@@ -115,6 +117,7 @@ class RowOptions:
         given = {option: value for option, value in given.items() if value is not None}
         self.origins = {o: value if isinstance(value, str) else None for o, value in given.items()}
         self.columns = {option: source.per_row(option, value) for option, value in given.items()}
+        self.labels: list[Any] | None = None
 
     def needed(self) -> list[tuple[str, pd.Series]]:
         return [(self._name(option), column) for option, column in self.columns.items()]
@@ -124,13 +127,16 @@ class RowOptions:
         for option, column in self.columns.items():
             name = self._name(option)
             if option == "groups":
-                rows = replace(rows, groups=pd.factorize(selection.take(column))[0])
+                groups, self.labels = group_numbers(selection.take(column), name)
+                rows = replace(rows, groups=groups)
                 continue
             values = selection.numbers(name, column)
             if option == "freq_weights":
                 advice = "A frequency weight says how many times its row occurs."
                 refuse_rows(values < 0, name, "is negative", values, selection.index, advice)
                 rows = replace(rows, weights=values)
+            elif option == "time":
+                rows = replace(rows, time=values)
             elif option == "trials":
                 rows = replace(rows, trials=values)
             else:
@@ -145,6 +151,12 @@ class RowOptions:
 
     def _name(self, option: str) -> str:
         return self.origins[option] or option
+
+
+def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    numbers, labels = categorise(column)
+    warn_of_twin_levels([label for label in labels if isinstance(label, str)], name, "group")
+    return numbers, labels
 
 
 def with_response(rows: Rows, response: list[Array], names: list[str], index: pd.Index) -> Rows:
@@ -173,5 +185,6 @@ def describe(sample: Sample, options: RowOptions, **known: Any) -> Description:
         n_missing=sample.selection.n_missing,
         largest_response=float(rows.y.max()),
         has_trials=rows.trials is not None,
+        groups=options.labels,
         **known,
     )

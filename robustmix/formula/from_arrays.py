@@ -10,10 +10,10 @@ from robustmix.calculus import Array
 from robustmix.formula.data import Description, RowOptions, Sample, describe, with_response
 from robustmix.formula.source import Selection, Source, as_frame
 from robustmix.formula.terms import MOST_COLUMNS
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
+from robustmix.likelihoods.rows import MAIN, MIXING, RANDOM, SHARED, Rows
 from robustmix.messages import plural
 
-ARGUMENTS = {MAIN: "exog", MIXING: "exog_infl", SHARED: "shared"}
+ARGUMENTS = {MAIN: "exog", MIXING: "exog_infl", SHARED: "shared", RANDOM: "exog_re"}
 NamedColumns = list[tuple[str, pd.Series]]
 
 

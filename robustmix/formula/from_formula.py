@@ -82,7 +82,7 @@ def read_terms(
     """Parse the formula. Its '.' leaves out the columns that ``options`` name."""
     tokens = tokenise(formula)
     if shared is not None and not isinstance(shared, str):
-        raise ValueError(f"shared must be terms as text, such as 'x1 + x2', not {shared!r}.")
+        raise ValueError(f"Give shared or random terms as text, such as 'x1 + x2', not {shared!r}.")
     shared_tokens = tokenise((shared or "").strip().removeprefix("~"))
     borrowed = _borrowed_columns(tokens + shared_tokens, source, environment)
     reader = Reader(dict.fromkeys([*source.names, *borrowed]), environment)

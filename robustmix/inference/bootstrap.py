@@ -16,10 +16,10 @@ from robustmix.estimators.methods import Method
 from robustmix.estimators.search import labels
 from robustmix.estimators.search.roots import NoSoundFit
 from robustmix.inference.covariance import flat_directions
-from robustmix.inference.prediction import simulate
+from robustmix.inference.prediction import simulator
 from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.rows import RANDOM, Rows
 from robustmix.solvers.linear import factorise
 from robustmix.solvers.threads import Job
 
@@ -74,10 +74,11 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
     likelihood, rows = fitted.likelihood, fitted.rows
     if kind == "parametric":
         rows = with_weight_one(rows, single_copies(rows))
+        draw = simulator(likelihood, fitted.params, rows)
 
     def replicate(rng: np.random.Generator) -> Array | None:
         if kind == "parametric":
-            sample = replace(rows, y=simulate(likelihood, fitted.params, rows, rng))
+            sample = replace(rows, y=draw(rng))
         else:
             sample = resample(rows, rng)
             if any(factorise(x, sample.weights).dependent.size for x in sample.designs.values()):
@@ -89,7 +90,11 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
         if not solution.converged:
             return None
         flat = flat_directions(estimate.equations, solution.totals.curvature)
-        coefficients = [p.blocks[0].span for p in likelihood.predictors if not p.is_dispersion]
+        coefficients = [
+            p.blocks[0].span
+            for p in likelihood.predictors
+            if not p.is_dispersion and p.part != RANDOM
+        ]
         ran_off = any(np.abs(flat[span]).max(initial=0) > 0.01 for span in coefficients)
         params = estimate.everything
         return np.append(labels.nearest(likelihood, rows, params, fitted.params) @ params, ran_off)

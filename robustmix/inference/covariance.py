@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
@@ -72,6 +73,10 @@ def covariance(
     held = np.abs(flat[~jacobian.any(axis=0)]).max(axis=0, initial=0) > 0.99  # no boundary
     flat = flat[:, ~held] * FLAT_DEVIATION
     by_model = Covariance(jacobian @ inverse_root, jacobian @ flat)
+    if estimate.pinned is not None:
+        sizes = FLAT_DEVIATION * np.linalg.norm(jacobian @ root, axis=1) + 1e-150
+        pinned = np.diag(sizes)[:, estimate.pinned]
+        return Covariance(jacobian @ root, np.hstack([by_model.flat, pinned])), by_model
     if estimate.latent is None:
         return Covariance(jacobian @ root, by_model.flat), by_model
     own = np.pad(estimate.latent.root, ((len(params), 0), (0, 0)))
@@ -82,6 +87,8 @@ def covariance(
 def flat_directions(equations: Equations, curvature: Array) -> Array:
     """Return orthonormal directions in which a predictor's standard error would be enormous."""
     threshold = min(1e-6 + 1e-8 * equations.rows.weights.sum(), 1e-3)
+    if lapack.dpotrf(curvature + curvature.T - 4 * threshold * np.eye(len(curvature)))[1] == 0:
+        return np.zeros((len(curvature), 0))
     # Through an inverse, small singular values stay accurate beside huge ones.
     shifted = curvature + np.diag(threshold + 1e-14 * np.abs(np.diag(curvature)))
     directions, closeness, _ = np.linalg.svd(_inverse(shifted) * threshold)

@@ -37,11 +37,12 @@ def nesting(
     """Return how the small model is nested in the large one, or None if it is not."""
     names = small.family.name, large.family.name
     added = len(large.families) - len(small.families)
+    effects = [getattr(one, "effects", 0) for one in (small, large)]  # random intercepts
     added_zeros = large.has_point_mass - small.has_point_mass
     truncated = [one.family is not one.family.parent for one in (small, large)]
     if (
         (names[0] != names[1] and names not in _SPECIAL_CASES)
-        or min(added, added_zeros, large.size - small.size - 1) < 0
+        or min(added, added_zeros, effects[1] - effects[0], large.size - small.size - 1) < 0
         or truncated[0] != truncated[1]
         or small.has_separate_dispersions > large.has_separate_dispersions
         or not spans(small, small_rows, large, large_rows, MAIN)
@@ -52,9 +53,11 @@ def nesting(
         )
     ):
         return None
-    dispersions = sum(predictor.is_dispersion for predictor in large.predictors)
+    dispersions = sum(predictor.is_dispersion for predictor in large.predictors) - effects[1]
     irregular = added > 0 or (added_zeros > 0 and large_rows.design(MIXING).shape[1] > 1)
-    boundaries = added_zeros + dispersions * _SPECIAL_CASES.get(names, False)
+    boundaries = (
+        added_zeros + effects[1] - effects[0] + dispersions * _SPECIAL_CASES.get(names, False)
+    )
     return Nesting(large.size - small.size, boundaries, irregular)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -9,7 +10,7 @@ from scipy import special
 from robustmix.calculus import Array, Dual
 from robustmix.estimators.equations import spread, through_links
 from robustmix.inference.covariance import Covariance
-from robustmix.likelihoods.distribution import Branch, Distribution, average_quantile
+from robustmix.likelihoods.distribution import Branch, Clustered, Distribution, average_quantile
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
@@ -30,7 +31,7 @@ class Quantity:
 
 def _mean_main(distribution: Distribution) -> Dual:
     def untruncated(branch: Branch) -> Dual:
-        return branch.family.parent.moments(branch.at).mean.renumber(branch.keys)
+        return branch.lift(branch.family.parent.moments(branch.at).mean)
 
     if len(distribution.branches) == 1:
         return untruncated(distribution.branches[0])
@@ -165,6 +166,9 @@ def _plausible_predictors(
 
 
 def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
+    if isinstance(likelihood, Clustered):
+        return likelihood.draw(params, rows, rng)
+
     def of_block(block: slice) -> Array:
         part = rows[block]
         return Distribution.of(likelihood, likelihood.predict(params, part), part).draw(
@@ -173,3 +177,13 @@ def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.G
 
     # Short blocks stay on one thread, and so take their random numbers in order.
     return stack_blocks(of_block, rows, BLOCK_ROWS if rows.groups is None else len(rows))
+
+
+def simulator(
+    likelihood: Likelihood, params: Array, rows: Rows
+) -> Callable[[np.random.Generator], Array]:
+    """Return `simulate` for many samples, with what they have in common worked out once."""
+    if isinstance(likelihood, Clustered) or len(rows) > BLOCK_ROWS:
+        return partial(simulate, likelihood, params, rows)
+    distribution = Distribution.of(likelihood, likelihood.predict(params, rows), rows)
+    return partial(distribution.draw, groups=rows.groups)

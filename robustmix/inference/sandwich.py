@@ -10,6 +10,7 @@ from robustmix.estimators.equations import INDIRECT, Equations, RowTerms, spread
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.likelihoods.groups import Grouping
+from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import map_blocks
 
 
@@ -17,6 +18,8 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
     """Sum the rows' (or groups') outer products; given the bread, corrected for leverage."""
 
     def of_block(part: Equations) -> tuple[Array]:
+        if part.rows.groups is not None and bread is None:
+            return _by_group(part.rows, part.contributions(params))
         terms = part.terms(params)
         values = {key: function.value for key, function in terms.functions.items()}
         largest = np.zeros(len(part.rows))
@@ -35,10 +38,15 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
                 scores = Equations(part.likelihood, part.rows.reweighted(modelled)[modelled > 0])
                 meat += expected_factors(scores, params)[1]
             return (meat,)
-        sums = Grouping.of(part.rows.groups, part.rows.weights).sums(columns)
-        return (sums.T @ sums,)
+        return _by_group(part.rows, columns)
 
     return equations.sum(of_block)[0]
+
+
+def _by_group(rows: Rows, columns: Array) -> tuple[Array]:
+    assert rows.groups is not None
+    sums = Grouping.of(rows.groups, rows.weights).sums(columns)
+    return (sums.T @ sums,)
 
 
 def _leverages(

@@ -15,15 +15,35 @@ from robustmix.likelihoods.rows import Rows
 
 @dataclass(frozen=True)
 class Branch:
-    """A component that is not the point mass, with its mixing probability."""
+    """A component that is not the point mass, with its mixing probability.
+
+    ``inputs`` are the family's theta and tau, as functions of the predictors.
+    """
 
     prior: Dual
     family: Family
-    keys: tuple[int, ...]
+    inputs: Sequence[Dual]
     at: Point
 
+    def lift(self, own: Dual) -> Dual:
+        """Turn derivatives in the family's parameters into derivatives in the predictors."""
+        terms = (self.inputs[key].compose(0.0, slope) for key, slope in own.partials.items())
+        return sum(terms, Dual(own.value))
+
     def mean(self) -> Dual:
-        return self.family.moments(self.at).mean.renumber(self.keys)
+        return self.lift(self.family.moments(self.at).mean)
+
+
+@dataclass(frozen=True)
+class Clustered(Likelihood):
+    """A likelihood whose groups share something other than one component."""
+
+    def marginal(self, predicted: Sequence[Predicted], rows: Rows) -> Distribution:
+        """Return each row's distribution in a group about which nothing is known."""
+        raise NotImplementedError
+
+    def draw(self, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -35,6 +55,8 @@ class Distribution:
 
     @classmethod
     def of(cls, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> Distribution:
+        if isinstance(likelihood, Clustered):
+            return likelihood.marginal(predicted, rows)
         structural, branches = Dual(np.zeros(len(rows))), []
         priors = likelihood.priors(predicted, rows)
         for component, prior in zip(likelihood.components, priors, strict=True):
@@ -42,7 +64,11 @@ class Distribution:
                 structural = prior
             else:
                 at = component.point(predicted, rows)
-                branches.append(Branch(prior, component.family, component.keys, at))
+                branches.append(
+                    Branch(
+                        prior, component.family, [Dual(0.0, {k: 1.0}) for k in component.keys], at
+                    )
+                )
         return cls(structural, branches)
 
     def average(self, function: Callable[[Branch], Dual]) -> Dual:
@@ -57,8 +83,8 @@ class Distribution:
 
         def around_mean(branch: Branch) -> Dual:
             moments = branch.family.moments(branch.at)
-            gap = moments.mean.renumber(branch.keys) - mean
-            return moments.variance.renumber(branch.keys) + gap * gap
+            gap = branch.lift(moments.mean) - mean
+            return branch.lift(moments.variance) + gap * gap
 
         return self.average(around_mean) + self.structural * mean * mean
 
@@ -70,7 +96,7 @@ class Distribution:
                 return Dual(0.0)
             log = branch.family.log_density(np.full(branch.at.theta.shape, y), branch.at)
             value = np.exp(log.value)
-            return log.first_order().compose(value, value).renumber(branch.keys)
+            return branch.lift(log.first_order().compose(value, value))
 
         return self.average(mass) + self.structural * float(y == 0)
 
@@ -82,7 +108,7 @@ class Distribution:
                 return Dual(1.0)
             log = branch.family.log_density(np.zeros_like(branch.at.theta), branch.at)
             dual = log.first_order().compose(-np.expm1(log.value), -np.exp(log.value))
-            return dual.renumber(branch.keys)
+            return branch.lift(dual)
 
         return self.average(nonzero)
 

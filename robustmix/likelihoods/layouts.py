@@ -2,14 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from robustmix.families.base import Family
+from robustmix.families.gaussian import Gaussian
 from robustmix.families.links import LINKS
 from robustmix.families.truncated import without_zero
 from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Block, Component, Likelihood, Predictor
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
+from robustmix.likelihoods.mixed_mixture import MixedMixture, QuadraticForm
+from robustmix.likelihoods.random_intercepts import RandomIntercepts
+from robustmix.likelihoods.rows import MAIN, MIXING, RANDOM, SHARED
+
+DEFAULT_POINTS = {1: 15, 2: 9}  # of quadrature, along each random intercept
 
 
 def single(family: Family, link: str, width: int) -> Likelihood:
@@ -90,8 +98,40 @@ def _mean(family: Family, link: str, width: int) -> Predictor:
 
 
 def _dispersion(family: Family, position: int) -> tuple[Predictor, ...]:
-    if family.dispersion is None:
-        return ()
-    # Users read the dispersion itself, and families take its log.
-    block = Block(None, slice(position, position + 1))
-    return (Predictor((block,), MAIN, LINKS["log"]["identity"]),)
+    return () if family.dispersion is None else (positive(position),)
+
+
+def with_random_intercepts(plain: Likelihood, effects: int) -> RandomIntercepts:
+    """Give the count part, and then the zero part, a normal intercept for each group."""
+    deviations = [positive(plain.size + j) for j in range(effects)]
+    points = DEFAULT_POINTS[effects]
+    return RandomIntercepts((*plain.predictors, *deviations), plain.components, effects, points)
+
+
+def mixed_mixture(k: int, widths: Mapping[str, int], df: float | str) -> MixedMixture:
+    """Order the parameters as: coefficients, covariances, sigmas, degrees of freedom, log odds."""
+    predictors: list[Predictor] = []
+
+    def added(count: int, part: str | None, width: int = 1, curve: Any = None) -> list[int]:
+        for _ in range(count):
+            first = predictors[-1].blocks[0].span.stop if predictors else 0
+            block = Block(part, slice(first, first + width))
+            predictors.append(
+                positive(first) if part is None else Predictor((block,), part, curve=curve)
+            )
+        return list(range(len(predictors) - count, len(predictors)))
+
+    form = QuadraticForm(widths[RANDOM])
+    means, covariances = added(k, MAIN, widths[MAIN]), added(k, RANDOM, len(form.start), form)
+    sigmas, dfs = added(k, None), added({"common": 1, "separate": k}.get(str(df), 0), None)
+    odds = [None, *added(k - 1, MIXING, widths[MIXING])]
+    components = [
+        Component(Gaussian(), (means[j], sigmas[j], covariances[j], *(dfs * k)[j : j + 1]), odds[j])
+        for j in range(k)
+    ]
+    return MixedMixture(tuple(predictors), tuple(components), np.nan if dfs else float(df))
+
+
+def positive(position: int) -> Predictor:
+    # Users read such a parameter itself, and likelihoods take its log.
+    return Predictor((Block(None, slice(position, position + 1)),), MAIN, LINKS["log"]["identity"])

@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from robustmix.calculus import Array, Numeric
-from robustmix.solvers.blocks import add_up, block_size, stack_blocks, sum_blocks
+from robustmix.solvers.blocks import BLOCK_ROWS, add_up, block_size, stack_blocks, sum_blocks
 from robustmix.solvers.linear import take_rows
 from robustmix.solvers.partitions import Partitions
 
 MAIN, MIXING = "main", "mixing"  # the parts before and after the bar
+RANDOM = "random"  # the design of random effects
+_GROUPED_BLOCK = 4096
 SHARED = "shared"  # the design whose coefficients all components have in common
 
 
@@ -38,6 +40,7 @@ class Rows:
     trust: Mapping[str, Array] = field(default_factory=dict)
     clusters: Array | None = None  # numbered from 0, for the cluster covariance
     extras: Mapping[str, Array] = field(default_factory=dict)  # a method's per-row options
+    time: Array | None = None  # the order within a group
     whole: Partitions | None = None
 
     def __len__(self) -> int:
@@ -55,13 +58,14 @@ class Rows:
             {part: trust[index] for part, trust in self.trust.items()},
             None if self.clusters is None else self.clusters[index],
             {name: values[index] for name, values in self.extras.items()},
+            None if self.time is None else self.time[index],
         )
 
     @property
     def block_size(self) -> int:
         """A row's density depends on its whole group, so grouped rows are one block."""
-        if self.groups is not None:
-            return max(len(self), 1)
+        if self.groups is not None or len(self.y) <= BLOCK_ROWS:
+            return max(len(self.y), 1)
         return block_size(len(self), sum(design.shape[1] for design in self.designs.values()))
 
     def collect(self, function: Callable[[Rows], Any]) -> list[Any]:
@@ -74,6 +78,8 @@ class Rows:
         """Add up the small sums that each block of rows gives."""
 
         def of_partition(rows: Rows) -> tuple[Any, ...]:
+            if rows.groups is not None:
+                return add_up(function(rows[block]) for block in rows._whole_groups())
             if len(rows) <= (length := size or rows.block_size):
                 return function(rows)
             return sum_blocks(lambda block: function(rows[block]), rows, length)
@@ -82,9 +88,22 @@ class Rows:
 
     def stack(self, function: Callable[[Rows], Array]) -> Array:
         """Join the per-row results that each block of these rows gives."""
+        if self.groups is not None and len(self) > _GROUPED_BLOCK:
+            blocks = self._whole_groups()
+            values = np.concatenate([function(self[block]) for block in blocks])
+            return values[np.argsort(np.concatenate(blocks))]
         if self.whole is None and len(self) <= self.block_size:
             return function(self)
         return stack_blocks(lambda block: function(self[block]), self, self.block_size)
+
+    def _whole_groups(self) -> list[Any]:
+        assert self.groups is not None
+        if len(self) <= _GROUPED_BLOCK:
+            return [slice(None)]
+        order = np.argsort(self.groups, kind="stable")
+        ordered = self.groups[order]
+        starts = np.unique(np.searchsorted(ordered, ordered[::_GROUPED_BLOCK]))
+        return np.split(order, starts[1:])
 
     def map(self, function: Callable[[Rows], Rows]) -> Rows:
         changed = function(self)
@@ -148,6 +167,9 @@ class Rows:
                 for name, values in self.extras.items()
             },
         )
+
+    def ungrouped(self) -> Rows:
+        return self if self.groups is None else replace(self, groups=None)
 
     def reweighted(self, factor: Array) -> Rows:
         return replace(self, weights=self.weights * factor)

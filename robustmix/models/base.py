@@ -96,6 +96,8 @@ class RegressionModel(LikelihoodModel):
         given = {**data_options, **options, "subset": subset}
         for_data = {option: given.pop(option) for option in data_options}
         plain = cls._plain_options(**given)
+        if "re_formula" in for_data:  # a third list of terms, which is read as shared ones are
+            for_data["shared"] = for_data.pop("re_formula") or "1"
         model = cls.__new__(cls)
         read = read_dask if is_dask(data) and cls._works_on_dask else read_formula
         model._set_up(plain, *read(formula, data, cls._arrange, capture(eval_env, 1), **for_data))
@@ -141,6 +143,10 @@ class RegressionModel(LikelihoodModel):
                 rows.y if rows.trials is None else np.column_stack([rows.y, rows.trials - rows.y])
             )
             self.exog = rows.designs[MAIN]
+
+    def _with_options(self, **changed: Any) -> Self:
+        spec = self._spec
+        return self._rebuilt({**spec.options, **changed}, spec.description, spec.sample)
 
     def _without_data(self) -> Self:
         return self._rebuilt(self._spec.options, self._spec.description, None)

@@ -6,7 +6,7 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.families.base import Family
-from robustmix.formula.data import Sample
+from robustmix.formula.data import Description, Sample
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
 from robustmix.messages import listing, plural, refuse_rows
 from robustmix.results.specification import Specification
@@ -34,13 +34,13 @@ def check(spec: Specification) -> None:
     rows, names = spec.rows, spec.description.names
     if SHARED in names:
         both = np.hstack([rows.designs[MAIN], rows.designs[SHARED]])
-        _check_rank(both, rows.weights, names[MAIN] + names[SHARED])
+        check_rank(both, rows.weights, names[MAIN] + names[SHARED])
     for design, part in {part.design: part for part in spec.parts}.items():
         if design in (MAIN, MIXING) and spec.likelihood.main.curve is None:
-            _check_rank(
+            check_rank(
                 rows.design(design), rows.weights, part.labels if spec.components else part.names
             )
-    if rows.groups is not None:
+    if rows.groups is not None and spec.components:
         _check_groups(spec, rows.groups)
 
 
@@ -105,7 +105,7 @@ def _check_response(spec: Specification) -> None:
             f"{name!r} has no zeros in its {plural(nobs, 'row')} (the smallest value is "
             f"{y.min():g}), so a zero part cannot be estimated. Use {simpler}."
         )
-    several = len(spec.likelihood.components) > 1 and rows.groups is None
+    several = len(spec.likelihood.components) > 1 and (rows.groups is None or not spec.components)
     if several and family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1):
         raise ValueError(
             f"{name!r} has one trial a row, so the model's components cannot be told apart. "
@@ -115,7 +115,7 @@ def _check_response(spec: Specification) -> None:
         raise ValueError(f"{name!r} is constant ({y[0]:g}), so there are no components to find.")
 
 
-def _check_rank(design: Array, weights: Array, names: list[str]) -> None:
+def check_rank(design: Array, weights: Array, names: list[str]) -> None:
     factorisation = factorise(design, weights)
     if not factorisation.dependent.size:
         return
@@ -131,3 +131,13 @@ def _check_rank(design: Array, weights: Array, names: list[str]) -> None:
         f"The columns are collinear: {names[first]!r} {cause}, so it has no effect of its own. "
         "Drop a term, or merge levels." + f" The same goes for {listing(others)}." * bool(others)
     )
+
+
+def require_groups(kind: str, description: Description) -> None:
+    if description.groups is None:
+        raise ValueError(
+            f"{kind}() needs groups=, the column that says which rows belong together."
+        )
+    if len(description.groups) < 2:
+        name = description.options["groups"] or "groups"
+        raise ValueError(f"{name!r} has one group, and {kind}() needs several.")

@@ -149,12 +149,7 @@ class Mixture(RegressionModel):
                     [p + family.dispersion for p in prefixes],
                 )
             )
-        rivals = {f"mix{j}_": f"component {j}" for j in range(2, k + 1)}
-        for prefix, rival in (
-            rivals | ({"inflate_": "structural zeros"} if inflated else {})
-        ).items():
-            meaning = f"a positive coefficient favours {rival} over component 1"
-            parts.append(Part("Mixing (log odds)", meaning, names[MIXING], prefix, MIXING))
+        parts += mixing_parts(k, names[MIXING], inflated=inflated)
         title = f"Mixture of {k} {family.title} regression{'s' * (k > 1)}" + " and zeros" * inflated
         return Specification(
             title,
@@ -173,3 +168,18 @@ class Mixture(RegressionModel):
         model, spec = type(self).__new__(type(self)), self._spec
         model._set_up(self._plain_options(**{**spec.options, "k": k}), spec.description, spec.data)
         return model
+
+
+def mixing_parts(k: int, names: list[str], *, inflated: bool = False) -> list[Part]:
+    rivals = {f"mix{j}_": f"component {j}" for j in range(2, k + 1)}
+    rivals |= {"inflate_": "structural zeros"} if inflated else {}
+    return [
+        Part(
+            "Mixing (log odds)",
+            f"a positive coefficient favours {rival} over component 1",
+            names,
+            prefix,
+            MIXING,
+        )
+        for prefix, rival in rivals.items()
+    ]

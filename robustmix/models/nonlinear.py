@@ -170,10 +170,8 @@ class NonlinearRegression(RegressionModel):
         first = super()._estimate(method, clusters, **options)
         if not first.solution.converged:
             return first
-        spec, params = self._spec, first.problem.reported(first.solution.params)
-        rescaled = self._rebuilt(
-            {**spec.options, "start": list(params[:-1])}, spec.description, spec.sample
-        )
+        params = first.problem.reported(first.solution.params)
+        rescaled = self._with_options(start=list(params[:-1]))
         final = RegressionModel._estimate(
             rescaled, method, clusters, **{**options, **first.settings, "start_params": params}
         )

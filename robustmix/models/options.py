@@ -35,7 +35,7 @@ def start_vector(spec: Specification, start_params: Any) -> Array | None:
     start = parameter_vector(spec, start_params, "start_params")
     for part, positions in spec.located_parts():
         if not np.isfinite(start[positions]).all() or (
-            not part.design and start[positions].min() <= 0
+            not (part.design or part.signed) and start[positions].min() <= 0
         ):
             kind = "finite" if part.design else "positive"
             raise ValueError(f"start_params must be {kind} for {listing(part.names)}.")
@@ -55,6 +55,8 @@ def covariance_choice(
     if cov_type == "nonrobust" and "nonrobust" not in available and "expected" in available:
         cov_type = "expected"  # the information understates any other estimator's variance
     cov_type = available[0] if cov_type is None else choose("cov_type", cov_type, available)
+    if cov_type == "cluster" and not cov_kwds and grouped is not None:
+        return cov_type, grouped
     if set(cov_kwds or ()) != ({"groups"} if cov_type == "cluster" else set()):
         raise ValueError(
             "cov_type='cluster' goes with cov_kwds={'groups': a column name or an array}, and "

@@ -124,11 +124,7 @@ class SemiparametricZeroInflated(RegressionModel):
         )
 
     def _results(self, record: Record) -> SemiparametricResults:
-        spec = self._spec
-        model = self._rebuilt(
-            {**spec.options, "heights": record.latent}, spec.description, spec.sample
-        )
-        return SemiparametricResults(model, record)
+        return SemiparametricResults(self._with_options(heights=record.latent), record)
 
     @cached_property
     def _latent(self) -> Array:  # type: ignore[override]

@@ -16,7 +16,7 @@ from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
 from robustmix.results.specification import Part, Specification
 
 
-class _WithZeros(RegressionModel):
+class WithZeros(RegressionModel):
     _title: ClassVar[str]
     _prefix: ClassVar[str]
     _zero_meaning: ClassVar[str]
@@ -85,7 +85,7 @@ class _WithZeros(RegressionModel):
         return Specification(title, options, likelihood, parts, description, sample)
 
 
-class ZeroInflated(_WithZeros):
+class ZeroInflated(WithZeros):
     """A zero-inflated model, from arrays. For a formula, see `robustmix.formula.api.zeroinfl`.
 
     Parameters
@@ -111,7 +111,7 @@ class ZeroInflated(_WithZeros):
     _zero_meaning = "more structural zeros"
 
 
-class Hurdle(_WithZeros):
+class Hurdle(WithZeros):
     """A hurdle model, from arrays. For a formula, see `robustmix.formula.api.hurdle`.
 
     The parameters are those of `ZeroInflated`, but ``exog_infl`` is the design of the probability

@@ -119,7 +119,7 @@ class MixtureResults(Results):
         >>> model.fit().plot_fit().axes[0].get_xlabel()
         'stretchratio'
         """
-        classes: Array = np.asarray(self.posterior).argmax(axis=1)
+        classes: Array = np.asarray(self.predict(which="posterior")).argmax(axis=1)
         return mixture_views.plot_fit(self._spec, self._record, classes, x, ax)
 
     def plot_posterior(self, ax: Any = None) -> Any:

@@ -21,13 +21,23 @@ _GRID = 200
 
 @np.errstate(all="ignore")
 def plot_fit(spec: Specification, record: Record, classes: Array, x: str | None, ax: Any) -> Any:
-    covariates, rows = _covariates(spec), spec.data.rows
-    y = rows.y if rows.trials is None else rows.y / rows.trials
-    bulk = (
-        np.ones(len(y), dtype=bool) if record.weights is None else record.weights >= OUTLIER_WEIGHT
-    )
-    if x is None and not covariates:
+    rows, bulk = spec.data.rows, _bulk(spec, record)
+    if x is None and not _covariates(spec):
         return _plot_histogram(spec, record.params, rows[bulk], ax)
+    x, shown, ticks, curves = component_curves(spec, record, x)
+    y = rows.y if rows.trials is None else rows.y / rows.trials
+    titles = (x, spec.description.response if rows.trials is None else "proportion of successes")
+    classes = np.where(bulk, classes, -1)
+    return mixture_plots.plot_curves(shown, y, classes, ticks, curves, spec.components, titles, ax)
+
+
+def component_curves(
+    spec: Specification, record: Record, x: str | None
+) -> tuple[str, Array, Array, Array]:
+    """Return a covariate's name and values, a grid of it, and each component's mean there."""
+    covariates, bulk = _covariates(spec), _bulk(spec, record)
+    if not covariates:
+        raise ValueError("The model has no covariate to plot against. Use plot_fit().")
     if x is None:
         x = max(covariates, key=lambda name: is_number(covariates[name]))
     values = covariates[x := choose("x", x, covariates)]
@@ -43,11 +53,12 @@ def plot_fit(spec: Specification, record: Record, classes: Array, x: str | None,
     curves = [
         predict(spec.likelihood, record.params, along, q) for q in component_means(spec.likelihood)
     ]
-    titles = (x, spec.description.response if rows.trials is None else "proportion of successes")
-    classes = np.where(bulk, classes, -1)
-    return mixture_plots.plot_curves(
-        shown, y, classes, ticks, np.column_stack(curves), spec.components, titles, ax
-    )
+    return x, shown, ticks, np.column_stack(curves)
+
+
+def _bulk(spec: Specification, record: Record) -> Array:
+    everything = np.ones(spec.description.nobs, dtype=bool)
+    return everything if record.weights is None else record.weights >= OUTLIER_WEIGHT
 
 
 def _covariates(spec: Specification) -> dict[str, pd.Series]:

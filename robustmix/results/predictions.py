@@ -12,7 +12,7 @@ from robustmix.formula.new_data import NewRows, read_new
 from robustmix.inference import prediction
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, Quantity
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
+from robustmix.likelihoods.rows import MAIN, MIXING, RANDOM, SHARED
 from robustmix.messages import choose, number_between, plural, refuse_rows, suggestion, warn
 from robustmix.results.specification import Specification, label
 
@@ -31,12 +31,15 @@ def rows_to_predict(
     exog_infl: Any = None,
     shared: Any = None,
     *,
+    exog_re: Any = None,
     needs_response: bool = False,
     **per_row: Any,
 ) -> NewRows:
     """Return the new rows, or the model's own if there are none."""
+    if isinstance(exog, NewRows):
+        return exog
     known = ["offset", "exposure", "trials", *["endog", "groups"] * needs_response]
-    if spec.components and not needs_response:
+    if (spec.components or "groups" in spec.description.options) and not needs_response:
         per_row.pop("groups", None)
     for option in per_row.keys() - set(known):
         raise ValueError(
@@ -53,7 +56,7 @@ def rows_to_predict(
     needs_trials = quantity is not None and (
         quantity.varies_with_trials or (truncated and quantity is QUANTITIES["mean"])
     )
-    exogs = {MAIN: exog, MIXING: exog_infl, SHARED: shared}
+    exogs = {MAIN: exog, MIXING: exog_infl, SHARED: shared, RANDOM: exog_re}
     new = read_new(
         spec.description, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
     )

@@ -90,7 +90,9 @@ def record_fit(
     if estimate.flaw:
         complaints.append((estimate.flaw, BoundaryWarning))
     elif solution.converged and uncertainty.flat.size:
-        complaints.append((_at_boundary(spec, everything, uncertainty), BoundaryWarning))
+        complaints.append(
+            (_at_boundary(spec, everything, uncertainty, estimate.details), BoundaryWarning)
+        )
     misgivings = [*estimate.misgivings, *spec.likelihood.caveats(everything, rows)]
     if not complaints:
         misgivings += _understated(spec, uncertainty, by_model, cov_type)
@@ -175,18 +177,20 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     )
 
 
-def _at_boundary(spec: Specification, params: Array, uncertainty: Covariance) -> str:
+def _at_boundary(
+    spec: Specification, params: Array, uncertainty: Covariance, details: Mapping[str, Any]
+) -> str:
     unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
-    findings, separated = [], []
+    findings, separated = list(details.get("boundaries", ())), []
     for part, positions in spec.located_parts():
         open_positions = positions[unbounded[positions]]
         names = listing(spec.names[position] for position in open_positions)
-        if not open_positions.size:
+        if not open_positions.size or part.signed:
             continue
         if part.design is None:
             family, value = spec.likelihood.family.parent, params[open_positions[0]]
             low, high = family.limit_advice
-            advice = high if (value > 1 and high) or not low else low
+            advice = part.limit or (high if (value > 1 and high) or not low else low)
             findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")
         elif part.prefix == "inflate_" and _is_uninflated(spec, params):
             simpler = (

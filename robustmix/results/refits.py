@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from robustmix.estimators.clustered.intercepts import INTERCEPT_METHODS
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.methods import METHODS
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning
@@ -139,7 +140,11 @@ def nested(small: Specification, large: Specification) -> Nesting | None:
     if small.likelihood.main.curve is not None or large.likelihood.main.curve is not None:
         return None
     ungrouped = (small.data.rows.groups is None) != (large.data.rows.groups is None)
-    if ungrouped and len(small.likelihood.components) > 1:
+    if (
+        ungrouped
+        and len(small.likelihood.components) > 1
+        and (small.components or large.components)
+    ):
         return None
     return nesting(small.likelihood, small.data.rows, large.likelihood, large.data.rows)
 
@@ -164,8 +169,12 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
 def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
     test = "Likelihood-ratio test"
     for fit in (full, restricted):
-        require_plain(fit[0], "This likelihood-ratio test")
+        if fit[0].methods is not INTERCEPT_METHODS:
+            require_plain(fit[0], "This likelihood-ratio test")
         require_independent_likelihood(fit)
+    points = {fit[1].settings.get("quadrature_points") for fit in (full, restricted)} - {None}
+    if len(points) > 1 and min(points) < 9:
+        raise ValueError("Fit both models with the same quadrature_points, or with the default.")
     relation = _require_nested(full[0], restricted[0])
     statistic = 2 * (full[1].llf - restricted[1].llf)
     if statistic < -1e-3:
@@ -183,7 +192,7 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
         )
         pvalue = deviance.chi_bar_pvalue(statistic, df, relation.boundaries)
         return Verdict.of(test, statistic, pvalue, df, basis, _FINDING)
-    null = replace(fitted(*restricted), method=METHODS["ml"])
+    null = replace(fitted(*restricted), method=restricted[0].methods["ml"])
 
     def ratio(estimate: Estimate, rows: Rows) -> float | None:
         solution = null.refit(rows).solution
@@ -194,7 +203,7 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
         )
 
     replicate = deviance.null_replicate(
-        replace(fitted(*full), method=METHODS["ml"]), null, ratio, plan.seed
+        replace(fitted(*full), method=full[0].methods["ml"]), null, ratio, plan.seed
     )
     return plan.verdict(test, statistic, relation.df, replicate)
 

@@ -92,7 +92,11 @@ class SemiparametricResults(Results):
         index, contrasts = _places(self._spec, w)
         z = special.ndtri(number_between("alpha", alpha, 0, 1) / 2) * np.array([1, -1])
         odds, errors = contrasts @ self._record.everything, self._record.joint.deviations(contrasts)
-        return _probabilities(index, odds, odds[:, None] + z * errors[:, None])
+        table = _probabilities(index, odds, odds[:, None] + z * errors[:, None])
+        # Near 0 or 1 the log odds are all but unknown, and the probability is not.
+        pi = table.probability
+        reach = 1.5 * z[1] * errors * pi * (1 - pi)
+        return table.clip(pi - reach, pi + reach, axis=0)
 
     def bootstrap(self, *args: Any, **options: Any) -> CurveBootstrap:
         """Bootstrap as `Results.bootstrap` does, at this fit's bandwidth.

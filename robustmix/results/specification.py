@@ -24,6 +24,8 @@ class Part:
     labels: list[str]
     prefix: str = ""
     design: str | None = None
+    limit: str | None = None  # what it means to be at a boundary, if the family does not say
+    signed: bool = False  # may be negative, though it has no design
 
     @property
     def names(self) -> list[str]:

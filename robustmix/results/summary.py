@@ -132,7 +132,8 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     else:
         yield "Formula", description.recipe.formula
     for option, column in description.options.items():
-        yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
+        if option != "groups" or description.groups is None:
+            yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
     settings = [f"{name}={_shown(value)}" for name, value in record.settings.items()]
     yield (
         "Method",
@@ -145,6 +146,11 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     if description.n_missing:
         rows += f"; {description.n_missing:,} dropped for missing values"
     yield "Rows", rows
+    if description.groups is not None:
+        yield (
+            "Groups",
+            f"{len(description.groups):,}, by {description.options['groups'] or 'an array'}",
+        )
     yield from record.details.get("facts", {}).items()
     if record.n_outliers is not None:
         count = f"{plural(record.n_outliers, 'row')} ({record.n_outliers / description.nobs:.1%})"

@@ -66,7 +66,7 @@ def newton(
         stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
         smallest = min(smallest, decrement)
         length = reach(step)
-        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 1e-3):
+        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 5e-3):
             if length < 0.01:
                 params, totals = params + step, replace(totals, value=totals.value + decrement / 2)
             return Solution(params, totals, True, [*path[:-1], (params, totals.value)])
@@ -88,28 +88,29 @@ def newton(
     return Solution(params, totals, False, path)
 
 
-def _unit_scale(curvature: Array) -> Array:
-    """Return the factors that give the curvature a unit diagonal."""
-    return 1 / np.sqrt(np.abs(np.diag(curvature)) + 1e-13)
+def _unit_scale(diagonal: Array) -> Array:
+    """Return the factors that give a curvature a unit diagonal."""
+    return 1 / np.sqrt(np.abs(diagonal) + 1e-13)
 
 
 def _repaired(curvature: Array) -> Array:
     """Reflect negative curvature, so that steps lead away from saddles and unstable roots."""
-    scale = _unit_scale(curvature)
-    scale = np.outer(scale, scale)
-    scaled = curvature * scale
-    symmetric = (scaled + scaled.T) / 2
-    if lapack.dpotrf(symmetric)[1] == 0:
+    if lapack.dpotrf(curvature + curvature.T)[1] == 0:
         return curvature
-    values, vectors = np.linalg.eigh(symmetric)
+    scale = _unit_scale(curvature.diagonal())
+    scale = scale[:, None] * scale
+    scaled = curvature * scale
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
     lift = np.maximum(np.abs(values), 1e-13) - values
     return curvature + (vectors * lift) @ vectors.T / scale
 
 
 def _damped_step(curvature: Array, gradient: Array, damping: float) -> Array:
-    damped = curvature + np.diag(damping + 1e-15 * np.diag(curvature))
-    scale = _unit_scale(damped)
-    return scale * np.linalg.solve(damped * np.outer(scale, scale), gradient * scale)
+    diagonal = curvature.diagonal() * (1 + 1e-15) + damping
+    scale = _unit_scale(diagonal)
+    damped = curvature * scale * scale[:, None]
+    damped.flat[:: len(damped) + 1] = diagonal * scale * scale
+    return scale * np.linalg.solve(damped, gradient * scale)
 
 
 def _confine(

@@ -33,7 +33,7 @@ def resistant_fit(
     trimmed sum hardly notices a small group of rows that is fitted through its one outlier.
     """
     n, width = design.shape
-    median_fit = _least_absolute(design, target, weights, least_scale)
+    median_fit = least_absolute(design, target, weights, least_scale)
     share = min(0.5 + (width + 1) / (2 * n), 0.9)
 
     def residuals(candidates: Array) -> Array:
@@ -58,7 +58,7 @@ def resistant_fit(
     return ResistantFit(best, max(float(spread), least_scale))
 
 
-def _least_absolute(design: Array, target: Array, weights: Array, least_scale: float) -> Array:
+def least_absolute(design: Array, target: Array, weights: Array, least_scale: float) -> Array:
     """Approximate the L1 fit by reweighting, starting from the median."""
     residuals = target - weighted_quantile(target, weights, 0.5)
     fit = np.zeros(design.shape[1])

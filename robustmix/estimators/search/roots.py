@@ -81,7 +81,7 @@ def search(
         scouts = Scouts.join([best, scouts[1:]])
     scouts = stand_in.run(scouts)
 
-    parties = _parties(scouts)
+    parties = parties_of(scouts.values, scouts.posteriors)
     if rule == "robust":
         modal = max(parties, key=len, default=None)
         parties.sort(key=lambda party: not (party is modal or (guided and 0 in party)))
@@ -99,7 +99,7 @@ def search(
         if solution.totals.finite():
             posteriors = likelihood.posteriors(solution.params, few).T
             flaw = find_flaw(likelihood, sample, solution.params, sample.weights * weights)
-            _add(
+            add_found(
                 found,
                 Found(
                     start,
@@ -146,17 +146,13 @@ def _bounded_height(likelihood: Likelihood, rows: Rows, found: Found) -> float:
     return float(np.average(bounded, weights=rows.trusted_weights(MAIN)) + _HEAD_START * favoured)
 
 
-def _parties(scouts: Scouts) -> list[list[int]]:
+def parties_of(values: Array, posteriors: Array) -> list[list[int]]:
     """Gather the runs that ended in the same place, the highest first."""
     parties: list[list[int]] = []
-    for run in np.argsort(-scouts.values):
-        if np.isfinite(scouts.values[run]):
-            mine = scouts.posteriors[run]
-            near = (
-                p
-                for p in parties
-                if labels.disagreement(scouts.posteriors[p[0]], mine) < _SAME_SCOUT
-            )
+    for run in np.argsort(-values):
+        if np.isfinite(values[run]):
+            mine = posteriors[run]
+            near = (p for p in parties if labels.disagreement(posteriors[p[0]], mine) < _SAME_SCOUT)
             party = next(near, None)
             if party is None:
                 parties.append([run])
@@ -165,7 +161,7 @@ def _parties(scouts: Scouts) -> list[list[int]]:
     return parties
 
 
-def _add(found: list[Found], new: Found) -> None:
+def add_found(found: list[Found], new: Found) -> None:
     for position, old in enumerate(found):
         same_height = abs(old.solution.totals.value - new.solution.totals.value) < 1e-5
         if old.rank == new.rank and (

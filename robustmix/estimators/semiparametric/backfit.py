@@ -166,15 +166,14 @@ class _Smooth:
 
     def own_root(self) -> Array:
         """Return a root of the heights' covariance, were the coefficients known."""
-        rows, cells, pull = self.equations.rows, self.smoother.cells, self.fit.pull
+        rows, cells, pull = self.equations.rows, self.smoother.cells, self.fit.noise
         if rows.clusters is None:
             chance = cells.p0 + (1 - cells.p0) * self.smoother.own_pull(self.fit)[0]
             errors = (pull * np.sqrt(cells.total * chance * (1 - chance))).T
         else:
             by_cluster = Grouping.of(rows.clusters, rows.weights * self.residuals).summing
             errors = (by_cluster @ Grouping.of(self.numbers, np.ones(len(rows))).summing.T) @ pull.T
-        values, vectors = np.linalg.eigh(errors.T @ errors)
-        return vectors * np.sqrt(values.clip(0, None))
+        return np.asarray(np.linalg.qr(errors, mode="r")).T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -220,7 +219,7 @@ def _profiled(
     rows, function = fixed.rows, fixed.function
     presence = rows.trust.get(MAIN, np.ones(len(rows)))
     if getattr(function, "psi", None) == "bisquare":  # a rejected row leaves the zero part too
-        presence = presence * np.minimum(fixed.per_row(params, res.kept_of) / _BELIEVED, 1.0)
+        presence = presence * np.minimum(res.kept_by(fixed, params) / _BELIEVED, 1.0)
     w, p0 = rows.extras[_W], _chance_of_zero(fixed.likelihood, params, rows).value
     numbers = cell_numbers(w, p0, curve.grid)
     cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * presence)

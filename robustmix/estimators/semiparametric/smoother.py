@@ -57,12 +57,29 @@ class Cells:
 
 @dataclass(frozen=True)
 class LocalFit:
-    """Log odds and slopes on the grid. ``pull`` is their derivative in each cell's zeros."""
+    """Log odds and slopes on the grid, and each window's 2 by 2 curvature and information."""
 
     heights: Array
     slopes: Array
-    pull: Array
     converged: bool
+    distances: Array
+    sensitivity: Array
+    curvature: Array
+    information: Array
+
+    @cached_property
+    def pull(self) -> Array:
+        """The derivative of the heights in each cell's zeros."""
+        return self._through(*self.curvature)
+
+    @property
+    def noise(self) -> Array:
+        """The same by the information, which does not take a height pinned near zero as known."""
+        return self._through(*self.information)
+
+    def _through(self, a: Array, b: Array, c: Array) -> Array:
+        arms = c[:, None] - b[:, None] * self.distances if b.any() else c[:, None]
+        return self.sensitivity * arms / (_determinant(a, b, c)[:, None] + 1e-100)
 
 
 @dataclass(frozen=True)
@@ -118,9 +135,9 @@ class Smoother:
             heights, slopes = heights + steps[0], slopes + steps[1]
             if converged := bool(longest.max() ** 2 < tol):
                 break
-        arms = (c[:, None] - b[:, None] * x) if self.degree else c[:, None]
-        pull = kernel * posterior * arms / _determinant(a, b, c)[:, None]
-        return LocalFit(heights, slopes, pull, converged)
+        information = np.array([fisher[0] - prior, *fisher[1:]])
+        curvature = np.array([a, b, c])
+        return LocalFit(heights, slopes, converged, x, kernel * posterior, curvature, information)
 
     def _moments(self, weights: Array, prior: Array) -> tuple[Array, Array, Array]:
         x, level = self.windows[1], weights.sum(axis=1) + prior

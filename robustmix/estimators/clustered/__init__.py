@@ -1,0 +1,1 @@
+"""Fits of the models for groups of correlated rows."""

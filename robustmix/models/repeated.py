@@ -1,0 +1,231 @@
+"""Zero-inflated models for counts that come in groups."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from robustmix.estimators.clustered.gee import GEE_METHODS
+from robustmix.estimators.clustered.intercepts import INTERCEPT_METHODS, with_points
+from robustmix.families.registry import FAMILIES
+from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.likelihoods import layouts
+from robustmix.likelihoods.correlation import STRUCTURES, Autoregressive, Marginal
+from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.messages import choose, refuse_rows, switch
+from robustmix.models.checks import require_groups
+from robustmix.models.zeros import WithZeros, ZeroInflated
+from robustmix.results.record import Record
+from robustmix.results.repeated import GEEResults, MixedZeroInflatedResults
+from robustmix.results.specification import Part, Specification
+from robustmix.solvers.threads import numerics
+
+_FAMILIES = ("poisson", "negbin", "geometric", "binomial")
+
+
+class _Repeated(WithZeros):
+    _works_on_dask = False
+    _prefix = ZeroInflated._prefix
+    _zero_meaning = ZeroInflated._zero_meaning
+
+    def _set_up(
+        self,
+        options: Mapping[str, Any],
+        description: Description,
+        sample: Sample,
+        partitions: Any = None,
+    ) -> None:
+        choose("family", options["family"], _FAMILIES)
+        require_groups(self._kind, description)
+        super()._set_up(options, description, sample)
+
+
+class MixedZeroInflated(_Repeated):
+    """The model of `robustmix.formula.api.mixed_zeroinfl`, from arrays.
+
+    Parameters
+    ----------
+    endog, exog, exog_infl : array_like
+        As in `ZeroInflated`.
+    groups, family, random_zero, offset, exposure, freq_weights, subset, missing
+        As in `robustmix.formula.api.mixed_zeroinfl`.
+
+    Examples
+    --------
+    >>> from robustmix import MixedZeroInflated
+    >>> epil = datasets.load("epil")
+    >>> MixedZeroInflated(epil.y, groups=epil.subject).fit().params.round(1).to_dict()
+    {'const': 1.7, 'inflate_const': -3.2, 'group_sd': 0.9}
+    """
+
+    _kind = "mixed_zeroinfl"
+    _title = "Random-intercept zero-inflated"
+    _own_data_options = ("groups",)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        groups: Any,
+        family: Any = "poisson",
+        random_zero: bool = False,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        exogs = {MAIN: exog, MIXING: exog_infl}
+        data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=groups, **per_row)
+        self._set_up(self._plain_options(family, random_zero), *data)
+
+    @staticmethod
+    def _plain_options(family: Any = "poisson", random_zero: bool = False) -> dict[str, Any]:  # type: ignore[override]
+        options = WithZeros._plain_options(family)
+        choose("link", options["link"], [FAMILIES[options["family"]].scale])
+        return {**options, "random_zero": switch("random_zero", random_zero)}
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        plain = super()._specify(options, description, sample)
+        names = ["group_sd", "inflate_group_sd"][: 1 + options["random_zero"]]
+        meaning = "their standard deviation, on the scale of the linear predictor"
+        limit = (
+            "the groups do not differ in that part, so a model without that intercept fits as well"
+        )
+        return replace(
+            plain,
+            likelihood=layouts.with_random_intercepts(plain.likelihood, len(names)),
+            parts=(*plain.parts, Part("Random intercepts", meaning, names, limit=limit)),
+            methods=INTERCEPT_METHODS,
+        )
+
+    def _method(self, method: str) -> str:
+        if str(method).lower() in ("robust", "res"):
+            raise ValueError(
+                "mixed_zeroinfl() has only method='ml'. For a robust fit, use gee_zeroinfl()."
+            )
+        return super()._method(method)
+
+    @numerics()
+    def loglike(self, params: Any, quadrature_points: int | None = None) -> float:
+        """Return the log-likelihood: by the default quadrature, whichever a fit has used."""
+        likelihood: Any = self._spec.likelihood
+        vector = self._parameter_vector(params)
+        return with_points(likelihood, quadrature_points).total(vector, self._spec.rows)
+
+    def _results(self, record: Record) -> MixedZeroInflatedResults:
+        return MixedZeroInflatedResults(self, record)
+
+
+class ZeroInflatedGEE(_Repeated):
+    """The model of `robustmix.formula.api.gee_zeroinfl`, from arrays. It has no likelihood.
+
+    Parameters
+    ----------
+    endog, exog, exog_infl : array_like
+        As in `ZeroInflated`.
+    groups, time, cov_struct, family, link, zero_link, offset, exposure, freq_weights, subset
+        As in `robustmix.formula.api.gee_zeroinfl`, and so is ``missing``.
+
+    Examples
+    --------
+    >>> from robustmix import ZeroInflatedGEE
+    >>> epil = datasets.load("epil")
+    >>> float(ZeroInflatedGEE(epil.y, groups=epil.subject).fit().params["const"].round(1))
+    2.2
+    """
+
+    _kind = "gee_zeroinfl"
+    _title = "Marginal (GEE) zero-inflated"
+    _own_data_options = ("groups", "time")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        groups: Any,
+        time: Any = None,
+        cov_struct: Any = "exchangeable",
+        family: Any = "poisson",
+        link: Any = None,
+        zero_link: Any = "logit",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        per_row |= {"groups": groups, "time": time}
+        exogs = {MAIN: exog, MIXING: exog_infl}
+        data = read_arrays(endog, exogs, subset=subset, missing=missing, **per_row)
+        self._set_up(self._plain_options(family, link, zero_link, cov_struct), *data)
+
+    @staticmethod
+    def _plain_options(
+        family: Any = "poisson",
+        link: Any = None,
+        zero_link: Any = "logit",
+        cov_struct: Any = "exchangeable",
+    ) -> dict[str, Any]:
+        name = cov_struct if isinstance(cov_struct, str) else type(cov_struct).__name__
+        name = "ar1" if name.lower() == "autoregressive" else name  # statsmodels' objects work too
+        options = WithZeros._plain_options(family, link, zero_link)
+        return {**options, "cov_struct": choose("cov_struct", name, STRUCTURES)}
+
+    def _set_up(
+        self,
+        options: Mapping[str, Any],
+        description: Description,
+        sample: Sample,
+        partitions: Any = None,
+    ) -> None:
+        super()._set_up(options, description, sample)
+        rows = sample.rows
+        if options["cov_struct"] != "ar1":
+            return
+        if (rows.weights != 1).any():
+            raise ValueError(
+                "With cov_struct='ar1', the copies of a row that freq_weights stand for would "
+                "share one time. Use 'exchangeable'."
+            )
+        if rows.time is not None:
+            with np.errstate(all="ignore"):
+                series = Autoregressive(rows)
+            tied = np.zeros(len(rows), dtype=bool)
+            tied[series.later] = rows.time[series.later] == rows.time[series.earlier]
+            name, advice = description.options["time"] or "time", "Use cov_struct='exchangeable'."
+            refuse_rows(
+                tied, name, "repeats within a group", rows.time, sample.selection.index, advice
+            )
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        plain = super()._specify(options, description, sample)
+        rows = plain.likelihood
+        marginal = Marginal(rows.predictors, rows.components, options["cov_struct"])
+        return replace(plain, likelihood=marginal, methods=GEE_METHODS)
+
+    def _results(self, record: Record) -> GEEResults:
+        return GEEResults(self, record)
+
+    def loglike(self, params: Any) -> NoReturn:
+        """Refuse: estimating equations have no likelihood."""
+        raise ValueError(
+            "A GEE model has no likelihood, and so no score or Hessian. For one, use "
+            "mixed_zeroinfl(), or zeroinfl() for independent rows."
+        )
+
+    loglikeobs = score = score_obs = hessian = loglike

@@ -1,0 +1,115 @@
+"""The results of the zero-inflated models for groups of counts."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.exceptions import MisfitWarning
+from robustmix.inference.prediction import QUANTITIES
+from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.messages import warn, whole_number
+from robustmix.results import predictions
+from robustmix.results.known_groups import group_index, in_known_groups, is_for_groups
+from robustmix.results.results import Results
+
+
+class MixedZeroInflatedResults(Results):
+    """All of `Results`, and the groups' intercepts.
+
+    Examples
+    --------
+    >>> fit = rmf.mixed_zeroinfl("y ~ lbase | 1", datasets.load("epil"), groups="subject").fit()
+    >>> int(fit.random_effects["Intercept"].idxmax())
+    10
+    """
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's conditional modes: its likeliest intercepts, given its rows."""
+        return self._by_group("modes")
+
+    @property
+    def random_effects_sd(self) -> pd.DataFrame:
+        """The conditional standard deviations of `random_effects`, given the parameters."""
+        return self._by_group("deviations")
+
+    def _by_group(self, key: str) -> pd.DataFrame:
+        values = self._record.details[key]
+        columns = ["Intercept", "inflate_Intercept"][: values.shape[1]]
+        return pd.DataFrame(values, group_index(self._spec), columns, copy=True)
+
+    @np.errstate(all="ignore")
+    def predict(
+        self, exog: Any = None, which: str = "mean", *, level: str = "population", **inputs: Any
+    ) -> Any:
+        """Predict as `Results.predict` does, for the population or for known groups.
+
+        Parameters
+        ----------
+        level : {"population", "group"}
+            Average over the intercepts of all possible groups; or put each row's group at its
+            conditional mode. New rows name their group as the data did, or by ``groups=``.
+        """
+        if not is_for_groups(level):
+            return super().predict(exog, which, **inputs)
+        y_values = inputs.pop("y_values", None)
+        quantity = QUANTITIES.get("prob-zero" if which == "prob" else which)
+        new, numbers = in_known_groups(self._spec, exog, quantity, **inputs)
+        offsets = dict(new.rows.offsets)
+        for part, modes in zip((MAIN, MIXING), self._record.details["modes"].T, strict=False):
+            offsets[part] = offsets.get(part, 0.0) + modes[numbers]
+        new = replace(new, rows=replace(new.rows, offsets=offsets))
+        likelihood: Any = self._spec.likelihood
+        spec = replace(self._spec, likelihood=likelihood.conditional)
+        return predictions.predict(spec, self._record.params, new, which, y_values)
+
+
+class GEEResults(Results):
+    """All of `Results` that needs no likelihood. Predictions are for the population.
+
+    Examples
+    --------
+    >>> fit = rmf.gee_zeroinfl("y ~ lbase | 1", datasets.load("epil"), groups="subject").fit()
+    >>> fit.working_correlation.round(1).to_dict()
+    {'count': 0.4, 'zero': 0.2}
+    """
+
+    @property
+    def working_correlation(self) -> pd.Series:
+        """Each part's correlation; under "ar1", that of rows the median time apart."""
+        return pd.Series(self._record.details["rho"], ["count", "zero"])
+
+    @property
+    def llf(self) -> float:
+        """NaN, with a warning."""
+        warn(
+            "A GEE fit has no likelihood. Compare its terms with wald_test_terms().", MisfitWarning
+        )
+        return np.nan
+
+    def predict(
+        self, exog: Any = None, which: str = "mean", *, level: str = "population", **inputs: Any
+    ) -> Any:
+        """Predict as `Results.predict` does. A marginal model has no ``level="group"``."""
+        if is_for_groups(level):
+            raise ValueError(
+                "A marginal model gives a known group the population's prediction. For the "
+                "group's own, use mixed_zeroinfl()."
+            )
+        return super().predict(exog, which, **inputs)
+
+    @np.errstate(all="ignore")
+    def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
+        """Draw responses with the fitted distributions, joined by a normal copula in each part.
+
+        The copulas take the working correlations, so the counts' own are somewhat weaker.
+        """
+        spec, record, rng = self._spec, self._record, np.random.default_rng(seed)
+        likelihood: Any = spec.likelihood
+        draws = [
+            likelihood.draw(record.params, spec.rows, rng, record.details["rho"])
+            for _ in range(whole_number("nsim", nsim, 1))
+        ]
+        return spec.by_row(np.column_stack(draws))
