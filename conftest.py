@@ -1,3 +1,5 @@
+from importlib.util import find_spec
+
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,6 +9,13 @@ import robustmix.formula.api as rmf
 from robustmix import datasets
 
 matplotlib.use("agg")
+
+
+def pytest_collection_modifyitems(items):
+    """Whatever samples a posterior needs the bayes extra."""
+    for item in items:
+        if "bayes" in item.nodeid.lower():
+            item.add_marker(pytest.mark.skipif(not find_spec("numpyro"), reason="needs NumPyro"))
 
 
 @pytest.fixture(autouse=True)

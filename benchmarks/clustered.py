@@ -9,6 +9,7 @@ import sys
 import timeit
 import warnings
 from functools import partial
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -78,26 +79,24 @@ def lungs():
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # some covariances are singular
                 result = model.fit(method)
-            betas = result.params.to_numpy()[:6].reshape(3, 2)
-            moves = np.abs(betas - first.setdefault(method, betas)).max(axis=0)
-            shares = result.mixing_proportions.proportion
+                clean = first.setdefault(method, result.params)
+                followed = model.fit(method, start_params={**clean, "df": 20})
+            betas, shares = result.params.to_numpy()[:6].reshape(3, 2), result.mixing_proportions
             classes = [
-                f"{a:.3f} + {b:.3f} age ({p:.2f})" for (a, b), p in zip(betas, shares, strict=True)
+                f"{a:.3f} + {b:.3f} age ({share:.2f})"
+                for (a, b), share in zip(betas, shares.proportion, strict=True)
             ]
-            df = f"{result.params['df']:.1f}" if method == "t" else ""
-            lines.append(
-                [len(girls), f"`{method}`", df, *classes, f"{moves[0]:.3f}, {moves[1]:.4f}"]
-            )
-    header = [
-        "Spoiled girls",
-        "Method",
-        "df",
-        "Class 1 (share)",
-        "Class 2",
-        "Class 3",
-        "Largest move",
-    ]
-    return table(header, lines)
+            df = f"{result.params['df']:.3g}" if method == "t" else ""
+            moves = [class_move(fit.params, clean) if girls else "" for fit in (result, followed)]
+            lines.append([len(girls), f"`{method}`", df, *classes, *moves])
+    header = ["Spoiled girls", "Method", "df", "Class 1 (share)", "Class 2", "Class 3"]
+    return table([*header, "Move", "Move, from the clean fit"], lines)
+
+
+def class_move(params, clean):
+    """Return the largest change in a coefficient, with the classes matched at their best."""
+    new, old = (own.to_numpy()[:6].reshape(3, 2) for own in (params, clean))
+    return min(np.abs(np.array(order) - old).max() for order in permutations(new))
 
 
 def correlated_counts(seed, groups=150, size=5):

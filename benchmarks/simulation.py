@@ -4,6 +4,7 @@ import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -20,7 +21,7 @@ def _quietly(replicate, seed):
 
 def run(replicate, count):
     """Return ``replicate(seed)`` for the seeds 0, 1, ..., count - 1."""
-    with ProcessPoolExecutor(os.cpu_count()) as pool:
+    with ProcessPoolExecutor(os.cpu_count(), get_context("spawn")) as pool:
         return list(pool.map(partial(_quietly, replicate), range(count), chunksize=5))
 
 

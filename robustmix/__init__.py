@@ -13,7 +13,9 @@ from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.semiparametric import SemiparametricZeroInflated
+from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
+from robustmix.results.bayes import BayesResults, SpatialResults
 from robustmix.results.mixed_mixture import MixedLMMixtureResults
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.pictures import plot_coefficients
@@ -25,6 +27,7 @@ from robustmix.saving import load
 __version__ = "0.1.0"
 __all__ = [
     "GLM",
+    "BayesResults",
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataWarning",
@@ -41,6 +44,8 @@ __all__ = [
     "Results",
     "SemiparametricResults",
     "SemiparametricZeroInflated",
+    "SpatialResults",
+    "SpatialZeroInflated",
     "ZeroInflated",
     "ZeroInflatedGEE",
     "datasets",

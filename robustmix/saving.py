@@ -24,6 +24,7 @@ from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
+from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 from robustmix.results.record import Record
 from robustmix.results.results import Results
@@ -58,6 +59,7 @@ _MODELS = {
         MixedLMMixture,
         MixedZeroInflated,
         ZeroInflatedGEE,
+        SpatialZeroInflated,
     )
 }
 _RECORD = (

@@ -109,7 +109,7 @@ def default_log_density(likelihood: Likelihood, predicted: Sequence[Predicted], 
     distribution = Distribution.of(likelihood, predicted, rows)
 
     def deviation(branch: Any) -> Dual:
-        variance = branch.family.moments(branch.at).variance.renumber(branch.keys)
+        variance = branch.lift(branch.family.moments(branch.at).variance)
         return (variance + float(branch.family.discrete)).sqrt()
 
     share = distribution.average(lambda branch: Dual(1.0)).at_least(1e-100)

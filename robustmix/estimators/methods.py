@@ -7,7 +7,6 @@ from typing import Any
 
 from robustmix.estimators.contamination import fit_contamination
 from robustmix.estimators.em import fit_em
-from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.hellinger.fit import fit_conditional, fit_marginal
 from robustmix.estimators.ml import fit_ml
 from robustmix.estimators.res import fit_res, fit_robust
@@ -21,7 +20,7 @@ COMMON_OPTIONS = ("start_params", "cov_type", "cov_kwds", "maxiter", "tol", "see
 class Method:
     """A function from a likelihood, rows and a `Control`; its keywords are the method's options."""
 
-    fit: Callable[..., Estimate]
+    fit: Callable[..., Any]  # gives an `Estimate`, or for a sampler a `Posterior`
     title: str
     cov_types: tuple[str, ...]  # the first is the default
     maximises_likelihood: bool = False

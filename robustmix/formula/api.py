@@ -9,6 +9,7 @@ from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
+from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.zeros import Hurdle, ZeroInflated
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "mixture",
     "nls",
     "semiparametric_zeroinfl",
+    "spatial_zeroinfl",
     "zeroinfl",
 ]
 
@@ -317,5 +319,39 @@ def gee_zeroinfl(
     1.0
     """
     return ZeroInflatedGEE.from_formula(
+        formula, data, family=family, eval_env=capture(eval_env, 1), **options
+    )
+
+
+def spatial_zeroinfl(
+    formula: str, data: Any, *, family: Any = "poisson", eval_env: Any = 0, **options: Any
+) -> SpatialZeroInflated:
+    """Build a zero-inflated model with an effect for each area, like those of its neighbours.
+
+    The effects are a proper conditional autoregression in the count part. ``fit()`` samples the
+    posterior, and needs the ``bayes`` extra. The parameters are those of `zeroinfl`, with no
+    ``link``, and these.
+
+    Parameters
+    ----------
+    family : {"poisson", "negbin"}
+    area : str or array_like
+        Each row's area.
+    neighbours : pairs, dict or matrix
+        Pairs of areas, as two columns or a list, each in both directions; a dict from an area to
+        its neighbours; or an adjacency matrix of 0 and 1, labelled or in the areas' sorted order.
+
+    Returns
+    -------
+    SpatialZeroInflated
+
+    Examples
+    --------
+    >>> cases = {"y": [0, 3, 5, 0, 2, 4], "town": list("aabbcc")}
+    >>> borders = [("a", "b"), ("b", "a")]
+    >>> rmf.spatial_zeroinfl("y ~ 1", cases, area="town", neighbours=borders).exog_names
+    ['Intercept', 'inflate_Intercept', 'area_sd', 'rho']
+    """
+    return SpatialZeroInflated.from_formula(
         formula, data, family=family, eval_env=capture(eval_env, 1), **options
     )

@@ -111,7 +111,7 @@ def _is_clean_number(cell: Any) -> bool:
 def categorise(column: pd.Series) -> tuple[Array, list[Any]]:
     """Return codes and the levels that occur: in a categorical's own order, or else sorted."""
     codes, found = pd.factorize(column)
-    levels = [_level(value) for value in found]
+    levels = [plain_level(value) for value in found]
     if isinstance(column.dtype, pd.CategoricalDtype):
         keys = list(column.cat.categories.get_indexer(found))
     else:
@@ -120,7 +120,7 @@ def categorise(column: pd.Series) -> tuple[Array, list[Any]]:
     return np.argsort(order)[codes], [levels[position] for position in order]
 
 
-def _level(value: Any) -> str | bool | int | float:
+def plain_level(value: Any) -> str | bool | int | float:
     """Return a level as a plain value. A missing value elsewhere must not turn 1 into 1.0."""
     value = value.item() if isinstance(value, np.number | np.bool_) else value
     if isinstance(value, float) and value.is_integer():

@@ -11,6 +11,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from robustmix.calculus import Array
+from robustmix.estimators.bayes.posterior import BAYES, Posterior
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.families.base import Family
@@ -27,6 +28,7 @@ from robustmix.models import options as fit_options
 from robustmix.models.checks import check
 from robustmix.models.scattered import refuse_on_dask, scatter
 from robustmix.results import predictions
+from robustmix.results.bayes import record_posterior
 from robustmix.results.record import Record, record_fit
 from robustmix.results.results import Results
 from robustmix.results.specification import Part, Specification
@@ -177,10 +179,11 @@ class RegressionModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"ml", "em", "robust", "res", "mchd", "mhd", "contamination", "trimmed"}
+        method : {"ml", "em", "robust", "res", "mchd", "mhd", "contamination", "trimmed", "bayes"}
             Maximum likelihood by Newton's method or by EM; the recommended robust fit; robust
             expectation-solution with its published defaults; minimum conditional, or marginal,
-            Hellinger distance; the model mixed with a density of outliers; or trimmed likelihood.
+            Hellinger distance; the model mixed with a density of outliers; trimmed likelihood;
+            or, for `ZeroInflated`, posterior sampling.
         start_params : array, dict or Series, optional
             In the order, or with the names, of ``params``. Seldom needed.
         cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "expected"}, optional
@@ -206,7 +209,9 @@ class RegressionModel(LikelihoodModel):
             ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
             For "contamination": ``inlier_prob`` (0.95), ``outlier_density`` (a number, one for each
             row, or a function of y), ``consistent`` (True) and a fixed ``scale``. ``tuning="auto"``
-            aims at 95% efficiency. Other models' own methods and options are described with
+            aims at 95% efficiency. For "bayes": ``prior_sd`` (2.5, or a dict by name), ``chains``
+            (4), each with ``warmup`` (500) and ``draws`` (1000), and ``target_accept`` (0.9).
+            Other models' own methods and options are described with
             them, in `robustmix.formula.api`.
 
         Returns
@@ -234,6 +239,8 @@ class RegressionModel(LikelihoodModel):
             seed=seed,
             **options,
         )
+        if isinstance(estimate, Posterior):
+            return self._results(record_posterior(spec, estimate))
         return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
 
     def _method(self, method: str) -> str:
@@ -266,8 +273,9 @@ class RegressionModel(LikelihoodModel):
             seed,
         )
         rows = replace(spec.rows, clusters=clusters)
+        names = [spec.names] if chosen is BAYES else []  # priors are set by name
         return chosen.fit(
-            spec.likelihood, rows, control, **fit_options.per_row_options(spec, options)
+            spec.likelihood, rows, control, *names, **fit_options.per_row_options(spec, options)
         )
 
     def loglike(self, params: Any) -> float:

@@ -1,9 +1,11 @@
 """Models with a part of their own for the zeros."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from robustmix.calculus import Array
+from robustmix.estimators.bayes.posterior import BAYES
 from robustmix.exceptions import DataWarning
 from robustmix.families.registry import FAMILIES, resolve_family, resolve_link
 from robustmix.formula.data import Description, Sample
@@ -13,6 +15,9 @@ from robustmix.likelihoods import layouts
 from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import warn
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
+from robustmix.results.bayes import BayesResults
+from robustmix.results.record import Record
+from robustmix.results.results import Results
 from robustmix.results.specification import Part, Specification
 
 
@@ -109,6 +114,16 @@ class ZeroInflated(WithZeros):
     _title = "Zero-inflated"
     _prefix = "inflate_"
     _zero_meaning = "more structural zeros"
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        spec = super()._specify(options, description, sample)
+        return replace(spec, methods={**spec.methods, "bayes": BAYES})
+
+    def _results(self, record: Record) -> Results:
+        return (BayesResults if record.method == "bayes" else Results)(self, record)
 
 
 class Hurdle(WithZeros):

@@ -10,6 +10,7 @@ from robustmix.calculus import Array
 from robustmix.exceptions import MisfitWarning
 from robustmix.formula.columns import is_number
 from robustmix.formula.data import Recipe
+from robustmix.inference.covariance import Covariance
 from robustmix.inference.margins import Change, around, at_typical_row, average_effect
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
 from robustmix.messages import choose, warn
@@ -74,24 +75,34 @@ def marginal_effects(
 ) -> MarginalEffects:
     at, method = choose("at", at, ("overall", "mean", "median")), choose("method", method, _LABELS)
     quantity, recipe = quantity_called(which), spec.description.recipe
-    params, covariance = record.everything, record.joint
+    draws, covariance = record.draws(200), record.joint
     if record.trust is not None:
         spec = replace(spec, sample=spec.data.only(record.trust > 0))
     changes = (
         _column_changes(spec, dummy) if recipe is None else _variable_changes(recipe, spec, dummy)
     )
-    names, effects, gradients = [], [], []
+    names, outcomes = [], []
     for change in changes:
         rows, jump = spec.data.rows, change.values is None
         if at != "overall":
             rows, change = at_typical_row(rows, change, at)
         if not (jump and dummy):
             change = around(rows, change, _STEP if jump else 1.0)
-        effect, gradient = average_effect(spec.likelihood, params, quantity, change, method)
         names.append(change.name)
-        effects.append(effect)
-        gradients.append(gradient)
-    contrasts = np.reshape(gradients, (len(names), len(params)))
+        outcomes.append(
+            [average_effect(spec.likelihood, p, quantity, change, method) for p in draws]
+        )
+    values = np.reshape(
+        [[effect for effect, _ in own] for own in outcomes], (len(names), len(draws))
+    )
+    effects = values.mean(axis=1)
+    if len(draws) > 1:
+        contrasts = np.eye(len(names))
+        covariance = Covariance(
+            (values - effects[:, None]) / np.sqrt(len(draws) - 1), contrasts[:, :0]
+        )
+    else:
+        contrasts = np.reshape([own[0][1] for own in outcomes], (len(names), len(draws[0])))
     options = {
         "which": which,
         "method": method,
@@ -99,7 +110,7 @@ def marginal_effects(
         "factors": "jumps" if dummy else "slopes",
     }
     errors = covariance.deviations(contrasts)
-    return MarginalEffects(names, np.array(effects), errors, covariance.matrix(contrasts), options)
+    return MarginalEffects(names, effects, errors, covariance.matrix(contrasts), options)
 
 
 def _ends(values: Array, dummy: bool, stretch: float = 1.0) -> tuple[Array, Array, Array | None]:

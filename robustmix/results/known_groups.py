@@ -41,9 +41,12 @@ def in_known_groups(
     known = {label: number for number, label in enumerate(spec.description.groups or ())}
     unknown = [label for label in labels if label not in known]
     if unknown:
+        advice = "For a new one, use level='population'."
+        if "pairs" in spec.options:
+            advice = "Fit it as a row whose response is missing, with its neighbours."
         raise ValueError(
             f"{group_index(spec).name!r} has {listing(unknown)}, which the model was not fitted "
-            f"to.{suggestion(unknown[0], known)} For a new one, use level='population'."
+            f"to.{suggestion(unknown[0], known)} {advice}"
         )
     positions = np.arange(len(new.index))[new.positions][present]
     numbers = np.array([known[label] for label in labels], dtype=int)[codes]

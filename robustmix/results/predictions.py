@@ -178,14 +178,12 @@ class Prediction:
 
     def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
         """Return limits for the predicted quantity or, with ``obs``, for a new response."""
-        alpha, likelihood = number_between("alpha", alpha, 0, 1), self._spec.likelihood
+        alpha = number_between("alpha", alpha, 0, 1)
         with np.errstate(all="ignore"):
             if not obs:
-                scale = prediction.natural_scale(likelihood, self._quantity)
-                limits = prediction.confidence_limits(self._values(), self._errors(), scale, alpha)
+                limits = self._limits(alpha)
             elif self._predicts_responses():
-                fit = (likelihood, self._params, self._covariance)
-                limits = prediction.observation_limits(*fit, self._new.rows, alpha)
+                limits = self._observation_limits(alpha)
             else:
                 raise ValueError(
                     "An interval for a new response goes with which='mean', and for a binomial "
@@ -204,6 +202,14 @@ class Prediction:
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())
+
+    def _limits(self, alpha: float) -> Array:
+        scale = prediction.natural_scale(self._spec.likelihood, self._quantity)
+        return prediction.confidence_limits(self._values(), self._errors(), scale, alpha)
+
+    def _observation_limits(self, alpha: float) -> Array:
+        fit = (self._spec.likelihood, self._params, self._covariance)
+        return prediction.observation_limits(*fit, self._new.rows, alpha)
 
     def _predicts_responses(self) -> bool:
         lacks_trials = self._spec.description.has_trials and self._new.rows.trials is None

@@ -54,6 +54,13 @@ class Record:
     def covariance(self) -> Covariance:
         return self.joint.leading(len(self.params))
 
+    def draws(self, most: int) -> Array:
+        """Return evenly thinned draws from a posterior; or else one row, of the estimates."""
+        if "draws" not in self.details:
+            return self.everything[None]
+        draws = np.concatenate(self.details["draws"])
+        return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
+
     def without_rows(self) -> "Record":
         settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
         return replace(self, settings=settings, weights=None, trust=None, clusters=None, weigh=None)

@@ -7,7 +7,6 @@ import numpy as np
 
 from robustmix.estimators.clustered.intercepts import INTERCEPT_METHODS
 from robustmix.estimators.estimate import Estimate
-from robustmix.estimators.methods import METHODS
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning
 from robustmix.inference import bootstrap, deviance
 from robustmix.inference.bootstrap import Fitted
@@ -56,6 +55,11 @@ class Plan:
 
 
 def fitted(spec: Specification, record: Record) -> Fitted:
+    if record.method == "bayes":
+        raise ValueError(
+            "This fits the model again, which a posterior has no need of. Use its draws, or "
+            "to_arviz() and ArviZ's loo() for influential rows."
+        )
     extras = {
         name: value for name, value in record.settings.items() if isinstance(value, np.ndarray)
     }
@@ -93,7 +97,7 @@ def run_bootstrap(fit: Fit, kind: str | None, plan: Plan) -> Bootstrap:
 
 
 def require_plain(spec: Specification, what: str) -> None:
-    if spec.methods is not METHODS:
+    if not spec.is_plain:
         raise ValueError(
             f"{what} is not available for this model ({spec.title.lower()}). Use wald_test() or "
             "bootstrap(), or ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."

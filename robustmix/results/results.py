@@ -147,7 +147,10 @@ class Results(FurtherInference, FittedValues, Pictures):
         if self._spec.methods[self.method].maximises_likelihood:
             return summary.information_criteria(self._spec, self._record)
         message = f"AIC and BIC belong to maximum likelihood, so a {self.method!r} fit has none."
-        warn(f"{message} Compare its terms with wald_test_terms().", MisfitWarning)
+        advice = "Compare its terms with wald_test_terms()."
+        if self.method == "bayes":
+            advice = "Compare models with to_arviz() and ArviZ's loo()."
+        warn(f"{message} {advice}", MisfitWarning)
         return np.nan, np.nan
 
     @property

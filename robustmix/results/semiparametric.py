@@ -11,7 +11,6 @@ from scipy import special
 
 from robustmix.calculus import Array
 from robustmix.diagnostics import plots
-from robustmix.estimators.methods import METHODS
 from robustmix.inference.bootstrap import single_copies, with_weight_one
 from robustmix.inference.nesting import spans
 from robustmix.inference.prediction import QUANTITIES, predict, simulate
@@ -161,7 +160,7 @@ def _generalized_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
     refits.require_same_rows(spec, null_spec)
     pair = (spec.likelihood, spec.rows), (null_spec.likelihood, null_spec.rows)
     if (
-        null_spec.methods is not METHODS
+        not null_spec.is_plain
         or null_spec.likelihood.families[0].family is not spec.likelihood.family
         or len(null_spec.likelihood.families) > 1
         or not (spans(*pair[0], *pair[1], MAIN) and spans(*pair[1], *pair[0], MAIN))

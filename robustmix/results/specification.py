@@ -60,6 +60,11 @@ class Specification:
         return [name for part in self.parts for name in part.names]
 
     @property
+    def is_plain(self) -> bool:
+        """Whether the model is its likelihood and no more: no curve, and no random effects."""
+        return self.methods.get("ml") is METHODS["ml"]
+
+    @property
     def rows(self) -> Rows:
         """The rows to fit. On a cluster, only their sums are those of the whole data."""
         return self.data.rows if self.scattered is None else self.scattered.rows

@@ -22,6 +22,7 @@ _COV_TYPES = {
     "HC3": "leverage-corrected sandwich",
     "cluster": "cluster sandwich",
     "expected": "sandwich under the fitted model",
+    "posterior": "of the draws",
     "bootstrap": "refits to resampled cases",
 }
 
@@ -113,9 +114,7 @@ def fit_report(
         unit = "groups" if "groups" in spec.description.options else "rows"
         sections.append(section(f"Mixing proportions: shares of the {unit}", own, tested=False))
     header = ["", "coef", "std err", *table.columns[2:]]
-    return Report(
-        title or spec.title, list(_facts(spec, record)), header, sections, record.warnings
-    )
+    return Report(title or spec.title, list(facts(spec, record)), header, sections, record.warnings)
 
 
 def information_criteria(spec: Specification, record: Record) -> tuple[float, float]:
@@ -125,7 +124,7 @@ def information_criteria(spec: Specification, record: Record) -> tuple[float, fl
     return 2 * count - 2 * record.llf, float(count * np.log(total) - 2 * record.llf)
 
 
-def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
+def facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     description, method = spec.description, spec.methods[record.method]
     if description.recipe is None:
         yield "Response", description.response
@@ -165,6 +164,9 @@ def _facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
         reached, *others = record.mixture["starts"]
         rest = f"see roots for {plural(len(others), 'other')}"
         yield "Solutions", f"{plural(reached, 'start')} reached this one; {rest}"
+    if record.method == "bayes":
+        yield "Converged", "yes" if record.converged else "NO"
+        return
     iterations = plural(len(record.history) - 1, "iteration")
     yield (
         "Converged",

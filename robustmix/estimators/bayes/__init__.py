@@ -1,0 +1,1 @@
+"""Posterior sampling by NumPyro. Only `nuts` imports it."""

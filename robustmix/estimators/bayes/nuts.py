@@ -1,0 +1,122 @@
+"""The posterior in JAX, and NumPyro's No-U-Turn sampler on it.
+
+The sampler moves a point whose posterior is roughly standard normal. That changes only how well it
+mixes: the density below is exact.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_sigmoid
+from jax.scipy.special import gammaln, log_ndtr
+from numpyro import diagnostics
+from numpyro.infer.hmc import hmc
+from scipy import special, stats
+
+from robustmix.calculus import Array
+from robustmix.solvers.threads import on_threads
+
+Data = Mapping[str, Any]
+Kind = tuple[str, str, str]  # the family, its link and the zero part's link
+
+_BOTH_LOGS = {  # of a probability and of its complement
+    "logit": lambda eta: (log_sigmoid(eta), log_sigmoid(eta) - eta),
+    "probit": lambda eta: (log_ndtr(eta), log_ndtr(-eta)),
+    "cloglog": lambda eta: (jnp.log(-jnp.expm1(-jnp.exp(eta))), -jnp.exp(eta)),
+}
+
+
+def _log_counts(kind: Kind, rows: Data, eta: Any, log_alpha: Any) -> Any:
+    """Return the family's log density, less a constant. Rows without a ``y`` are zeros."""
+    family, link, _ = kind
+    y = rows.get("y", 0.0)
+    if family == "binomial":
+        success, failure = _BOTH_LOGS[link](eta)
+        return y * success + (rows["trials"] - y) * failure
+    if family == "poisson":
+        return y * eta - jnp.exp(eta)
+    log_alpha = jnp.maximum(log_alpha, -18.0)  # a Poisson, and as near as gammaln can resolve
+    size, odds = jnp.exp(-log_alpha), eta + log_alpha
+    rising = gammaln(y + size) - gammaln(size) if "y" in rows else 0.0
+    return rising + y * odds - (y + size) * jnp.logaddexp(0.0, odds)
+
+
+def _log_likelihood(kind: Kind, data: Data, params: Any, effects: Any) -> Any:
+    total = data["constant"]
+    for rows in (data["zeros"], data["others"]):
+        first, second = len(rows["main"]), len(rows["main"]) + len(rows["mixing"])
+        eta = params[:first] @ rows["main"] + rows["main_offset"]
+        eta += effects[rows["areas"]] if "areas" in rows else 0.0
+        odds = params[first:second] @ rows["mixing"] + rows["mixing_offset"]
+        structural, rest = _BOTH_LOGS[kind[2]](odds)
+        logs = rest + _log_counts(kind, rows, eta, params[-1] if kind[0] == "negbin" else 0.0)
+        total += rows["weights"] @ (logs if "y" in rows else jnp.logaddexp(structural, logs))
+    return total
+
+
+def _half_normal(log_value: Any, scale: Any) -> Any:
+    return log_value - 0.5 * (jnp.exp(log_value) / scale) ** 2
+
+
+def _posterior(kind: Kind, data: Data, point: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Return the log density; then the parameters, the areas' own, and the log-likelihood."""
+    size = len(data["mode"])
+    params, log_prior = data["mode"] + data["root"] @ point[:size], 0.0
+    effects = spatial = jnp.zeros(0)
+    if "patterns" in data:
+        # In the eigenvectors of the neighbour matrix, the effects are independent. Each is scaled
+        # by its rough posterior spread, which suits weak data and strong data alike.
+        log_sd, odds = point[size], point[size + 1]
+        variances = jnp.exp(2 * log_sd) / (
+            jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * (1 - data["eigenvalues"])
+        )
+        shares = 1 / (1 + data["information"] * variances)
+        amounts = point[size + 2 :] * jnp.sqrt(shares * variances)
+        effects, params = data["patterns"] @ amounts, params - data["confounding"] @ amounts
+        log_prior += 0.5 * jnp.sum(jnp.log(shares) - shares * point[size + 2 :] ** 2)
+        log_prior += _half_normal(log_sd, data["area_sd"]) + log_sigmoid(odds) + log_sigmoid(-odds)
+        spatial = jnp.concatenate([jnp.array([jnp.exp(log_sd), jax.nn.sigmoid(odds)]), effects])
+    log_prior -= 0.5 * jnp.sum((data["prior_matrix"] @ params - data["prior_centre"]) ** 2)
+    if kind[0] == "negbin":
+        log_prior += _half_normal(params[-1] / 2, data["alpha"])
+    log_likelihood = _log_likelihood(kind, data, params, effects)
+    return log_likelihood + log_prior, (params, spatial, log_likelihood)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _chain(
+    kind: Kind, warmup: int, draws: int, data: Data, acceptance: Any, start: Any, key: Any
+) -> Any:
+    initial, step = hmc(lambda point: -_posterior(kind, data, point)[0], algo="NUTS")
+    state = initial(start, warmup, step_size=0.3, target_accept_prob=acceptance, rng_key=key)
+
+    def advance(state: Any, _: Any) -> tuple[Any, Any]:
+        state = step(state)
+        return state, (*_posterior(kind, data, state.z)[1], state.diverging, state.energy)
+
+    return [kept[warmup:] for kept in jax.lax.scan(advance, state, length=warmup + draws)[1]]
+
+
+def sample(
+    kind: Kind, data: Data, starts: Array, warmup: int, draws: int, acceptance: float, seed: int
+) -> list[Array]:
+    """Return parameters, the areas' own, log-likelihoods, divergences and energies, by chain."""
+
+    def run(chain: int) -> list[Array]:
+        with jax.enable_x64():  # for this thread only
+            key = jax.random.fold_in(jax.random.PRNGKey(seed), chain)
+            arguments = jax.tree.map(jnp.asarray, (data, acceptance, starts[chain]))
+            return [np.asarray(kept) for kept in _chain(kind, warmup, draws, *arguments, key)]
+
+    return [np.array(kept) for kept in zip(*on_threads(run, range(len(starts))), strict=True)]
+
+
+def mixing(draws: Array) -> tuple[Array, Array]:
+    """Return the rank-normalised split R-hat and effective sample size of chains by draws."""
+    ranks = stats.rankdata(draws.reshape(-1, draws.shape[2]), axis=0).reshape(draws.shape)
+    scores = special.ndtri((ranks - 0.375) / (draws.shape[0] * draws.shape[1] + 0.25))
+    return diagnostics.split_gelman_rubin(scores), diagnostics.effective_sample_size(scores)

@@ -1,0 +1,180 @@
+"""Sampling a zero-inflated model's posterior, with or without effects for areas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.bayes.priors import DEFAULT_SD, Priors, priors
+from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.estimate import Control
+from robustmix.estimators.methods import Method
+from robustmix.estimators.ml import best_ascent
+from robustmix.estimators.problem import Problem
+from robustmix.families.links import LINKS
+from robustmix.families.poisson import log_factorial
+from robustmix.likelihoods.areas import Spatial
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.messages import choose, number_between, whole_number
+from robustmix.solvers.newton import Totals, newton
+
+_FAMILIES = ("poisson", "negbin", "geometric", "binomial")
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Arrays are chains by draws. ``draws`` holds the parameters, then any areas' effects."""
+
+    draws: Array
+    loglike: Array
+    diverging: Array
+    energy: Array
+    r_hat: Array
+    ess: Array
+    priors: str
+    settings: dict[str, Any]
+
+
+def sample_posterior(
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    names: Sequence[str],
+    *,
+    prior_sd: Any = DEFAULT_SD,
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 500,
+    target_accept: float = 0.9,
+) -> Posterior:
+    settings: dict[str, Any] = {
+        "chains": whole_number("chains", chains, 1),
+        "draws": whole_number("draws", draws, 10),
+        "warmup": whole_number("warmup", warmup, 10),
+        "target_accept": number_between("target_accept", target_accept, 0, 1),
+    }
+    plain = likelihood.without_areas if isinstance(likelihood, Spatial) else likelihood
+    kind, prior = _kind(plain), priors(plain, rows, names, prior_sd)
+    try:
+        from robustmix.estimators.bayes import nuts
+    except ImportError as error:
+        raise ImportError(
+            "Bayesian and spatial fits need NumPyro: pip install 'robustmix[bayes]'."
+        ) from error
+
+    problem = Problem.of(plain, rows.ungrouped())
+    matrix = prior.matrix @ problem.basis[: len(prior.matrix)]
+    if control.start is not None:
+        control = replace(control, start=control.start[: plain.size])
+    mode, curvature = _mode(problem, replace(prior, matrix=matrix), control)
+    data = {
+        **_rows_for_jax(replace(problem.rows, groups=rows.groups), kind[0]),
+        **prior.scales,
+        "mode": mode,
+        "root": np.linalg.inv(np.linalg.cholesky(curvature).T),
+        "prior_matrix": matrix,
+        "prior_centre": prior.centre,
+    }
+    if isinstance(likelihood, Spatial):
+        data |= _areas_for_jax(likelihood, problem, rows, mode, curvature)
+    extra = 2 + likelihood.count if isinstance(likelihood, Spatial) else 0
+    starts = control.rng().uniform(-1.5, 1.5, (chains, plain.size + extra))
+    if extra:
+        starts[:, plain.size] = starts[:, plain.size] / 2 - 1  # the log of area_sd
+
+    working, spatial, *rest = nuts.sample(
+        kind, data, starts, warmup, draws, target_accept, control.seed
+    )
+    reported = working @ problem.basis.T
+    reported[..., len(matrix) :] = np.exp(reported[..., len(matrix) :])
+    everything = np.concatenate([reported, spatial], axis=2)
+    loglike, diverging, energy = rest
+    r_hat, ess = nuts.mixing(everything)
+    return Posterior(everything, loglike, diverging, energy, r_hat, ess, prior.text, settings)
+
+
+def _kind(likelihood: Likelihood) -> tuple[str, str, str]:
+    family = likelihood.family.parent
+    choose("family", family.name, _FAMILIES)
+    link, zero_link = (
+        next(name for name, link in LINKS[scale].items() if link is predictor.link)
+        for scale, predictor in zip((family.scale, "logit"), likelihood.predictors, strict=False)
+    )
+    if family.scale == "log" and link != "log":
+        raise ValueError(f"method='bayes' needs the log link for counts, not {link!r}.")
+    return family.name, link, zero_link
+
+
+def _mode(problem: Problem, prior: Priors, control: Control) -> tuple[Array, Array]:
+    """Return roughly the posterior's mode and curvature, in working parameters."""
+    equations, size = Equations(problem.likelihood, problem.rows), problem.likelihood.size
+    matrix = np.vstack([prior.matrix, np.eye(size)[len(prior.matrix) :] / 2])  # for log alpha
+    centre = np.pad(prior.centre, (0, size - len(prior.centre)))
+
+    def evaluate(params: Array) -> Totals:
+        totals, gaps = equations.totals(params), matrix @ params - centre
+        curvature = totals.curvature + matrix.T @ matrix
+        return Totals(totals.value - gaps @ gaps / 2, totals.gradient - gaps @ matrix, curvature)
+
+    start = best_ascent(problem, replace(control, maxiter=0), None).pilot
+    solution = newton(evaluate, start, equations.reach, maxiter=100, tol=1e-4)
+    values, vectors = np.linalg.eigh(solution.totals.curvature)
+    return solution.params, (vectors * np.maximum(values, 0.01)) @ vectors.T
+
+
+def _rows_for_jax(rows: Rows, family: str) -> dict[str, Any]:
+    """Zeros and other rows have different formulas, so each kind comes as a block of its own."""
+
+    def block(some: Rows) -> dict[str, Any]:
+        optional = {
+            "y": some.y if some.y.any() else None,
+            "trials": some.trials,
+            "areas": some.groups,
+        }
+        return {
+            **{part: np.ascontiguousarray(some.design(part).T) for part in (MAIN, MIXING)},
+            **{f"{part}_offset": some.offsets.get(part, 0.0) for part in (MAIN, MIXING)},
+            **{name: values for name, values in optional.items() if values is not None},
+            "weights": some.weights,
+        }
+
+    constant = -log_factorial(rows.y)
+    if family == "binomial" and rows.trials is not None:
+        constant += log_factorial(rows.trials) - log_factorial(rows.trials - rows.y)
+    zero = rows.y == 0
+    return {
+        "zeros": block(rows[zero]),
+        "others": block(rows[~zero]),
+        "constant": rows.weights @ constant,
+    }
+
+
+def _areas_for_jax(
+    likelihood: Spatial, problem: Problem, rows: Rows, mode: Array, curvature: Array
+) -> dict[str, Array]:
+    """Find the map's eigenvectors, what the data know of each, and what it is mistaken for."""
+    assert rows.groups is not None
+    eigenvalues, patterns = likelihood.spectrum()
+    slopes = Equations(problem.likelihood, problem.rows).terms(mode).functions[0].partials
+    crossed = np.zeros((likelihood.count, len(mode)))
+    np.add.at(
+        crossed,
+        rows.groups,
+        -spread(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None],
+    )
+    own = np.bincount(rows.groups, -slopes[0] * rows.weights, likelihood.count)
+    crossed = crossed.T @ patterns
+    confounding = np.linalg.solve(curvature, crossed)
+    information = own @ patterns**2 - (crossed * confounding).sum(axis=0)
+    return {
+        "eigenvalues": eigenvalues,
+        "patterns": patterns,
+        "confounding": confounding,
+        "information": information.clip(0, None),
+    }
+
+
+BAYES = Method(sample_posterior, "posterior sampling by NumPyro's NUTS", ("posterior",))

@@ -1,0 +1,73 @@
+"""Priors that do not depend on the units of the covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, Rows
+from robustmix.messages import choose, number_between
+
+DEFAULT_SD = 2.5
+_HALF_NORMAL = {"alpha": "sqrt(alpha)", "area_sd": "area_sd"}
+
+
+@dataclass(frozen=True)
+class Priors:
+    """``matrix @ coefficients - centre`` is standard normal. ``scales`` are half-normals'."""
+
+    matrix: Array
+    centre: Array
+    scales: Mapping[str, float]
+    text: str
+
+
+def priors(likelihood: Likelihood, rows: Rows, names: Sequence[str], prior_sd: Any) -> Priors:
+    """``prior_sd`` is for a standard deviation of each covariate, or by name in its own units."""
+    given, common = {}, DEFAULT_SD
+    if hasattr(prior_sd, "keys"):
+        settable = [name for name in names if name != "rho"]
+        given = {
+            choose("prior_sd", name, settable): number_between(
+                "prior_sd", prior_sd[name], 0, np.inf
+            )
+            for name in prior_sd.keys()  # noqa: SIM118 (a Series iterates over its values)
+        }
+    else:
+        common = number_between("prior_sd", prior_sd, 0, np.inf)
+
+    count = likelihood.predictors[1].blocks[0].span.stop
+    matrix, centre, level = np.zeros((count, count)), np.zeros(count), _level(likelihood, rows)
+    for predictor in likelihood.predictors[:2]:
+        span, design = predictor.blocks[0].span, rows.design(predictor.part)
+        means, constant = np.average(design, 0, rows.weights), np.ptp(design, axis=0) == 0
+        spreads = np.sqrt(np.average((design - means * constant.any()) ** 2, 0, rows.weights))
+        for j, position in enumerate(range(span.start, span.stop)):
+            own = given.get(names[position])
+            if constant[j]:
+                matrix[position, span] = means / (own or common)
+                centre[position] = level * (predictor.part == MAIN) / (own or common)
+            else:
+                matrix[position, position] = 1 / own if own else spreads[j] / common
+
+    scales = {name: given.get(name, 1.0) for name in _HALF_NORMAL if name in names[count:]}
+    sentences = [
+        f"a slope times its covariate's standard deviation is normal(0, {common:g})",
+        f"at the covariates' means, the count predictor is normal({level:.3g}, {common:g}) and the "
+        f"zero predictor normal(0, {common:g})",
+        *(f"but the sd for {name} is {sd:g}" for name, sd in given.items() if name not in scales),
+        *(f"{_HALF_NORMAL[name]} is half-normal({scale:g})" for name, scale in scales.items()),
+        *["rho is uniform(0, 1)"] * ("area_sd" in scales),
+    ]
+    return Priors(matrix, centre, scales, "; ".join(sentences))
+
+
+def _level(likelihood: Likelihood, rows: Rows) -> float:
+    """Return the count predictor of a typical nonzero row, so that an exposure's unit is moot."""
+    if likelihood.family.scale == "logit":
+        return 0.0
+    logs = np.log(np.maximum(rows.y, 1)) - rows.offsets.get(MAIN, 0.0)
+    return float(np.average(logs, weights=rows.weights * (rows.y > 0)))

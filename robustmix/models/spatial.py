@@ -1,0 +1,150 @@
+"""A zero-inflated model for counts by area."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from robustmix.estimators.bayes.posterior import BAYES
+from robustmix.formula.columns import categorise, is_missing, plain
+from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.from_formula import read_formula
+from robustmix.formula.neighbours import read_neighbours
+from robustmix.formula.scope import capture
+from robustmix.likelihoods.areas import Spatial
+from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.messages import choose
+from robustmix.models.zeros import WithZeros, ZeroInflated
+from robustmix.results.bayes import SpatialResults
+from robustmix.results.record import Record
+from robustmix.results.specification import Part, Specification
+
+_MOST_AREAS = 5000  # their eigenvectors are a dense matrix
+
+
+class SpatialZeroInflated(WithZeros):
+    """The model of `robustmix.formula.api.spatial_zeroinfl`, from arrays.
+
+    Parameters
+    ----------
+    endog, exog, exog_infl : array_like
+        As in `ZeroInflated`.
+    area, neighbours, family, zero_link, offset, exposure, freq_weights, subset, missing
+        As in `robustmix.formula.api.spatial_zeroinfl`.
+
+    Examples
+    --------
+    >>> from robustmix import SpatialZeroInflated
+    >>> y, area = [0, 3, 5, 0, 2, 4], list("aabbcc")
+    >>> SpatialZeroInflated(y, area=area, neighbours={"a": ["b"], "b": ["a"]}).exog_names
+    ['const', 'inflate_const', 'area_sd', 'rho']
+    """
+
+    _kind = "spatial_zeroinfl"
+    _title = "Spatial zero-inflated"
+    _prefix = ZeroInflated._prefix
+    _zero_meaning = ZeroInflated._zero_meaning
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        area: Any,
+        neighbours: Any,
+        family: Any = "poisson",
+        zero_link: Any = "logit",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        exogs = {MAIN: exog, MIXING: exog_infl}
+        data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=area, **per_row)
+        self._on_map(self._plain_options(family, None, zero_link), *data, area, neighbours)
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        area: Any = None,
+        neighbours: Any = None,
+        family: Any = "poisson",
+        zero_link: Any = "logit",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> Self:
+        """Build the model from a formula, as `robustmix.formula.api.spatial_zeroinfl` does."""
+        if area is None or neighbours is None:
+            raise ValueError("spatial_zeroinfl() needs area=, a column, and neighbours= too.")
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        choices = {"subset": subset, "missing": missing, "groups": area, **per_row}
+        read = read_formula(formula, data, cls._arrange, capture(eval_env, 1), **choices)
+        model = cls.__new__(cls)
+        model._on_map(cls._plain_options(family, None, zero_link), *read, area, neighbours)
+        return model
+
+    def _on_map(
+        self,
+        options: Mapping[str, Any],
+        description: Description,
+        sample: Sample,
+        area: Any,
+        neighbours: Any,
+    ) -> None:
+        """Number all the data's areas: one whose rows are left out is still a neighbour."""
+        choose("family", options["family"], ("poisson", "negbin"))
+        choose("link", options["link"], ("log",))
+        column = sample.selection.source.per_row("area", area)
+        areas = categorise(plain(column[~is_missing(column)]))[1]
+        name = description.options["groups"] or "area"
+        if len(areas) > _MOST_AREAS:
+            raise ValueError(f"{name!r} has {len(areas):,} areas; the limit is {_MOST_AREAS:,}.")
+        number = {label: position for position, label in enumerate(areas)}
+        groups = np.array([number[label] for label in description.groups or ()])[sample.rows.groups]
+        self._set_up(
+            {**options, "pairs": read_neighbours(neighbours, areas, name)},
+            replace(description, groups=areas),
+            replace(sample, rows=replace(sample.rows, groups=groups)),
+        )
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+    ) -> Specification:
+        spec = super()._specify(options, description, sample)
+        meaning = "area_sd is their scale, and rho how far each follows its neighbours' mean"
+        return replace(
+            spec,
+            likelihood=Spatial.of(spec.likelihood, len(description.groups or ()), options["pairs"]),
+            parts=(*spec.parts, Part("Area effects", meaning, ["area_sd", "rho"])),
+            methods={"bayes": BAYES},
+        )
+
+    def fit(self, method: str = "bayes", **options: Any) -> SpatialResults:  # type: ignore[override]
+        """Sample the posterior. The options are those of ``ZeroInflated.fit("bayes")``."""
+        result: Any = super().fit(method, **options)
+        return result
+
+    def _results(self, record: Record) -> SpatialResults:
+        return SpatialResults(self, record)
+
+    def loglike(self, params: Any, *args: Any, **options: Any) -> NoReturn:
+        """Refuse: the areas' effects cannot be integrated out."""
+        raise ValueError(
+            "A spatial model has no closed likelihood, and its params alone predict nothing. Use "
+            "the result's predict(), or its to_arviz() for each draw's log-likelihood."
+        )
+
+    loglikeobs = score = score_obs = hessian = predict = loglike

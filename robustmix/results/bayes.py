@@ -1,0 +1,285 @@
+"""The results of posterior sampling."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.estimators.bayes.posterior import Posterior
+from robustmix.exceptions import ConvergenceWarning
+from robustmix.formula.new_data import NewRows
+from robustmix.inference import prediction
+from robustmix.inference.bootstrap import single_copies
+from robustmix.inference.covariance import Covariance
+from robustmix.inference.prediction import QUANTITIES, Quantity
+from robustmix.likelihoods.distribution import Distribution, average_quantile
+from robustmix.messages import listing, number_between, plural, warn, whole_number
+from robustmix.results import predictions, summary
+from robustmix.results.known_groups import group_index, in_known_groups
+from robustmix.results.lazy import lazy_on_dask
+from robustmix.results.record import Record
+from robustmix.results.results import Results
+from robustmix.results.specification import Specification
+from robustmix.results.tables import Report, Section, number
+from robustmix.solvers.blocks import stack_blocks
+
+_WORST_R_HAT, _LEAST_ESS = 1.05, 100
+_PREDICTION_DRAWS = 1000
+
+
+@np.errstate(all="ignore")
+def record_posterior(spec: Specification, posterior: Posterior) -> Record:
+    """Turn draws into a record, and warn if they cannot be trusted."""
+    draws, size = np.concatenate(posterior.draws), len(spec.names)
+    names = [*spec.names, *(f"area {label}" for label in spec.description.groups or ())]
+    poor = np.flatnonzero(~((posterior.r_hat < _WORST_R_HAT) & (posterior.ess > _LEAST_ESS)))
+    divergent, complaints = int(posterior.diverging.sum()), []
+    if poor.size:
+        complaints.append(
+            f"The chains mixed poorly for {listing((names[j] for j in poor), 6)} (R-hat up to "
+            f"{posterior.r_hat.max():.2f}, effective sample size down to "
+            f"{posterior.ess.min():.0f}), so those numbers are not to be trusted. Try more draws "
+            "and warmup, or fewer terms."
+        )
+    if divergent:
+        complaints.append(
+            f"The sampler diverged in {plural(divergent, 'draw')} of {len(draws):,}, so it may "
+            "have missed part of the posterior. Try target_accept=0.99, or a smaller prior_sd."
+        )
+    for complaint in complaints:
+        warn(complaint, ConvergenceWarning)
+    means = draws.mean(axis=0)
+    root = np.asarray(np.linalg.qr((draws - means)[:, :size], mode="r")).T / np.sqrt(len(draws) - 1)
+    kept = ("draws", "loglike", "diverging", "energy", "r_hat", "ess")
+    return Record(
+        method="bayes",
+        settings=posterior.settings,
+        params=means[:size],
+        joint=Covariance(root, root[:, :0]),
+        cov_type="posterior",
+        clusters=None,
+        n_clusters=None,
+        llf=spec.likelihood.total(means, spec.rows),
+        converged=not poor.size and divergent <= 0.01 * len(draws),
+        history=np.column_stack([posterior.loglike[0], posterior.draws[0, :, :size]]),
+        weights=None,
+        trust=None,
+        n_outliers=None,
+        warnings=complaints,
+        mixture={},
+        latent=means[size:],
+        details={
+            **{key: getattr(posterior, key) for key in kept},
+            "facts": {"Priors": posterior.priors, "Divergences": str(divergent)},
+        },
+    )
+
+
+def _credible(draws: Array, alpha: float) -> Array:
+    alpha = number_between("alpha", alpha, 0, 1)
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+
+
+@dataclass(frozen=True, repr=False)
+class PosteriorPrediction(predictions.Prediction):
+    """Posterior means, standard deviations and intervals. ``_params`` has a row for each draw."""
+
+    def _over_draws(self, reduce: Any) -> Array:
+        likelihood, rows = self._spec.likelihood, self._new.rows
+
+        def of_block(block: slice) -> Array:
+            some = rows[block]
+            return reduce(
+                np.array(
+                    [prediction.predict(likelihood, p, some, self._quantity) for p in self._params]
+                )
+            )
+
+        with np.errstate(all="ignore"):
+            return stack_blocks(of_block, rows)
+
+    def _values(self) -> Array:
+        return self._over_draws(lambda values: values.mean(axis=0))
+
+    def _errors(self) -> Array:
+        return self._over_draws(lambda values: values.std(axis=0, ddof=1))
+
+    def _limits(self, alpha: float) -> Array:
+        return self._over_draws(lambda values: _credible(values, alpha))
+
+    def _observation_limits(self, alpha: float) -> Array:
+        likelihood, rows = self._spec.likelihood, self._new.rows
+        draws = self._params[:: 1 + len(self._params) // 200]
+
+        def of_block(block: slice) -> Array:
+            some = rows[block]
+            plausible = [
+                Distribution.of(likelihood, likelihood.predict(p, some), some) for p in draws
+            ]
+            return np.column_stack(
+                [average_quantile(plausible, q) for q in (alpha / 2, 1 - alpha / 2)]
+            )
+
+        return stack_blocks(of_block, rows) / (1.0 if rows.trials is None else rows.trials[:, None])
+
+
+class BayesResults(Results):
+    """A posterior, with the members of `Results` that need no refit.
+
+    ``params`` and ``bse`` are posterior means and standard deviations, ``conf_int`` gives central
+    credible intervals, and ``pvalues`` twice the posterior probability of the less likely sign.
+    Predictions and marginal effects are averaged over the draws. Wald tests take the posterior as
+    normal. ``llf``, quantile residuals and plots are at the posterior means.
+
+    Examples
+    --------
+    >>> model = rmf.zeroinfl("art ~ ment | ment", datasets.load("bioChemists"))
+    >>> fit = model.fit("bayes", chains=2, draws=500)
+    >>> fit.conf_int().loc["ment"].round(2).tolist()
+    [0.01, 0.02]
+    """
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """The parameters' draws, indexed by chain and draw."""
+        draws, names = self._record.details["draws"], self._spec.names
+        index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=["chain", "draw"])
+        return pd.DataFrame(np.concatenate(draws)[:, : len(names)], index, names)
+
+    @property
+    def r_hat(self) -> Any:
+        """Rank-normalised split R-hat, which is near 1 if the chains agree."""
+        return self._spec.by_parameter(
+            self._record.details["r_hat"][: len(self._spec.names)].copy()
+        )
+
+    @property
+    def ess(self) -> Any:
+        """The number of independent draws that the chains are worth."""
+        return self._spec.by_parameter(self._record.details["ess"][: len(self._spec.names)].copy())
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        table, draws = super()._table(alpha), self.draws.to_numpy()
+        positive = ((draws > 0).sum(axis=0) + 0.5) / (len(draws) + 1)
+        table.iloc[:, 3] = 2 * np.minimum(positive, 1 - positive)
+        table.iloc[:, 4:] = _credible(draws, alpha)
+        return table
+
+    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:
+        """Summarise the posterior, with the priors, R-hat and the effective sample size."""
+        spec, table, details = (
+            self._spec,
+            self._table(alpha).iloc[:, [0, 1, 4, 5]],
+            self._record.details,
+        )
+        rows = [
+            [name, *map(number, values), f"{r_hat:.3f}", f"{ess:.0f}"]
+            for name, values, r_hat, ess in zip(
+                spec.names, table.to_numpy(), details["r_hat"], details["ess"], strict=False
+            )
+        ]
+        sections = [
+            Section(f"{part.title}: {part.meaning}", [rows[j] for j in positions])
+            for part, positions in spec.located_parts()
+        ]
+        header = ["", "mean", "sd", *table.columns[2:], "R-hat", "ESS"]
+        facts = list(summary.facts(spec, self._record))
+        return summary.Summary(
+            Report(title or spec.title, facts, header, sections, self._record.warnings)
+        )
+
+    def _rows(self, exog: Any, quantity: Quantity | None, **inputs: Any) -> NewRows:
+        return predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
+
+    @lazy_on_dask
+    @np.errstate(all="ignore")
+    def predict(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
+        """Return the posterior mean of what `Results.predict` gives."""
+        y_values, draws = inputs.pop("y_values", None), self._record.draws(_PREDICTION_DRAWS)
+        new = self._rows(exog, QUANTITIES.get("prob-zero" if which == "prob" else which), **inputs)
+        first = predictions.predict(self._spec, draws[0], new, which, y_values)
+        bare = replace(new, labelled=False)
+        rest = (predictions.predict(self._spec, p, bare, which, y_values) for p in draws[1:])
+        return (first + sum(rest)) / len(draws)
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "mean", **inputs: Any
+    ) -> PosteriorPrediction:
+        """Predict with credible intervals, and posterior predictive ones for a new response."""
+        quantity, record = predictions.quantity_called(which), self._record
+        new = self._rows(exog, quantity, **inputs)
+        return PosteriorPrediction(
+            self._spec, record.draws(_PREDICTION_DRAWS), record.joint, new, quantity
+        )
+
+    @np.errstate(all="ignore")
+    def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
+        """Draw from the posterior predictive distribution: each sample has its own parameters."""
+        rng, spec = np.random.default_rng(seed), self._spec
+        chosen = rng.choice(
+            np.concatenate(self._record.details["draws"]), whole_number("nsim", nsim, 1)
+        )
+        draws = [prediction.simulate(spec.likelihood, params, spec.rows, rng) for params in chosen]
+        return spec.by_row(np.column_stack(draws))
+
+    def to_arviz(self, log_likelihood: bool = True) -> Any:
+        """Return the draws in ArviZ's form, for its plots and its leave-one-out comparisons.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Include each row's log-likelihood in each draw, which ``arviz.loo`` needs. That takes 8
+            bytes a row and draw, and a row of frequency weight 2 counts as two.
+        """
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError("This needs ArviZ: pip install 'robustmix[bayes]'.") from error
+
+        spec, details = self._spec, self._record.details
+        draws, response = details["draws"], spec.description.response
+        groups = {
+            "posterior": {name: draws[..., j] for j, name in enumerate(spec.names)},
+            "sample_stats": {key: details[key] for key in ("diverging", "energy", "loglike")},
+        }
+        if spec.description.groups is not None:
+            groups["posterior"]["area_effect"] = draws[..., len(spec.names) :]
+        if log_likelihood:
+            rows = spec.rows[single_copies(spec.rows)]
+            with np.errstate(all="ignore"):
+                values = [
+                    [spec.likelihood.log_densities(p, rows) for p in chain] for chain in draws
+                ]
+            groups |= {
+                "log_likelihood": {response: np.array(values)},
+                "observed_data": {response: rows.y},
+            }
+        labels = {
+            "coords": {"area": spec.description.groups or []},
+            "dims": {"area_effect": ["area"], response: ["row"]},
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(**groups, **labels)
+        return arviz.from_dict(groups, **labels)
+
+
+class SpatialResults(BayesResults):
+    """All of `BayesResults`, and the areas' effects, which predictions include.
+
+    New rows name their area as the data did, or by ``area=``.
+    """
+
+    def area_effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each area's effect on the log mean: its mean, sd and credible interval."""
+        draws = np.concatenate(self._record.details["draws"])[:, len(self._spec.names) :]
+        table = np.column_stack([draws.mean(axis=0), draws.std(axis=0), _credible(draws, alpha)])
+        return pd.DataFrame(table, group_index(self._spec), ["mean", "sd", "ci_lower", "ci_upper"])
+
+    def _rows(self, exog: Any, quantity: Quantity | None, **inputs: Any) -> NewRows:
+        area = inputs.pop("area", inputs.pop("groups", None))
+        new, numbers = in_known_groups(self._spec, exog, quantity, area, **inputs)
+        return replace(new, rows=replace(new.rows, groups=numbers))
