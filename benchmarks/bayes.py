@@ -57,8 +57,8 @@ def areas():
     outcome = np.array(run(one_map, SAMPLES))
     shares = ", ".join(f"{share:.3f}" for share in outcome[:, :4].mean(axis=0))
     return (
-        f"On {SAMPLES} simulated maps of {SIDE} by {SIDE} areas, with {ROWS_AN_AREA} rows each, the "
-        f"four coefficients' 90% intervals cover {shares} (± 0.047). The area effects' "
+        f"On {SAMPLES} simulated maps of {SIDE} by {SIDE} areas, with {ROWS_AN_AREA} rows each, "
+        f"the four coefficients' 90% intervals cover {shares} (± 0.047). The area effects' "
         f"correlation with the truth averages {outcome[:, 4].mean():.2f}, and is at least "
         f"{outcome[:, 4].min():.2f}. R-hat is at most {outcome[:, 5].max():.3f}.\n"
     )

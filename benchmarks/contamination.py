@@ -6,7 +6,7 @@ Run ``python benchmarks/contamination.py [samples]``.
 import sys
 
 import numpy as np
-from simulation import print_table, run
+from simulation import publish_table, run
 
 import robustmix.formula.api as rmf
 
@@ -40,4 +40,4 @@ if __name__ == "__main__":
         [name, *(f"{b:.4f} ± {e:.4f}" for b, e in zip(*pair, strict=True))]
         for name, *pair in zip(FITS, bias, noise, strict=True)
     ]
-    print_table(["fit", "sigma", "Poisson intercept", "Poisson slope"], table)
+    publish_table("contamination", ["fit", "sigma", "Poisson intercept", "Poisson slope"], table)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
-from simulation import print_table, run
+from simulation import publish_table, run
 
 import robustmix.formula.api as rmf
 
@@ -57,23 +57,13 @@ def main(count):
         mse = (errors**2).sum(axis=2).mean(axis=0)
         sizes = (np.abs(errors) > 1.96 * deviations).mean(axis=0)
         for j, (sample, method) in enumerate(FITS):
-            bias = ", ".join(f"{b:.3f}" for b in errors[:, j].mean(axis=0))
-            size = ", ".join(f"{s:.3f}" for s in sizes[j])
-            noise = errors[:, j].std(axis=0).max() / np.sqrt(count)
-            table.append(
-                [study, sample, method, bias, noise, size, mse[j] / mse[0], converged[:, j].mean()]
-            )
-    header = [
-        "study",
-        "sample",
-        "method",
-        "bias",
-        "its error",
-        "Wald size",
-        "MSE ratio",
-        "converged",
-    ]
-    print_table(header, table)
+            bias = errors[:, j].mean(axis=0)
+            worst = np.argmax(np.abs(bias))
+            noise = errors[:, j, worst].std() / np.sqrt(count)
+            figures = f"{bias[worst]:.3f} ± {noise:.3f}", sizes[j].max(), f"{mse[j] / mse[0]:.2f}"
+            table.append([study, sample, f"`{method}`", *figures, converged[:, j].mean()])
+    header = ["Study", "Sample", "Method", "Bias", "Wald size", "MSE ratio", "Converged"]
+    publish_table("hall shen", header, table)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from scipy.special import expit
-from simulation import print_table, run
+from simulation import publish_table, run
 
 import robustmix.formula.api as rmf
 
@@ -53,7 +53,9 @@ def shen_zip(count):
                 listed(sizes),
             ]
         )
-    print_table(["outliers in", "count slope's bias", "its error", "Wald sizes"], table)
+    publish_table(
+        "hellinger zip", ["outliers in", "count slope's bias", "its error", "Wald sizes"], table
+    )
 
 
 def one_binomial(seed):
@@ -68,9 +70,18 @@ def one_binomial(seed):
 
 
 def shen_binomial(count):
-    mse = np.mean(run(one_binomial, count), axis=0)
-    table = zip(["mchd", "ML without the outliers"], map(listed, mse / SHEN_MSE), strict=True)
-    print_table(["binomial mixture", "MSEs over Shen's"], table)
+    ratios = np.array(run(one_binomial, count)) / SHEN_MSE
+    means, errors = ratios.mean(axis=0), ratios.std(axis=0) / np.sqrt(count)
+    names = ["`mchd`", "`ml` without the outliers, started at the truth"]
+    table = [
+        [name, *(f"{mean:.2f} ± {error:.2f}" for mean, error in zip(*own, strict=True))]
+        for name, *own in zip(names, means, errors, strict=True)
+    ]
+    publish_table(
+        "hellinger binomial",
+        ["Fit", "Intercept 1", "Slope 1", "Intercept 2", "Slope 2", "Share"],
+        table,
+    )
 
 
 def wide_sample(seed, n=300):
@@ -103,14 +114,17 @@ def one_wide(seed):
 def wide(count):
     mse, size = np.mean(run(one_wide, count), axis=0).T
     table = [["clean", mse[1] / mse[0], size[1]], ["5% of y + 25", mse[3] / mse[2], size[3]]]
-    print_table(["four covariates", "count MSE over ML's", "mean Wald size"], table)
+    publish_table(
+        "hellinger wide", ["four covariates", "count MSE over ML's", "mean Wald size"], table
+    )
 
 
 def memory(count):
     start = time.perf_counter()
     rmf.zeroinfl("y ~ . | x0", wide_sample(0, 100_000)).fit("mchd")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    print_table(
+    publish_table(
+        "hellinger memory",
         ["rows", "seconds", "the process's peak GB"],
         [["100,000", time.perf_counter() - start, peak]],
     )
@@ -136,7 +150,11 @@ def deviance(count):
         for covariate in ("categorical", "continuous")
         for scenario in ("null", "outliers", "effect")
     ]
-    print_table(["covariate", "truth", "Hellinger rejects", "likelihood ratio rejects"], table)
+    publish_table(
+        "hellinger deviance",
+        ["covariate", "truth", "Hellinger rejects", "likelihood ratio rejects"],
+        table,
+    )
 
 
 def one_component_test(truth, seed):
@@ -153,7 +171,11 @@ def components(count):
     table = [
         [t, count // 20, sum(run(partial(one_component_test, t), count // 20))] for t in truths
     ]
-    print_table(["Poisson with four outliers", "samples", "reject one component"], table)
+    publish_table(
+        "hellinger components",
+        ["Poisson with four outliers", "samples", "reject one component"],
+        table,
+    )
 
 
 def one_score_test(seed):
@@ -171,7 +193,7 @@ def one_score_test(seed):
 
 def scores(count):
     header = ["zero inflation, Poisson", "overdispersion, Poisson", "overdispersion, ZIP"]
-    print_table(header, [list(np.mean(run(one_score_test, count), axis=0))])
+    publish_table("score tests", header, [list(np.mean(run(one_score_test, count), axis=0))])
 
 
 STUDIES = {

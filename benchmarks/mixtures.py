@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy.special import logit
-from simulation import print_table, run
+from simulation import publish_table, run
 
 import robustmix.formula.api as rmf
 from robustmix import datasets
@@ -77,7 +77,7 @@ def main(count):
     table = [
         [name, column.mode()[0], column.value_counts().max()] for name, column in heights.items()
     ]
-    print_table(["model", "log-likelihood", "seeds of 20 that reach it"], table)
+    publish_table("mixture seeds", ["model", "log-likelihood", "seeds of 20 that reach it"], table)
 
     table = []
     for case in ERRORS:
@@ -85,13 +85,13 @@ def main(count):
         wrong = (np.abs(errors[:, [1, 2, 4, 5]]) > 0.75).any(axis=1)
         cover = (np.abs(errors) < 1.96 * deviations).mean(axis=0)
         table.append([case, wrong.mean(), ", ".join(f"{share:.3f}" for share in cover)])
-    print_table(["case", "wrong root", "coverage of 95% intervals"], table)
+    publish_table("mixture roots", ["case", "wrong root", "coverage of 95% intervals"], table)
 
     table = []
     for outliers in OUTLIERS:
         clean, ml, robust = np.mean(run(partial(poisson, outliers), count), axis=0)
         table.append([outliers, ml / clean, robust / clean])
-    print_table(["5% outliers", "MSE ratio, ml", "MSE ratio, robust"], table)
+    publish_table("mixture counts", ["5% outliers", "MSE ratio, ml", "MSE ratio, robust"], table)
 
 
 if __name__ == "__main__":

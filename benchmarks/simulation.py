@@ -28,13 +28,13 @@ def run(replicate, count):
 def table(header, rows):
     lines = [
         " | ".join(f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row)
-        for row in [header, ["---"] * len(header), *rows]
+        for row in [[own[0].upper() + own[1:] for own in header], ["---"] * len(header), *rows]
     ]
     return "".join(f"| {line} |\n" for line in lines)
 
 
-def print_table(header, rows):
-    print(table(header, rows), flush=True)
+def publish_table(name, header, rows):
+    publish("validation", name, table(header, rows))
 
 
 def publish(page, name, text):
