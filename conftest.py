@@ -1,3 +1,4 @@
+import os
 from importlib.util import find_spec
 
 import matplotlib
@@ -9,6 +10,7 @@ import robustmix.formula.api as rmf
 from robustmix import datasets
 
 matplotlib.use("agg")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # tests compile more than they sample
 
 
 def pytest_collection_modifyitems(items):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -90,11 +90,7 @@ class RegressionModel(LikelihoodModel):
         """
         data_options = {**_DATA_OPTIONS, **dict.fromkeys(cls._own_data_options)}
         known = [*inspect.signature(cls._plain_options).parameters, *data_options, "eval_env"]
-        for option in options.keys() - set(known):
-            hint = suggestion(_OTHER_NAMES.get(option, option), known)
-            raise ValueError(
-                f"{cls._kind}() has no option {option!r}.{hint} It has {listing(known, 20)}."
-            )
+        refuse_unknown(cls._kind, options, known)
         given = {**data_options, **options, "subset": subset}
         for_data = {option: given.pop(option) for option in data_options}
         plain = cls._plain_options(**given)
@@ -342,3 +338,9 @@ def dispersion_parts(family: Family) -> list[Part]:
     if family.dispersion is None:
         return []
     return [Part("Dispersion", family.dispersion_meaning, [family.dispersion])]
+
+
+def refuse_unknown(kind: str, options: Iterable[str], known: Collection[str]) -> None:
+    for option in (option for option in options if option not in known):
+        hint = suggestion(_OTHER_NAMES.get(option, option), known)
+        raise ValueError(f"{kind}() has no option {option!r}.{hint} It has {listing(known, 20)}.")

@@ -159,7 +159,7 @@ class MixedLMMixture(RegressionModel):
             methods=MIXED_MIXTURE_METHODS,
         )
 
-    def fit(self, method: str = "ml", **options: Any) -> MixedLMMixtureResults:  # type: ignore[override]
+    def fit(self, method: str = "ml", **options: Any) -> MixedLMMixtureResults:
         """Fit the model. The common arguments are those of `ZeroInflated.fit`.
 
         Parameters

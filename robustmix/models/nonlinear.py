@@ -1,5 +1,6 @@
 """Nonlinear regression."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -21,7 +22,7 @@ from robustmix.likelihoods import layouts
 from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.rows import MAIN
 from robustmix.messages import choose
-from robustmix.models.base import RegressionModel, dispersion_parts
+from robustmix.models.base import RegressionModel, dispersion_parts, refuse_unknown
 from robustmix.models.glm import GLM
 from robustmix.results.specification import Part, Specification
 
@@ -80,8 +81,11 @@ class NonlinearRegression(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
+        **unknown: Any,
     ) -> Self:
         """Build the model from a formula, as `robustmix.formula.api.nls` does."""
+        known = list(inspect.signature(cls.from_formula).parameters)[2:-1]
+        refuse_unknown(cls._kind, unknown, known)
         (names, values), environment = _start(start), capture(eval_env, 1)
         curve, linear = read_curve(formula, Source(data), names, environment)
         description, sample = read_formula(

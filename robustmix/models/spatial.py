@@ -1,5 +1,6 @@
 """A zero-inflated model for counts by area."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn, Self
@@ -16,6 +17,7 @@ from robustmix.formula.scope import capture
 from robustmix.likelihoods.areas import Spatial
 from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import choose
+from robustmix.models.base import refuse_unknown
 from robustmix.models.zeros import WithZeros, ZeroInflated
 from robustmix.results.bayes import SpatialResults
 from robustmix.results.record import Record
@@ -84,8 +86,11 @@ class SpatialZeroInflated(WithZeros):
         subset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
+        **unknown: Any,
     ) -> Self:
         """Build the model from a formula, as `robustmix.formula.api.spatial_zeroinfl` does."""
+        known = list(inspect.signature(cls.from_formula).parameters)[2:-1]
+        refuse_unknown(cls._kind, unknown, known)
         if area is None or neighbours is None:
             raise ValueError("spatial_zeroinfl() needs area=, a column, and neighbours= too.")
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
@@ -132,7 +137,7 @@ class SpatialZeroInflated(WithZeros):
             methods={"bayes": BAYES},
         )
 
-    def fit(self, method: str = "bayes", **options: Any) -> SpatialResults:  # type: ignore[override]
+    def fit(self, method: str = "bayes", **options: Any) -> SpatialResults:
         """Sample the posterior. The options are those of ``ZeroInflated.fit("bayes")``."""
         result: Any = super().fit(method, **options)
         return result

@@ -242,7 +242,7 @@ class BayesResults(Results):
 
         spec, details = self._spec, self._record.details
         draws, response = details["draws"], spec.description.response
-        groups = {
+        groups: Any = {
             "posterior": {name: draws[..., j] for j, name in enumerate(spec.names)},
             "sample_stats": {key: details[key] for key in ("diverging", "energy", "loglike")},
         }
@@ -258,7 +258,7 @@ class BayesResults(Results):
                 "log_likelihood": {response: np.array(values)},
                 "observed_data": {response: rows.y},
             }
-        labels = {
+        labels: Any = {
             "coords": {"area": spec.description.groups or []},
             "dims": {"area_effect": ["area"], response: ["row"]},
         }

@@ -176,7 +176,8 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
         if fit[0].methods is not INTERCEPT_METHODS:
             require_plain(fit[0], "This likelihood-ratio test")
         require_independent_likelihood(fit)
-    points = {fit[1].settings.get("quadrature_points") for fit in (full, restricted)} - {None}
+    key = "quadrature_points"
+    points = {record.settings[key] for _, record in (full, restricted) if key in record.settings}
     if len(points) > 1 and min(points) < 9:
         raise ValueError("Fit both models with the same quadrature_points, or with the default.")
     relation = _require_nested(full[0], restricted[0])

@@ -65,7 +65,7 @@ def _half_normal(log_value: Any, scale: Any) -> Any:
 def _posterior(kind: Kind, data: Data, point: Any) -> tuple[Any, tuple[Any, ...]]:
     """Return the log density; then the parameters, the areas' own, and the log-likelihood."""
     size = len(data["mode"])
-    params, log_prior = data["mode"] + data["root"] @ point[:size], 0.0
+    params, log_prior = data["mode"] + data["root"] @ point[:size], jnp.zeros(())
     effects = spatial = jnp.zeros(0)
     if "patterns" in data:
         # In the eigenvectors of the neighbour matrix, the effects are independent. Each is scaled

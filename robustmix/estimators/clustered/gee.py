@@ -95,7 +95,7 @@ class Correlated(Equations):
                 columns @ slopes + (part.design.T * whitened * rows.weights) @ scales
             )
         support = rows.weights.sum() if terms.kept is None else rows.weights @ terms.kept
-        return Totals(rows.weights @ terms.value, gradient, curvature, support)
+        return Totals(float(rows.weights @ terms.value), gradient, curvature, float(support))
 
     def contributions(self, params: Array) -> Array:
         parts = self.parts(params)[1]

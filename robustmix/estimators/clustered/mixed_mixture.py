@@ -120,7 +120,7 @@ def fit_mixed_mixture(
         solution,
         weights=weights,
         roots=tuple(roots),
-        flaw=flaw and flaw.message,
+        flaw=flaw.message if flaw else None,
         details=details,
         misgivings=() if flaw else _close_rivals(found),
         pinned=np.r_[tuple(problem.spans(COVARIANCE)[j] for j in singular)].astype(int)

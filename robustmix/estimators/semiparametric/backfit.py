@@ -189,7 +189,7 @@ class _Profiled(Equations):
         likelihood, rows, curve = self.likelihood, self.rows, self.smoother.curve
         p0, weights = _chance_of_zero(likelihood, params, rows), rows.weights * self.presence
         cells = Cells.of(self.numbers, rows.extras[_W], p0.value, rows.y == 0, weights)
-        fit = self.smoother.fit(cells, *self.latest)
+        fit = self.smoother.fit(cells, next(iter(self.latest), None))
         self.latest[:] = [fit] if np.isfinite(fit.heights).all() else []
         fixed = _at_curve(self, curve, fit.heights)
         pi = special.expit(fixed.rows.offsets[MIXING])

@@ -1,0 +1,118 @@
+"""Every model, method and family, through every stage of an analysis."""
+
+import inspect
+import io
+import re
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import robustmix
+import robustmix.formula.api as rmf
+from tests.samples import COUNTS, FAMILIES, draw
+
+METHODS = ["ml", "em", "robust", "res", "mchd", "mhd", "contamination", "trimmed", "t", "bayes"]
+RING = {j: [(j - 1) % 24, (j + 1) % 24] for j in range(24)}
+MODELS = {  # the right side, and the options
+    "glm": ("x", {}),
+    "zeroinfl": ("x | 1", {}),
+    "hurdle": ("x | 1", {}),
+    "mixture": ("x", {}),
+    "nls": ("a + b * x", {"start": {"a": 1, "b": 1}}),
+    "semiparametric_zeroinfl": ("x | w", {}),
+    "mixedlm_mixture": ("x", {"groups": "id"}),
+    "mixed_zeroinfl": ("x | 1", {"groups": "id"}),
+    "gee_zeroinfl": ("x | 1", {"groups": "id"}),
+    "spatial_zeroinfl": ("x | 1", {"area": "id", "neighbours": RING}),
+}
+QUICK = {"trimmed": {"reps": 8}, "bayes": {"chains": 2, "draws": 100, "warmup": 100}}
+# The data are small, so a fit may doubt them. It must still answer.
+pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+
+
+def documented():
+    """Read the manual's table: the families that each model takes under each method."""
+    page = (Path(__file__).parent.parent / "docs" / "choosing.md").read_text(encoding="utf-8")
+    lines = re.search(r"\| Model \|.*?\n\n", page, re.S)[0].strip().splitlines()
+    named = {"all": FAMILIES, "counts": COUNTS}
+    supported = set()
+    for line in lines[2:]:
+        model, methods, families = (re.findall(r"\w+", cell) for cell in line.split("|")[1:4])
+        families = [one for word in families for one in named.get(word, [word])]
+        supported |= {(model[0], method, family) for method in methods for family in families}
+    return supported
+
+
+SUPPORTED = documented()
+
+
+@cache
+def data_for(model, family):
+    rng, n = np.random.default_rng(1), 96
+    data = pd.DataFrame({"x": 1.0 * (rng.random(n) < 0.25), "w": rng.random(n), "n": 40})
+    data["id"] = np.arange(n) % 24
+    eta = 1.3 + 0.5 * data.x + 1.6 * (data.id % 2) * ("mixture" in model)
+    eta += rng.normal(0, 0.4, 24)[data.id] * (model.startswith(("mixed", "spatial")))
+    y = draw(family, eta.to_numpy(), data.n.to_numpy(), rng)
+    return data.assign(y=y * (rng.random(n) > 0.3 * ("zeroinfl" in model or model == "hurdle")))
+
+
+def build(model, family):
+    terms, options = MODELS[model]
+    if family != "gaussian" or "family" in inspect.signature(getattr(rmf, model)).parameters:
+        options = {**options, "family": family}
+    response = "cbind(y, n - y)" if family == "binomial" else "y"
+    return getattr(rmf, model)(f"{response} ~ {terms}", data_for(model, family), **options)
+
+
+def test_the_table_has_every_model():
+    assert {model for model, _, _ in SUPPORTED} == set(rmf.__all__) == set(MODELS)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_what_the_table_leaves_out_is_refused_with_the_choices(model):
+    for family in FAMILIES:
+        for method in METHODS:
+            if (model, method, family) not in SUPPORTED:
+                with pytest.raises(ValueError, match=r"Choose from|has only|It has|log link"):
+                    build(model, family).fit(method)
+
+
+@pytest.mark.parametrize(("model", "method", "family"), sorted(SUPPORTED))
+def test_what_the_table_lists_works(model, method, family):
+    if method == "bayes" and not find_spec("numpyro"):
+        pytest.skip("needs NumPyro")
+    options = QUICK.get(method, {}) | ({"n_starts": 4} if "mixture" in model else {})
+    result = build(model, family).fit(method, **options)
+    data, names = data_for(model, family), list(result.params.index)
+    assert result.converged or method == "bayes"
+    assert all(name in str(result.summary()) for name in names)
+    assert not np.isnan(result.bse).any()
+
+    observed = data.y / (data.n if family == "binomial" else 1)
+    predicted = result.predict(data)
+    assert_allclose(predicted, result.fittedvalues)
+    assert predicted.mean() == pytest.approx(observed.mean(), rel=0.5)
+    assert result.simulate(20).mean(axis=None) == pytest.approx(data.y.mean(), rel=0.5)
+    assert result.wald_test(np.eye(len(names))[0]).statistic == pytest.approx(
+        result.tvalues.iloc[0] ** 2
+    )
+    assert (result.wald_test_terms().table.df_constraint >= 1).all()
+    if method == "bayes":
+        with pytest.raises(ValueError, match="Use its draws"):
+            result.bootstrap()
+    else:
+        draws = result.bootstrap(3).params
+        assert list(draws.columns) == names
+        assert np.isfinite(draws.to_numpy()).all()
+
+    file = io.BytesIO()
+    result.save(file, remove_data=True)
+    loaded = robustmix.load(io.BytesIO(file.getvalue()))
+    assert str(loaded.summary()) == str(result.summary())
+    assert_allclose(loaded.predict(data), predicted)

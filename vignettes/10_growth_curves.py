@@ -1,0 +1,79 @@
+# %% [markdown]
+# # Growth curves: does everyone slow down without sleep?
+#
+# Eighteen people slept three hours a night for ten days, and their reaction times were taken daily.
+# A linear mixed model gives each of them a line of their own, scattered around the average line.
+# That is a mixture with one component.
+
+# %%
+import matplotlib.pyplot as plt
+import pandas as pd
+
+import robustmix.formula.api as rmf
+from robustmix import datasets
+
+sleep = datasets.load("sleepstudy")
+model = rmf.mixedlm_mixture("Reaction ~ Days", sleep, k=1, groups="Subject", re_formula="Days")
+normal = model.fit()
+print(normal.summary())
+
+# %% [markdown]
+# A day costs about 10 ms on average. The slopes' variance is 33, so people differ by nearly 6 ms a
+# day.
+#
+# ## Erratic subjects
+#
+# The normal model gives everyone the same scatter. The t model lets a whole subject be noisier than
+# the rest, and listens less to those who are.
+
+# %%
+heavy = model.fit("t")
+print(heavy.group_weights.nsmallest(3).round(2))
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+heavy.plot_trajectories(ax=left)
+heavy.plot_df_profile(ax=right)
+plt.show()
+print(pd.DataFrame({"normal": normal.params, "t": heavy.params}).round(2))
+
+# %% [markdown]
+# Subjects 332 and 308, the dashed lines, jump about and count for a fifth and a quarter of a
+# subject. The profile rules out the many degrees of freedom that would mean normal errors. With
+# those two discounted, a day costs 9.6 ms.
+#
+# ## Two kinds of sleeper?
+#
+# Perhaps some people resist the loss of sleep. Drop the random slopes, and ask for two classes with
+# a slope each.
+
+# %%
+classes = rmf.mixedlm_mixture("Reaction ~ Days", sleep, k=2, groups="Subject").fit("t")
+classes.plot_trajectories()
+plt.show()
+print(classes.params.filter(like="Days").round(1), classes.classify().value_counts(), sep="\n")
+print({"one class, random slopes": round(heavy.bic), "two classes": round(classes.bic)})
+
+# %% [markdown]
+# Four people lose under 3 ms a day, and fourteen lose 12. It is a good story, but BIC prefers one
+# class whose slopes vary smoothly. A mixture finds classes whenever it is asked to: always give it
+# a rival.
+#
+# ## Predicting
+#
+# A new person gets the average line. A known one gets their own, shrunk towards the average.
+
+# %%
+last_day = pd.DataFrame({"Days": 9, "Subject": [309, 337]})
+levels = {level: heavy.predict(last_day, level=level) for level in ("population", "group")}
+print(last_day.assign(**levels).round())
+
+# %% [markdown]
+# ## Limits
+#
+# - The t model discounts whole subjects. One wild row costs its subject's other rows too.
+# - Each class has its own covariance of random effects, which takes dozens of subjects to estimate.
+#
+# ## Exercises
+#
+# 1. Set one reaction time to 2,000. How far do the normal and the t slopes move?
+# 2. Fit two classes with random slopes by `"ml"`, and read the warning. Who is in the second class?
+# 3. Compare `heavy.bse` with `heavy.bootstrap(199, "cases").bse`, which resamples subjects.
