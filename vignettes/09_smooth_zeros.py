@@ -56,8 +56,8 @@ print(
 )
 
 # %% [markdown]
-# The spline finds the same dip with three parameters, and its AIC is nearly as low. The effect of a
-# chronic condition hardly depends on the choice.
+# The spline finds the same dip with three parameters, and its AIC is nearly as low. The effect of
+# a chronic condition hardly depends on the choice.
 #
 # - Prefer the **smooth curve** to explore: the data choose how much it bends, and it can be tested
 #   against any parametric shape.
@@ -67,8 +67,8 @@ print(
 # ## Limits
 #
 # - The curve has one covariate, and is flat beyond the data.
-# - The band leaves out the bias of smoothing, which flattens peaks. `bandwidth="undersmooth"` trades
-#   some of that bias for noise.
+# - The band leaves out the bias of smoothing, which flattens peaks. `bandwidth="undersmooth"`
+#   trades some of that bias for noise.
 #
 # ## Exercises
 #

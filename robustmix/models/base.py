@@ -28,11 +28,10 @@ from robustmix.models import options as fit_options
 from robustmix.models.checks import check
 from robustmix.models.scattered import refuse_on_dask, scatter
 from robustmix.results import predictions
-from robustmix.results.bayes import record_posterior
+from robustmix.results.posterior_record import record_posterior
 from robustmix.results.record import Record, record_fit
 from robustmix.results.results import Results
 from robustmix.results.specification import Part, Specification
-from robustmix.solvers.partitions import Partitions
 from robustmix.solvers.threads import numerics
 
 _DATA_OPTIONS = {
@@ -97,28 +96,21 @@ class RegressionModel(LikelihoodModel):
         if "re_formula" in for_data:  # a third list of terms, which is read as shared ones are
             for_data["shared"] = for_data.pop("re_formula") or "1"
         model = cls.__new__(cls)
-        read = read_dask if is_dask(data) and cls._works_on_dask else read_formula
-        model._set_up(plain, *read(formula, data, cls._arrange, capture(eval_env, 1), **for_data))
+        arguments = formula, data, cls._arrange, capture(eval_env, 1)
+        if is_dask(data) and cls._works_on_dask:
+            description, example, samples = read_dask(*arguments, **for_data)
+            model._accept(scatter(cls._specify(plain, description, None), example, samples))
+        else:
+            model._set_up(plain, *read_formula(*arguments, **for_data))
         return model
 
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
+        self._accept(self._specify(options, description, sample))
+
     @numerics()
-    def _set_up(
-        self,
-        options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
-        partitions: Partitions | None = None,
-    ) -> None:
-        if "exposure" in description.options and options["link"] != "log":
-            raise ValueError(
-                "exposure= multiplies the mean, which needs the log link. "
-                "Use offset=, or for a binomial cbind(successes, failures)."
-            )
-        if partitions is None:
-            self._adopt(self._specify(options, description, sample))
-        else:
-            self._adopt(scatter(self._specify(options, description, None), sample, partitions))
-        check(self._spec)
+    def _accept(self, spec: Specification) -> None:
+        self._adopt(spec)
+        check(spec)
 
     @classmethod
     def _rebuilt(

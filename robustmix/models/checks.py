@@ -14,6 +14,11 @@ from robustmix.solvers.linear import factorise
 
 
 def check(spec: Specification) -> None:
+    if "exposure" in spec.description.options and spec.options["link"] != "log":
+        raise ValueError(
+            "exposure= multiplies the mean, which needs the log link. "
+            "Use offset=, or for a binomial cbind(successes, failures)."
+        )
     _check_response(spec)
     total, size = spec.description.total_weight, len(spec.names)
     if total < size:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.estimators.clustered.mixed_mixture import MIXED_MIXTURE_METHODS, SubjectScores
+from robustmix.estimators.clustered.mixed_mixture import MIXED_MIXTURE_METHODS
+from robustmix.estimators.clustered.subject_scores import SubjectScores
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_arrays import read_arrays
@@ -100,13 +101,7 @@ class MixedLMMixture(RegressionModel):
             raise ValueError("re_formula takes no offset. Put it in the formula.")
         return {**sides, RANDOM: random}, formula
 
-    def _set_up(
-        self,
-        options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
-        partitions: Any = None,
-    ) -> None:
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
         require_groups(self._kind, description)
         super()._set_up(options, description, sample)
         rows, names = sample.rows, description.names[RANDOM]

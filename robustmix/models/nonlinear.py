@@ -112,13 +112,7 @@ class NonlinearRegression(RegressionModel):
         return model
 
     @np.errstate(all="ignore")
-    def _set_up(
-        self,
-        options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
-        partitions: Any = None,
-    ) -> None:
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
         # Doses on a geometric scale are no outliers.
         super()._set_up(
             options, description, replace(sample, rows=replace(sample.rows, covariates=()))

@@ -30,13 +30,7 @@ class _Repeated(WithZeros):
     _prefix = ZeroInflated._prefix
     _zero_meaning = ZeroInflated._zero_meaning
 
-    def _set_up(
-        self,
-        options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
-        partitions: Any = None,
-    ) -> None:
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
         choose("family", options["family"], _FAMILIES)
         require_groups(self._kind, description)
         super()._set_up(options, description, sample)
@@ -183,13 +177,7 @@ class ZeroInflatedGEE(_Repeated):
         options = WithZeros._plain_options(family, link, zero_link)
         return {**options, "cov_struct": choose("cov_struct", name, STRUCTURES)}
 
-    def _set_up(
-        self,
-        options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
-        partitions: Any = None,
-    ) -> None:
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
         super()._set_up(options, description, sample)
         rows = sample.rows
         if options["cov_struct"] != "ar1":

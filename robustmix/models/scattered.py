@@ -16,11 +16,13 @@ from robustmix.models.checks import check_support
 from robustmix.results.specification import Scattered, Specification
 from robustmix.solvers.linear import factorise, transformed
 from robustmix.solvers.partitions import Partitions
+from robustmix.solvers.threads import numerics
 
 _SAMPLE_ROWS = 30_000
 _METHODS = ("ml", "res", "robust")
 
 
+@numerics()
 def scatter(spec: Specification, example: Sample, samples: Partitions) -> Specification:
     """Check every partition's responses, and draw the sample that gives starts and scales."""
     family, name = spec.likelihood.family.parent, spec.description.response

@@ -93,13 +93,7 @@ class SemiparametricZeroInflated(RegressionModel):
         formula += ":".join(factor.name for factor in zero.terms[0])
         return {MAIN: parsed.sides[0], MIXING: Side(zero.terms, intercept=False)}, formula
 
-    def _set_up(
-        self,
-        options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
-        partitions: Any = None,
-    ) -> None:
+    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
         names, w = description.names[MIXING], sample.rows.designs[MIXING]
         if len(names) != 1:
             raise ValueError(f"The zero part has the columns {listing(names)}. {_ONE_COVARIATE}")

@@ -2,129 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
-from robustmix.estimators.bayes.posterior import Posterior
-from robustmix.exceptions import ConvergenceWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
 from robustmix.inference.bootstrap import single_copies
-from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, Quantity
-from robustmix.likelihoods.distribution import Distribution, average_quantile
-from robustmix.messages import listing, number_between, plural, warn, whole_number
+from robustmix.messages import whole_number
 from robustmix.results import predictions, summary
 from robustmix.results.known_groups import group_index, in_known_groups
 from robustmix.results.lazy import lazy_on_dask
-from robustmix.results.record import Record
+from robustmix.results.posterior_prediction import PosteriorPrediction, credible
 from robustmix.results.results import Results
-from robustmix.results.specification import Specification
 from robustmix.results.tables import Report, Section, number
-from robustmix.solvers.blocks import stack_blocks
 
-_WORST_R_HAT, _LEAST_ESS = 1.05, 100
 _PREDICTION_DRAWS = 1000
-
-
-@np.errstate(all="ignore")
-def record_posterior(spec: Specification, posterior: Posterior) -> Record:
-    """Turn draws into a record, and warn if they cannot be trusted."""
-    draws, size = np.concatenate(posterior.draws), len(spec.names)
-    names = [*spec.names, *(f"area {label}" for label in spec.description.groups or ())]
-    poor = np.flatnonzero(~((posterior.r_hat < _WORST_R_HAT) & (posterior.ess > _LEAST_ESS)))
-    divergent, complaints = int(posterior.diverging.sum()), []
-    if poor.size:
-        complaints.append(
-            f"The chains mixed poorly for {listing((names[j] for j in poor), 6)} (R-hat up to "
-            f"{posterior.r_hat.max():.2f}, effective sample size down to "
-            f"{posterior.ess.min():.0f}), so those numbers are not to be trusted. Try more draws "
-            "and warmup, or fewer terms."
-        )
-    if divergent:
-        complaints.append(
-            f"The sampler diverged in {plural(divergent, 'draw')} of {len(draws):,}, so it may "
-            "have missed part of the posterior. Try target_accept=0.99, or a smaller prior_sd."
-        )
-    for complaint in complaints:
-        warn(complaint, ConvergenceWarning)
-    means = draws.mean(axis=0)
-    root = np.asarray(np.linalg.qr((draws - means)[:, :size], mode="r")).T / np.sqrt(len(draws) - 1)
-    kept = ("draws", "loglike", "diverging", "energy", "r_hat", "ess")
-    return Record(
-        method="bayes",
-        settings=posterior.settings,
-        params=means[:size],
-        joint=Covariance(root, root[:, :0]),
-        cov_type="posterior",
-        clusters=None,
-        n_clusters=None,
-        llf=spec.likelihood.total(means, spec.rows),
-        converged=not poor.size and divergent <= 0.01 * len(draws),
-        history=np.column_stack([posterior.loglike[0], posterior.draws[0, :, :size]]),
-        weights=None,
-        trust=None,
-        n_outliers=None,
-        warnings=complaints,
-        mixture={},
-        latent=means[size:],
-        details={
-            **{key: getattr(posterior, key) for key in kept},
-            "facts": {"Priors": posterior.priors, "Divergences": str(divergent)},
-        },
-    )
-
-
-def _credible(draws: Array, alpha: float) -> Array:
-    alpha = number_between("alpha", alpha, 0, 1)
-    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-
-
-@dataclass(frozen=True, repr=False)
-class PosteriorPrediction(predictions.Prediction):
-    """Posterior means, standard deviations and intervals. ``_params`` has a row for each draw."""
-
-    def _over_draws(self, reduce: Any) -> Array:
-        likelihood, rows = self._spec.likelihood, self._new.rows
-
-        def of_block(block: slice) -> Array:
-            some = rows[block]
-            return reduce(
-                np.array(
-                    [prediction.predict(likelihood, p, some, self._quantity) for p in self._params]
-                )
-            )
-
-        with np.errstate(all="ignore"):
-            return stack_blocks(of_block, rows)
-
-    def _values(self) -> Array:
-        return self._over_draws(lambda values: values.mean(axis=0))
-
-    def _errors(self) -> Array:
-        return self._over_draws(lambda values: values.std(axis=0, ddof=1))
-
-    def _limits(self, alpha: float) -> Array:
-        return self._over_draws(lambda values: _credible(values, alpha))
-
-    def _observation_limits(self, alpha: float) -> Array:
-        likelihood, rows = self._spec.likelihood, self._new.rows
-        draws = self._params[:: 1 + len(self._params) // 200]
-
-        def of_block(block: slice) -> Array:
-            some = rows[block]
-            plausible = [
-                Distribution.of(likelihood, likelihood.predict(p, some), some) for p in draws
-            ]
-            return np.column_stack(
-                [average_quantile(plausible, q) for q in (alpha / 2, 1 - alpha / 2)]
-            )
-
-        return stack_blocks(of_block, rows) / (1.0 if rows.trials is None else rows.trials[:, None])
 
 
 class BayesResults(Results):
@@ -166,7 +62,7 @@ class BayesResults(Results):
         table, draws = super()._table(alpha), self.draws.to_numpy()
         positive = ((draws > 0).sum(axis=0) + 0.5) / (len(draws) + 1)
         table.iloc[:, 3] = 2 * np.minimum(positive, 1 - positive)
-        table.iloc[:, 4:] = _credible(draws, alpha)
+        table.iloc[:, 4:] = credible(draws, alpha)
         return table
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:
@@ -276,7 +172,7 @@ class SpatialResults(BayesResults):
     def area_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each area's effect on the log mean: its mean, sd and credible interval."""
         draws = np.concatenate(self._record.details["draws"])[:, len(self._spec.names) :]
-        table = np.column_stack([draws.mean(axis=0), draws.std(axis=0), _credible(draws, alpha)])
+        table = np.column_stack([draws.mean(axis=0), draws.std(axis=0), credible(draws, alpha)])
         return pd.DataFrame(table, group_index(self._spec), ["mean", "sd", "ci_lower", "ci_upper"])
 
     def _rows(self, exog: Any, quantity: Quantity | None, **inputs: Any) -> NewRows:

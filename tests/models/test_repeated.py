@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -70,10 +71,15 @@ def test_the_likelihood_matches_a_dense_grid(data, result):
 
 def test_conditional_modes_and_predictions_for_a_group(data, result):
     params, rows = result.params.to_numpy(), data[data.id == "g03"]
-    mode = optimize.minimize(
-        lambda b: ((b / params[4:]) ** 2).sum() / 2 - log_rows(rows, params, *b).item(), [0, 0]
-    ).x
+
+    def loss(b):
+        return ((b / params[4:]) ** 2).sum() / 2 - log_rows(rows, params, *b).item()
+
+    mode = optimize.minimize(loss, [0, 0]).x
     assert_allclose(result.random_effects.loc["g03"], mode, atol=1e-4)
+    slopes = partial(numerical_jacobian, lambda b: np.array(loss(b)), step=1e-4)
+    deviations = np.sqrt(np.diag(linalg.inv(numerical_jacobian(slopes, mode, 1e-4))))
+    assert_allclose(result.random_effects_sd.loc["g03"], deviations, rtol=1e-3)
     mean = np.exp(params[0] + params[1] * rows.x + mode[0])
     mean *= special.expit(-params[2] - params[3] * rows.x - mode[1])
     loaded = pickle.loads(pickle.dumps(result))

@@ -52,9 +52,16 @@ def _log_likelihood(kind: Kind, data: Data, params: Any, effects: Any) -> Any:
         eta = params[:first] @ rows["main"] + rows["main_offset"]
         eta += effects[rows["areas"]] if "areas" in rows else 0.0
         odds = params[first:second] @ rows["mixing"] + rows["mixing_offset"]
+        logs = _log_counts(kind, rows, eta, params[-1] if kind[0] == "negbin" else 0.0)
         structural, rest = _BOTH_LOGS[kind[2]](odds)
-        logs = rest + _log_counts(kind, rows, eta, params[-1] if kind[0] == "negbin" else 0.0)
-        total += rows["weights"] @ (logs if "y" in rows else jnp.logaddexp(structural, logs))
+        if "y" in rows:
+            logs += rest
+        elif kind[2] == "logit":  # most rows are often zeros, and this form has only one log
+            ratio = jnp.exp(odds.clip(-300.0, 300.0))
+            logs = jnp.log((ratio + jnp.exp(logs)) / (1 + ratio))
+        else:
+            logs = jnp.logaddexp(structural, rest + logs)
+        total += rows["weights"] @ logs
     return total
 
 

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustmix.calculus import Array
 from robustmix.estimators.estimate import Control, Estimate, Root
+from robustmix.estimators.problem import Problem
 from robustmix.estimators.search import labels
 from robustmix.estimators.search.flaws import Flaw, find_flaw, find_spare_component
 from robustmix.estimators.search.roots import Found
@@ -32,19 +34,9 @@ def conclude(estimate: Estimate, found: list[Found], control: Control) -> Estima
     )
 
     flaw = _flaw(estimate, control)
-    roots = [
-        Root(estimate.solution.params, found[0].starts if found else 1, flaw.kind if flaw else "")
-    ]
-    for other in found[1:]:
-        params = labels.ascending(likelihood, rows, other.solution.params) @ other.solution.params
-        roots.append(
-            Root(
-                params,
-                other.starts,
-                other.flaw.kind if other.flaw else "not converged" * other.rank,
-            )
-        )
-    estimate = replace(estimate, roots=tuple(roots))
+    estimate = replace(
+        estimate, roots=roots_of(estimate.problem, estimate.solution.params, flaw, found)
+    )
     if flaw is not None:
         return replace(estimate, flaw=flaw.message)
     rivals = (one for one in found[1:] if one.rank == 0 and not one.flaw)
@@ -55,6 +47,20 @@ def conclude(estimate: Estimate, found: list[Found], control: Control) -> Estima
         "allow two readings. Compare them in result.roots, and pass one as start_params."
     )
     return replace(estimate, misgivings=(*estimate.misgivings, doubt))
+
+
+def roots_of(
+    problem: Problem, params: Array, flaw: Flaw | None, found: list[Found]
+) -> tuple[Root, ...]:
+    """List the chosen solution, and then the others with their components in order."""
+    roots = [Root(params, found[0].starts if found else 1, flaw.kind if flaw else "")]
+    for other in found[1:]:
+        own = other.solution.params
+        kind = other.flaw.kind if other.flaw else "not converged" * other.rank
+        roots.append(
+            Root(labels.ascending(problem.likelihood, problem.rows, own) @ own, other.starts, kind)
+        )
+    return tuple(roots)
 
 
 def _flaw(estimate: Estimate, control: Control) -> Flaw | None:

@@ -1,0 +1,119 @@
+"""The count part's equations with the curve following the coefficients."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array, Dual
+from robustmix.estimators import res
+from robustmix.estimators.equations import INDIRECT, Equations, spread, through_links
+from robustmix.estimators.semiparametric.smoother import (
+    Cells,
+    LocalFit,
+    Smoother,
+    cell_numbers,
+)
+from robustmix.likelihoods.groups import Grouping
+from robustmix.likelihoods.interpolant import Interpolant
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.solvers.newton import Totals
+
+W = "w"  # the covariate's name among the rows' extras
+_BELIEVED = 0.1  # a row with this much weight is a whole row to the zero part
+
+
+def at_curve(equations: Equations, curve: Interpolant, heights: Array) -> Equations:
+    rows = equations.rows
+    offsets = {**rows.offsets, MIXING: np.interp(rows.extras[W], curve.grid, heights)}
+    return Equations(equations.likelihood, replace(rows, offsets=offsets), equations.function)
+
+
+def _chance_of_zero(likelihood: Likelihood, params: Array, rows: Rows) -> Dual:
+    """Return the count part's P(Y = 0), with its derivatives in the linear predictors."""
+    predicted, counts = likelihood.predict(params, rows), likelihood.components[0]
+    log = likelihood.family.log_density(np.zeros(len(rows)), counts.point(predicted, rows))
+    return through_links(log.first_order().renumber(counts.keys).exp(), predicted)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """Step 3 at given coefficients, and how the curve and the count equations move each other."""
+
+    equations: Equations
+    smoother: Smoother
+    fit: LocalFit
+    numbers: Array
+    residuals: Array  # of the rows' being zero, times their presence
+    slopes: Array  # of the heights in the coefficients
+    leaning: Array  # of the count equations on the heights
+
+    def with_indirect(self) -> Rows:
+        rows = self.equations.rows
+        indirect = (self.fit.pull.T @ self.leaning)[self.numbers] * self.residuals[:, None]
+        return replace(rows, extras={**rows.extras, INDIRECT: indirect})
+
+    def own_root(self) -> Array:
+        """Return a root of the heights' covariance, were the coefficients known."""
+        rows, cells, pull = self.equations.rows, self.smoother.cells, self.fit.noise
+        if rows.clusters is None:
+            chance = cells.p0 + (1 - cells.p0) * self.smoother.own_pull(self.fit)[0]
+            errors = (pull * np.sqrt(cells.total * chance * (1 - chance))).T
+        else:
+            by_cluster = Grouping.of(rows.clusters, rows.weights * self.residuals).summing
+            errors = (by_cluster @ Grouping.of(self.numbers, np.ones(len(rows))).summing.T) @ pull.T
+        return np.asarray(np.linalg.qr(errors, mode="r")).T
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profiled(Equations):
+    """The count part's equations (step 2), at the curve that step 3 gives for each parameter."""
+
+    smoother: Smoother
+    numbers: Array
+    presence: Array
+    latest: list[LocalFit] = field(default_factory=list)  # only a start for the next
+
+    def smooth(self, params: Array) -> Smooth:
+        likelihood, rows, curve = self.likelihood, self.rows, self.smoother.curve
+        p0, weights = _chance_of_zero(likelihood, params, rows), rows.weights * self.presence
+        cells = Cells.of(self.numbers, rows.extras[W], p0.value, rows.y == 0, weights)
+        fit = self.smoother.fit(cells, next(iter(self.latest), None))
+        self.latest[:] = [fit] if np.isfinite(fit.heights).all() else []
+        fixed = at_curve(self, curve, fit.heights)
+        pi = special.expit(fixed.rows.offsets[MIXING])
+        moves = spread(likelihood, params, rows, p0.partials)
+        slopes = -fit.pull @ Grouping.of(self.numbers, weights * (1 - pi)).sums(moves)
+
+        def leaning(block: Equations) -> tuple[Array]:
+            on_odds = {k: f.partials[1] for k, f in block.terms(params).functions.items()}
+            columns = spread(likelihood, params, block.rows, on_odds) * block.rows.weights[:, None]
+            return (curve.basis(block.rows.extras[W]).T @ columns,)
+
+        residuals = self.presence * ((rows.y == 0) - pi - (1 - pi) * p0.value)
+        smoother = replace(self.smoother, cells=cells)
+        return Smooth(fixed, smoother, fit, self.numbers, residuals, slopes, *fixed.sum(leaning))
+
+    def totals(self, params: Array) -> Totals:
+        smooth = self.smooth(params)
+        totals = smooth.equations.totals(params)
+        support = 1.0 if totals.support is None else totals.support  # no objective has this slope
+        curvature = totals.curvature - smooth.leaning.T @ smooth.slopes
+        return Totals(totals.value, totals.gradient, curvature, support)
+
+
+def profiled_at(
+    fixed: Equations, params: Array, curve: Interpolant, degree: int, level: float
+) -> Profiled:
+    rows, function = fixed.rows, fixed.function
+    presence = rows.trust.get(MAIN, np.ones(len(rows)))
+    if getattr(function, "psi", None) == "bisquare":  # a rejected row leaves the zero part too
+        presence = presence * np.minimum(res.kept_by(fixed, params) / _BELIEVED, 1.0)
+    w, p0 = rows.extras[W], _chance_of_zero(fixed.likelihood, params, rows).value
+    numbers = cell_numbers(w, p0, curve.grid)
+    cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * presence)
+    smoother = Smoother(curve, degree, np.inf, level, cells)
+    return Profiled(
+        fixed.likelihood, rows, function, smoother=smoother, numbers=numbers, presence=presence
+    )
