@@ -17,6 +17,7 @@ _NUMBER_LIKE = re.compile(
 )
 _DATE_LIKE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d.*)?")
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
+_MARKER = re.compile(r"[-.?\u2013\u2014]+|n[./]?a\.?|nan|null|#n/a|#[a-z/0]+[!?]")  # but not 'none'
 _OBJECT_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 
 
@@ -67,7 +68,7 @@ def as_numbers(column: pd.Series, name: str) -> Array:
     first = column.iloc[0]
     raise ValueError(
         f"{name!r} must be numeric, but holds values such as {listing(column.unique(), most=3)}. "
-        f"For a yes-or-no value, compare: I({name} == {first!r})."
+        f"Convert it; or, for a yes-or-no value in a formula, compare: I({name} == {first!r})."
     )
 
 
@@ -98,9 +99,12 @@ def refuse_misread(column: pd.Series, name: str, *, could_be_factor: bool = True
     if faulty:
         affected = plural(counts.loc[faulty].sum(), "row")
         culprits = f"The cells at fault are {listing(faulty, most=6)} ({affected})"
+    # A comma before anything but three digits cannot separate thousands.
+    commas = any(re.search(r"\d,(\d{1,2}|\d{4,})\b|\b0,\d", cell) for cell in cells)
+    options = "decimal=','" if commas else "decimal=, thousands= or na_values="
     raise ValueError(
         f"{name!r} is text, but nearly all of it is numbers. {culprits}. Read the file with "
-        f"decimal=, thousands= or na_values=, or use pd.to_numeric{as_factor}."
+        f"{options}, or use pd.to_numeric{as_factor}."
     )
 
 
@@ -128,7 +132,7 @@ def plain_level(value: Any) -> str | bool | int | float:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
-def warn_of_twin_levels(levels: list[Any], name: str, own: str = "coefficient") -> None:
+def warn_of_odd_levels(levels: list[Any], name: str, own: str = "coefficient") -> None:
     spellings = defaultdict(list)
     for level in levels:
         spellings[" ".join(str(level).split()).casefold()].append(level)
@@ -137,6 +141,13 @@ def warn_of_twin_levels(levels: list[Any], name: str, own: str = "coefficient") 
         warn(
             f"{name!r} has levels that differ only in case or spaces, and each gets its own "
             f"{own}: {'; '.join(twins[:6])}. Merge them with .str.strip().str.lower().",
+            DataWarning,
+        )
+    markers = [level for key, same in spellings.items() if _MARKER.fullmatch(key) for level in same]
+    if markers:
+        warn(
+            f"{name!r} has cells such as {listing(markers, 4)}, which get their own {own}. If they "
+            "mark missing values, make them NaN, as read_csv(na_values=) does.",
             DataWarning,
         )
     if "" in spellings:

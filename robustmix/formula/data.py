@@ -11,7 +11,7 @@ import pandas as pd
 
 from robustmix.calculus import Array
 from robustmix.formula.coding import Coding
-from robustmix.formula.columns import categorise, warn_of_twin_levels
+from robustmix.formula.columns import categorise, warn_of_odd_levels
 from robustmix.formula.factors import Columns, Factor
 from robustmix.formula.source import Selection, Source
 from robustmix.likelihoods.rows import MAIN, Rows
@@ -155,7 +155,7 @@ class RowOptions:
 
 def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
     numbers, labels = categorise(column)
-    warn_of_twin_levels([label for label in labels if isinstance(label, str)], name, "group")
+    warn_of_odd_levels([label for label in labels if isinstance(label, str)], name, "group")
     return numbers, labels
 
 

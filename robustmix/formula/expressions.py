@@ -144,7 +144,7 @@ class Reader:
 
 
 def unknown_column(name: str, columns: Collection[str]) -> str:
-    advice = suggestion(name, columns) or f" Its columns are {listing(columns)}."
+    advice = suggestion(name, columns) or f" Its columns are {listing(columns) or 'none'}."
     if len(columns) == 1 and re.search(r"[;\t,]", next(iter(columns))):
         advice += " With one such column, the file was probably read with the wrong sep=."
     return f"The data has no column {name!r}.{advice}"

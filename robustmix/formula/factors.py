@@ -21,7 +21,7 @@ from robustmix.formula.columns import (
     is_number,
     plain,
     refuse_misread,
-    warn_of_twin_levels,
+    warn_of_odd_levels,
 )
 from robustmix.formula.expressions import Expression, placeholder
 from robustmix.formula.scope import BUILT_IN, Categorised
@@ -115,7 +115,7 @@ def _check_levels(levels: list[Any], name: str) -> None:
             f"{name!r} is {levels[0]!r} in every row in use, so it has no effect to estimate. "
             "Leave it out of the formula."
         )
-    warn_of_twin_levels(levels, name)
+    warn_of_odd_levels(levels, name)
 
 
 def _codes(codes: Array, found: list[Any], levels: list[Any], name: str) -> Array:

@@ -22,6 +22,13 @@ def read_neighbours(neighbours: Any, areas: list[Any], name: str) -> Array:
     pairs = [tuple(map(plain_level, pair)) for pair in _labelled_pairs(neighbours, areas)]
     number = {area: position for position, area in enumerate(areas)}
     unknown = list(dict.fromkeys(area for pair in pairs for area in pair if area not in number))
+    if {str(area) for area in unknown} & {str(area) for area in areas}:
+        odd = [area for area in (*areas, *unknown) if not str(area).isdigit()]
+        raise ValueError(
+            f"One of {name!r} and neighbours holds text, and the other numbers"
+            + f", perhaps because of the cells {listing(odd, 4)}" * bool(odd)
+            + ". Convert both to one type."
+        )
     if unknown:
         raise ValueError(
             f"neighbours names {plural(len(unknown), 'unknown area')}, which {name!r} does not "

@@ -168,10 +168,10 @@ class _Parser:
                 break
             if token.depth == depth and token.text == "|":
                 raise ValueError(
-                    f"A '|' inside brackets, as in (1 | id), asks for a random effect, which this "
-                    f"model does not have (near {self._context()!r}). Write C(id) for fixed "
-                    "effects, or fit with cov_type='cluster'. The bar between two parts takes no "
-                    "brackets."
+                    f"A '|' inside brackets, as in (1 | id), asks for a random effect, which no "
+                    f"formula has (near {self._context()!r}). Pass groups='id' to mixed_zeroinfl() "
+                    "or mixedlm_mixture(), write C(id) for fixed effects, or fit with "
+                    "cov_type='cluster'. The bar between two parts takes no brackets."
                 )
             if token.text == "%in%":
                 raise ValueError("Write a:b for 'b %in% a', or I(x.isin([...])) for membership.")

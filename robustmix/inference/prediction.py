@@ -89,6 +89,20 @@ def predict(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quantit
     return stack_blocks(lambda b: evaluate(likelihood, params, rows[b], quantity).value, rows)
 
 
+def probabilities(likelihood: Likelihood, params: Array, rows: Rows, counts: Array) -> Array:
+    """Return the probability of each count, rows by counts."""
+
+    def of_block(block: slice) -> Array:
+        positions = np.arange(*block.indices(len(rows)))
+        repeated = rows[np.repeat(positions, len(counts))]
+        distribution = Distribution.of(likelihood, likelihood.predict(params, repeated), repeated)
+        return distribution.probability(np.tile(1.0 * counts, len(positions))).value.reshape(
+            -1, len(counts)
+        )
+
+    return stack_blocks(of_block, rows, max(BLOCK_ROWS // len(counts), 1))
+
+
 def standard_errors(
     likelihood: Likelihood,
     params: Array,

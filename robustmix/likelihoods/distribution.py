@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet
+from robustmix.calculus import Array, Dual, Jet, Numeric
 from robustmix.families.base import Family, Point
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
@@ -88,7 +88,7 @@ class Distribution:
 
         return self.average(around_mean) + self.structural * mean * mean
 
-    def probability(self, y: float) -> Dual:
+    def probability(self, y: Numeric) -> Dual:
         """Return P(Y = y), to which a continuous branch adds nothing."""
 
         def mass(branch: Branch) -> Dual:
@@ -98,7 +98,7 @@ class Distribution:
             value = np.exp(log.value)
             return branch.lift(log.first_order().compose(value, value))
 
-        return self.average(mass) + self.structural * float(y == 0)
+        return self.average(mass) + self.structural * (1.0 * (y == 0))
 
     def probability_nonzero(self) -> Dual:
         """Return P(Y != 0), without the cancellation of 1 - P(Y = 0)."""
@@ -146,19 +146,25 @@ class Distribution:
 
 def average_quantile(distributions: Sequence[Distribution], level: float) -> Array:
     """Return a quantile of the equal mixture of several distributions, by bisection."""
-    brackets = [distribution.quantile_bracket(level) for distribution in distributions]
-    low, high = np.min(brackets, axis=(0, 1)), np.max(brackets, axis=(0, 1))
-    discrete = distributions[0].branches[0].family.discrete
+    first = distributions[0]
+    discrete = first.branches[0].family.discrete
 
     def reached(y: Array) -> Array:
         return np.mean([distribution.cdf(y) for distribution in distributions], axis=0) >= level
 
-    for _ in range(50):
+    if discrete:  # the branches' own quantiles can be astronomically far apart
+        low, high = np.zeros((2, first.structural.value.size))
+        while (short := ~reached(high) & (high < 2.0**53)).any():
+            low, high = np.where(short, high + 1, low), np.where(short, 8 * high + 7, high)
+    else:
+        brackets = [distribution.quantile_bracket(level) for distribution in distributions]
+        low, high = np.min(brackets, axis=(0, 1)), np.max(brackets, axis=(0, 1))
+    for _ in range(60):
+        if not (low < high).any():
+            break
         middle = np.floor((low + high) / 2) if discrete else (low + high) / 2
         above = reached(middle)
         low, high = np.where(above, low, middle + discrete), np.where(above, middle, high)
-        if not (low < high).any():
-            break
     return np.where((low <= 0) & (high >= 0), 0.0, high)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from robustmix.calculus import Array
 from robustmix.estimators.methods import Method
 from robustmix.formula.columns import as_numbers
+from robustmix.formula.data import group_numbers
 from robustmix.messages import choose, listing, refuse_rows
 from robustmix.results.specification import Specification
 
@@ -64,7 +65,9 @@ def covariance_choice(
         )
     if not cov_kwds:
         return cov_type, None
-    clusters, labels = pd.factorize(spec.data.selection.per_row("groups", cov_kwds["groups"]))
+    given = cov_kwds["groups"]
+    column = spec.data.selection.per_row("groups", given)
+    clusters, labels = group_numbers(column, given if isinstance(given, str) else "groups")
     if len(labels) < 2:
         raise ValueError("cov_type='cluster' needs at least two groups, and all rows are in one.")
     if grouped is not None and pd.Series(clusters).groupby(grouped).nunique().max() > 1:

@@ -26,10 +26,10 @@ _PREDICTION_DRAWS = 1000
 class BayesResults(Results):
     """A posterior, with the members of `Results` that need no refit.
 
-    ``params`` and ``bse`` are posterior means and standard deviations, ``conf_int`` gives central
-    credible intervals, and ``pvalues`` twice the posterior probability of the less likely sign.
-    Predictions and marginal effects are averaged over the draws. Wald tests take the posterior as
-    normal. ``llf``, quantile residuals and plots are at the posterior means.
+    ``params`` and ``bse`` are posterior means and standard deviations, and ``conf_int`` gives
+    credible intervals. Predictions and marginal effects are averaged over the draws. ``pvalues``
+    and Wald tests take the posterior as normal. ``llf``, quantile residuals and plots are at its
+    mean.
 
     Examples
     --------
@@ -59,10 +59,8 @@ class BayesResults(Results):
         return self._spec.by_parameter(self._record.details["ess"][: len(self._spec.names)].copy())
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        table, draws = super()._table(alpha), self.draws.to_numpy()
-        positive = ((draws > 0).sum(axis=0) + 0.5) / (len(draws) + 1)
-        table.iloc[:, 3] = 2 * np.minimum(positive, 1 - positive)
-        table.iloc[:, 4:] = credible(draws, alpha)
+        table = super()._table(alpha)
+        table.iloc[:, 4:] = credible(self.draws.to_numpy(), alpha)
         return table
 
     def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:

@@ -10,13 +10,9 @@ from robustmix.formula.columns import categorise, is_missing, plain
 from robustmix.formula.new_data import NewRows
 from robustmix.formula.source import Source
 from robustmix.inference.prediction import Quantity
-from robustmix.messages import choose, listing, suggestion
+from robustmix.messages import listing, suggestion
 from robustmix.results.predictions import rows_to_predict
 from robustmix.results.specification import Specification
-
-
-def is_for_groups(level: str) -> bool:
-    return choose("level", level, ("population", "group")) == "group"
 
 
 def group_index(spec: Specification) -> pd.Index:

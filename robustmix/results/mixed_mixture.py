@@ -11,8 +11,9 @@ from robustmix.exceptions import ConvergenceWarning
 from robustmix.likelihoods.rows import RANDOM
 from robustmix.messages import choose, listing, number_between, warn
 from robustmix.results import mixture_views, predictions
-from robustmix.results.known_groups import group_index, in_known_groups, is_for_groups
+from robustmix.results.known_groups import group_index, in_known_groups
 from robustmix.results.mixture import MixtureResults
+from robustmix.results.predictions import is_for_groups
 
 _PROFILE = (1, 2, 3, 4, 6, 8, 12, 20, 30, 50, 100, np.inf)
 
@@ -109,18 +110,20 @@ class MixedLMMixtureResults(MixtureResults):
         }
         titles = ("degrees of freedom", "log-likelihood")
         figure = plots.curves(profile.index.to_numpy(), lines, titles, ax)
-        (figure.axes[0] if ax is None else ax).set_xscale("log")
+        low, high = min(profile.min(), profile.max() - 1.92), profile.max()
+        limits = low - (high - low) / 20, high + (high - low) / 20
+        (figure.axes[0] if ax is None else ax).set(xscale="log", ylim=limits)
         return figure
 
     @np.errstate(all="ignore")
     def plot_trajectories(self, x: str | None = None, ax: Any = None) -> Any:
         """Plot each group's responses as a line, coloured by class, and the components' means.
 
-        A group that a t fit gives less than half a weight is dashed. The arguments are those of
-        `plot_fit`.
+        A group that a t fit gives less than half a weight is dashed. With several covariates, a
+        mean is a cubic in ``x`` through the rows' predictions. The arguments are `plot_fit`'s.
         """
         spec = self._spec
-        name, shown, ticks, curves = mixture_views.component_curves(spec, self._record, x)
+        name, shown, ticks, curves = mixture_views.average_curves(spec, self._record, x)
         assert spec.rows.groups is not None
         return mixture_plots.plot_trajectories(
             (shown, spec.rows.y, spec.rows.groups),

@@ -56,6 +56,19 @@ def component_curves(
     return x, shown, ticks, np.column_stack(curves)
 
 
+def average_curves(
+    spec: Specification, record: Record, x: str | None
+) -> tuple[str, Array, Array, Array]:
+    """Do `component_curves`, with the other covariates following x as they do in the data."""
+    x, shown, ticks, curves = component_curves(spec, record, x)
+    if len(_covariates(spec)) == 1 or shown.dtype == object:
+        return x, shown, ticks, curves
+    degree, likelihood = min(3, len(np.unique(shown)) - 1), spec.likelihood
+    means = (predict(likelihood, record.params, spec.rows, q) for q in component_means(likelihood))
+    fits = [np.polynomial.Polynomial.fit(shown, mean, degree)(ticks) for mean in means]
+    return x, shown, ticks, np.column_stack(fits)
+
+
 def _bulk(spec: Specification, record: Record) -> Array:
     everything = np.ones(spec.description.nobs, dtype=bool)
     return everything if record.weights is None else record.weights >= OUTLIER_WEIGHT

@@ -24,6 +24,10 @@ def quantity_called(which: str) -> Quantity | None:
     return QUANTITIES.get(choose("which", which, [*QUANTITIES, "linear"]))
 
 
+def is_for_groups(level: str) -> bool:
+    return choose("level", level, ("population", "group")) == "group"
+
+
 def rows_to_predict(
     spec: Specification,
     exog: Any,
@@ -41,6 +45,12 @@ def rows_to_predict(
     known = ["offset", "exposure", "trials", *["endog", "groups"] * needs_response]
     if (spec.components or "groups" in spec.description.options) and not needs_response:
         per_row.pop("groups", None)
+    level = "population" if spec.description.groups is None else per_row.pop("level", "population")
+    if is_for_groups(level):
+        raise ValueError(
+            "Only predict() has level='group', and only for a model with random effects. A group's "
+            "prediction has no interval."
+        )
     for option in per_row.keys() - set(known):
         raise ValueError(
             f"A prediction takes no {option}= here.{suggestion(option, [*known, 'exog_infl'])}"
@@ -102,9 +112,7 @@ def predict(
         return present(new, prediction.predict(spec.likelihood, params, new.rows, quantity))
     counts = _counts(spec, y_values)
     new = rows_to_predict(spec, exog, QUANTITIES["prob-zero"], **inputs)
-    quantities = (prediction.probability_of(float(count)) for count in counts)
-    columns = [prediction.predict(spec.likelihood, params, new.rows, q) for q in quantities]
-    return present(new, np.column_stack(columns), counts)
+    return present(new, prediction.probabilities(spec.likelihood, params, new.rows, counts), counts)
 
 
 def _by_component(

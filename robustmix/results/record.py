@@ -17,6 +17,7 @@ from robustmix.messages import listing, plural, warn
 from robustmix.results.specification import Specification
 
 OUTLIER_WEIGHT = 0.1
+_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,9 @@ def record_fit(
             (_at_boundary(spec, everything, uncertainty, estimate.details), BoundaryWarning)
         )
     misgivings = [*estimate.misgivings, *spec.likelihood.caveats(everything, rows)]
-    if not complaints:
+    if few := _too_few_clusters(spec, cov_type, clusters):
+        misgivings += few
+    elif not complaints:
         misgivings += _understated(spec, uncertainty, by_model, cov_type)
     complaints += [(message, MisfitWarning) for message in misgivings]
     for message, category in complaints:
@@ -154,6 +157,18 @@ def _about_mixture(
     }
 
 
+def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None) -> list[str]:
+    units = spec.rows.groups if clusters is None and cov_type.startswith("HC") else clusters
+    count = np.inf if units is None else units.max() + 1
+    if count >= _FEW_CLUSTERS and count > len(spec.names):
+        return []
+    return [
+        f"The {cov_type} standard errors rest on {plural(count, 'group')}, for "
+        f"{plural(len(spec.names), 'parameter')}, and are likely far too small. They need about 40 "
+        "groups. With so few, make the groups a factor in the formula."
+    ]
+
+
 def _understated(
     spec: Specification, uncertainty: Covariance, by_model: Covariance, cov_type: str
 ) -> list[str]:
@@ -166,7 +181,8 @@ def _understated(
     return [
         f"The {cov_type} standard errors of {listing(spec.names[j] for j in small)} are far below "
         "what the model implies, as happens when a coefficient rests on very few rows or clusters. "
-        "Do not trust them: merge rare levels, or use a model-based cov_type such as 'expected'."
+        "Do not trust them: merge rare levels"
+        + (", or use a model-based cov_type such as 'expected'." if spec.is_plain else ".")
     ]
 
 

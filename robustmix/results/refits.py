@@ -99,8 +99,8 @@ def run_bootstrap(fit: Fit, kind: str | None, plan: Plan) -> Bootstrap:
 def require_plain(spec: Specification, what: str) -> None:
     if not spec.is_plain:
         raise ValueError(
-            f"{what} is not available for this model ({spec.title.lower()}). Use wald_test() or "
-            "bootstrap(), or ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
+            f"{what} is not available for this model ({spec.title.lower()}). Use wald_test(), or "
+            "ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
         )
 
 

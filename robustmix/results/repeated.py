@@ -11,7 +11,8 @@ from robustmix.inference.prediction import QUANTITIES
 from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import warn, whole_number
 from robustmix.results import predictions
-from robustmix.results.known_groups import group_index, in_known_groups, is_for_groups
+from robustmix.results.known_groups import group_index, in_known_groups
+from robustmix.results.predictions import is_for_groups
 from robustmix.results.results import Results
 
 

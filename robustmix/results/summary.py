@@ -147,7 +147,7 @@ def facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     yield "Rows", rows
     if description.groups is not None:
         yield (
-            "Groups",
+            "Areas" if "pairs" in spec.options else "Groups",
             f"{len(description.groups):,}, by {description.options['groups'] or 'an array'}",
         )
     yield from record.details.get("facts", {}).items()

@@ -62,9 +62,9 @@ def test_clusters_are_resampled_whole():
     data = sample("glm", n=40)
     copies = rmf.glm("y ~ x", pd.concat([data] * 9), family="poisson")
     result = copies.fit(cov_type="cluster", cov_kwds={"groups": np.tile(np.arange(40), 9)})
-    assert_allclose(result.bootstrap(100, "cases").bse, result.bse, rtol=0.3)
+    assert_allclose(result.bootstrap(100).bse, result.bse, rtol=0.3)
     with pytest.raises(ValueError, match="kind='cases'"):
-        result.bootstrap()
+        result.bootstrap(kind="parametric")
 
 
 def test_failures_and_runaways_are_reported():

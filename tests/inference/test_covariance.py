@@ -124,7 +124,8 @@ def test_no_convergence_is_reported(method):
 
 
 def test_too_few_clusters_for_a_joint_test():
-    result = build().fit(cov_type="cluster", cov_kwds={"groups": np.arange(300) % 3})
+    with pytest.warns(MisfitWarning, match="rest on 3 groups"):
+        result = build().fit(cov_type="cluster", cov_kwds={"groups": np.arange(300) % 3})
     with pytest.warns(MisfitWarning, match="clusters"):
         assert np.isnan(result.wald_test(np.eye(6)).statistic)
 

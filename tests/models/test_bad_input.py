@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,3 +174,33 @@ def test_a_generalized_poisson_that_does_not_sum_to_one_says_so():
     data = {"y": [0] * 50 + [1] * 50}
     with pytest.warns(robustmix.ConvergenceWarning), pytest.warns(MisfitWarning, match="compois"):
         rmf.glm("y ~ 1", data, family="genpois").fit()
+
+
+@pytest.mark.parametrize("marker", ["n/a ", "-", "#VALUE!", "#DIV/0!", "NA", "?"])
+def test_a_marker_of_missing_values_is_no_silent_level_or_group(marker):
+    data = sample().assign(site=lambda d: (d.index % 30).astype(str))
+    data.loc[::7, ["g", "site"]] = marker
+    with pytest.warns(DataWarning, match="'g' has cells such as"):
+        rmf.zeroinfl("y ~ g | 1", data)
+    with pytest.warns(DataWarning, match="'site' has cells such as"):
+        rmf.mixed_zeroinfl("y ~ x", data, groups="site")
+    with pytest.warns(DataWarning, match="'site' has cells such as"):
+        rmf.zeroinfl("y ~ x", data).fit(cov_type="cluster", cov_kwds={"groups": "site"})
+
+
+def test_a_spreadsheets_file_is_refused_until_it_is_read_right():
+    data = sample()[["y", "x", "z"]]
+    text = data.to_csv(sep=";", decimal=",", index=False)
+    with pytest.raises(ValueError, match="wrong sep="):
+        rmf.zeroinfl("y ~ x", pd.read_csv(io.StringIO(text), usecols=[0]))
+    with pytest.raises(ValueError, match=r"'x' is text.*decimal=','"):
+        rmf.zeroinfl("y ~ x", pd.read_csv(io.StringIO(text), sep=";"))
+    read = pd.read_csv(io.StringIO(text), sep=";", decimal=",")
+    assert rmf.zeroinfl("y ~ x", read).fit().llf == pytest.approx(
+        rmf.zeroinfl("y ~ x", data).fit().llf
+    )
+
+
+def test_few_clusters_get_a_warning():
+    with pytest.warns(MisfitWarning, match="rest on 3 groups, for 4 parameters"):
+        rmf.gee_zeroinfl("y ~ x", sample(), groups="g").fit()

@@ -194,8 +194,8 @@ def test_data_drawn_from_the_fits_own_seed_do_not_bias_its_subsample():
     rng = np.random.default_rng(0)
     x = rng.random(40_000)
     y = rng.poisson(np.exp(0.5 + 1.5 * x)) * (rng.random(len(x)) > 0.2 + 0.75 * np.sin(np.pi * x))
-    result = rmf.zeroinfl("y ~ x | x", {"x": x, "y": y}).fit()
-    assert_allclose(result.params[:2], [0.5, 1.5], atol=0.05)
+    model = rmf.zeroinfl("y ~ x | x", {"x": x, "y": y})
+    assert_allclose(model.fit().params, model.fit(start_params=[0.5, 1.5, 0, 0]).params, atol=1e-6)
 
 
 def test_warnings_point_at_the_callers_line():

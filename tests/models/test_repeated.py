@@ -250,3 +250,10 @@ def test_gee_simulation_keeps_margins_and_dependence(cov_struct):
 def test_refusals(data, attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt(data)
+
+
+def test_an_interval_for_a_new_count_survives_a_huge_deviation():
+    fitted = mixed(repeated(30, deviations=(3.5, 0)), "y ~ 1 | 1").fit()
+    low, high = fitted.get_prediction({"x": [0]}).conf_int(0.2, obs=True)[0]
+    assert low == 0
+    assert (fitted.simulate(300) <= high).mean(axis=None) == pytest.approx(0.9, abs=0.02)

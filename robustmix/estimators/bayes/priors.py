@@ -31,7 +31,7 @@ def priors(likelihood: Likelihood, rows: Rows, names: Sequence[str], prior_sd: A
     if hasattr(prior_sd, "keys"):
         settable = [name for name in names if name != "rho"]
         given = {
-            choose("prior_sd", name, settable): number_between(
+            choose("prior_sd's key", name, settable): number_between(
                 "prior_sd", prior_sd[name], 0, np.inf
             )
             for name in prior_sd.keys()  # noqa: SIM118 (a Series iterates over its values)
