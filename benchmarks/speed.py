@@ -234,12 +234,12 @@ def plot(rows):
     ax = plt.subplots(figsize=(7, 3.6), layout="constrained")[1]
     labels = [f"{row[0]}, against {row[2]}" for row in rows]
     bars = ax.barh(labels, [float(row[4]) for row in rows], color="#56B4E9")
-    ax.bar_label(bars, padding=3)
+    ax.bar_label(bars, padding=10)
     targets = [float(str(row[5]).split()[0]) for row in rows]
     ax.plot(targets, labels, "k|", markersize=14, label="target")
-    ax.set(xscale="log", xlim=(1, 500), xlabel="times as fast")
+    ax.set(xscale="log", xlim=(1, 1000), xlabel="times as fast")
     ax.invert_yaxis()
-    ax.legend()
+    ax.legend(loc="lower right")
     ax.figure.savefig(DOCS / "speed.png", dpi=100)
 
 

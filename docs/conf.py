@@ -20,6 +20,7 @@ nb_execution_mode = "force"
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 html_theme, html_title = "furo", "robustmix"
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 columns fit
 
 CONTENTS = {
     "Course": ["vignettes/*"],

@@ -1,11 +1,11 @@
 # %% [markdown]
-# # Robustifying any model
+# # Robustifying any model: how fast is light?
 #
 # Rohan (2011) suggests a recipe that works for every likelihood. Suppose that each row comes from
 # the model with probability 0.95, and otherwise from a flat density of outliers. Fit that mixture,
 # and each row is weighted by the probability that it is no outlier.
 #
-# ## A mean: how fast is light?
+# ## A mean
 
 # %%
 import matplotlib.pyplot as plt

@@ -88,17 +88,9 @@ def plot_trajectories(
     order = np.lexsort((np.unique(x, return_inverse=True)[1], groups))
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
     for group in range(0, len(members), 1 + len(members) // 1000):
-        own, style = members[group], "--" if distrusted[group] else "-"
-        ax.plot(
-            x[own],
-            y[own],
-            style,
-            marker=".",
-            ms=2,
-            lw=0.8,
-            color=colour(classes[group]),
-            alpha=0.45,
-        )
+        own = members[group]
+        style = {"ls": "--", "lw": 1.5} if distrusted[group] else {"lw": 0.8, "alpha": 0.45}
+        ax.plot(x[own], y[own], marker=".", ms=2, color=colour(classes[group]), **style)
     for j, name in enumerate(names):
         ax.plot(means[0], means[1][:, j], color=colour(j), lw=3, label=name)
     ax.set(xlabel=titles[0], ylabel=titles[1])

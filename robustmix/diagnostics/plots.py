@@ -158,7 +158,7 @@ def zero_curve(
     grid: Array, table: Array, w: Array, rival: Array | None, name: str, level: float, ax: Any
 ) -> Any:
     """Draw a probability and its band (the columns of ``table``), and a rival's at the rows."""
-    ax, order = axes(ax), np.argsort(w)[:: 1 + len(w) // 2000]
+    ax, order = axes(ax), np.argsort(w)[np.linspace(0, len(w) - 1, min(len(w), 2000)).astype(int)]
     band = f"{level:.0%} pointwise band"
     ax.fill_between(grid, *table.T[1:], color=colour(0), alpha=0.2, lw=0, label=band)
     ax.plot(grid, table[:, 0], color=colour(0), label="smooth curve")
