@@ -48,7 +48,7 @@ def fit_backfit(
     curve: Interpolant = likelihood.predictors[1].curve
     counts = _with_plain_zeros(likelihood, 0)
     rows = _with_ones(replace(rows, extras={W: rows.design(MIXING)[:, 0]}), 1)
-    given, heights = (None, []) if control.start is None else np.split(control.start, [counts.size])
+    given = None if control.start is None else control.start[: counts.size]
 
     # A constant zero probability gives the start, and settles the method's own options.
     first = Control(
@@ -62,8 +62,11 @@ def fit_backfit(
     start = problem.working(pilot.everything[:-1] if given is None else given)
 
     rough = Control(maxiter=control.maxiter, tol=1e-6)
-    heights = heights if len(heights) else _local_fits(pilot, curve, control)
-    equations, solution = res.solve(at_curve(equations, curve, np.array(heights)), start, rough)
+    if control.start is not None and len(control.start) > counts.size:  # a refit
+        heights = control.start[counts.size :]
+    else:
+        heights = _local_fits(pilot, curve, control)
+    equations, solution = res.solve(at_curve(equations, curve, heights), start, rough)
     path = solution.path[:-1]
     # A robust fit goes round twice, so that the rows which it believes settle too.
     for stage in [control] if method == "ml" else [rough, control]:
