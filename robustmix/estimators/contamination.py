@@ -16,11 +16,11 @@ from robustmix.estimators.res import fit_robust
 from robustmix.estimators.search.conclusion import conclude
 from robustmix.estimators.starts import PILOT_RIDGE
 from robustmix.families.links import Link
+from robustmix.families.quadrature import NODE_ROWS
 from robustmix.likelihoods.distribution import Distribution, at_nodes
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import choose, number_between, switch, whole_number
-from robustmix.solvers.blocks import stack_blocks
 from robustmix.solvers.newton import Solution
 
 INLIER_PROB = 0.95
@@ -39,6 +39,8 @@ class Contaminated:
     inlier_prob: float
     consistent: bool
     of_y: Callable[[Array], Numeric] | None = None
+
+    block_rows = NODE_ROWS
 
     def __call__(
         self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
@@ -236,11 +238,8 @@ def _with_scale(problem: Problem, scale: float | None) -> Problem:
 def _fixed_log_density(likelihood: Likelihood, rows: Rows, params: Array, given: Any) -> Array:
     if given is not None:
         return log_of_density(given) + np.zeros(len(rows))
-    return stack_blocks(
-        lambda b: (
-            default_log_density(likelihood, likelihood.predict(params, rows[b]), rows[b]).value
-        ),
-        rows,
+    return rows.stack(
+        lambda some: default_log_density(likelihood, likelihood.predict(params, some), some).value
     )
 
 

@@ -99,13 +99,18 @@ class Equations:
     ) -> tuple[Any, ...]:
         """Add up what the equations of each block of rows give."""
         bare = self if self.rows.whole is None else self.on(self.rows[:0])  # rows must not travel
-        return self.rows.sum(lambda rows: of(bare.on(rows)), size)
+        return self.rows.sum(lambda rows: of(bare.on(rows)), size or self._block_rows)
+
+    @property
+    def _block_rows(self) -> int | None:
+        """A function that sums over each row's possible responses asks for short blocks."""
+        return getattr(self.function, "block_rows", None)
 
     def totals(self, params: Array) -> Totals:
         return Totals(*self.sum(lambda block: block._sums(params)))
 
     def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
-        return self.rows.stack(lambda rows: of(self.on(rows).terms(params)))
+        return self.rows.stack(lambda rows: of(self.on(rows).terms(params)), self._block_rows)
 
     def contributions(self, params: Array) -> Array:
         """Return the estimating function, rows by parameters, without frequency weights."""
@@ -114,7 +119,7 @@ class Equations:
             values = {key: f.value for key, f in self.on(rows).terms(params).functions.items()}
             return spread(self.likelihood, params, rows, values) + rows.extras.get(INDIRECT, 0.0)
 
-        return self.rows.stack(of_block)
+        return self.rows.stack(of_block, self._block_rows)
 
     def reach(self, step: Array) -> float:
         """Return the largest change that a step makes to any row's linear predictor."""

@@ -86,15 +86,16 @@ class Rows:
 
         return add_up(self.collect(of_partition))
 
-    def stack(self, function: Callable[[Rows], Array]) -> Array:
+    def stack(self, function: Callable[[Rows], Array], size: int | None = None) -> Array:
         """Join the per-row results that each block of these rows gives."""
         if self.groups is not None and len(self) > _GROUPED_BLOCK:
             blocks = self._whole_groups()
             values = np.concatenate([function(self[block]) for block in blocks])
             return values[np.argsort(np.concatenate(blocks))]
-        if self.whole is None and len(self) <= self.block_size:
+        size = size or self.block_size
+        if self.whole is None and len(self) <= size:
             return function(self)
-        return stack_blocks(lambda block: function(self[block]), self, self.block_size)
+        return stack_blocks(lambda block: function(self[block]), self, size)
 
     def _whole_groups(self) -> list[Any]:
         assert self.groups is not None

@@ -118,6 +118,7 @@ def test_a_worker_may_die_during_a_fit(client, models, monkeypatch):
 def test_bootstraps_and_starts_run_on_the_cluster(client):
     model = rmf.mixture("tuned ~ stretchratio", datasets.load("tonedata"), equal_scale=True)
     here = model.fit()
+    client.wait_for_workers(2, timeout=120)  # one may still be restarting
     before = client.cluster.scheduler.n_tasks
     with joblib.parallel_config(backend="dask"):
         there = model.fit()
