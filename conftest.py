@@ -9,6 +9,7 @@ import pytest
 import robustmix.formula.api as rmf
 from robustmix import datasets
 
+collect_ignore = ["robustmix/estimators/bayes/nuts.py"]  # it imports JAX, and has no examples
 matplotlib.use("agg")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # tests compile more than they sample
 
