@@ -26,7 +26,7 @@ CONTENTS = {
     "Course": ["vignettes/*"],
     "Using it": ["choosing", "from_r", "formulas", "models", "input", "inference", "diagnostics"],
     "Models": ["mixtures", "semiparametric", "groups", "bayes"],
-    "Methods": ["methods", "hellinger", "contamination"],
+    "Methods": ["methods", "robust", "hellinger", "contamination"],
     "Reference": ["api", "limits", "validation", "speed", "architecture"],
 }
 

@@ -17,6 +17,8 @@ from tests.samples import DATA, build, sample
 
 KNOTS = [0.4]
 FORMULA = "y ~ center(x) * C(g, Sum) + expit(x) | bs(z, knots=KNOTS, degree=1)"
+SAVED_ERRORS = [1.28427, 0.11111, 0.1184, 0.52632, 0.13913, 0.12059]  # of the mean, and the rest
+SAVED_ERRORS += [2.56748, 0.65479, 0.79281, 0.67121, 0.18225]
 
 
 @pytest.fixture(scope="module")
@@ -125,7 +127,8 @@ def test_files_that_cannot_be_loaded(result, tmp_path):
 def test_files_of_every_format_version_load(version, result, data):
     """Each file holds the fixture's result, as the release that brought its format saved it."""
     loaded = robustmix.load(DATA / f"result_format_{version}.pickle")
-    assert_allclose([loaded.params, loaded.bse], [result.params, result.bse], rtol=1e-4)
+    assert_allclose(loaded.params, result.params, rtol=1e-4)
+    assert_allclose(loaded.bse, SAVED_ERRORS, rtol=1e-4)
     assert_allclose(loaded.predict(data), result.predict(data), rtol=1e-4)
     assert_allclose(loaded.get_margeff().margeff, result.get_margeff().margeff, rtol=1e-4)
     assert list(loaded.outliers().index) == ["row3"]

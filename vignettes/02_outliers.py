@@ -5,10 +5,13 @@
 # visits, and nobody noticed. How wrong would our conclusions be?
 
 # %%
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+import robustmix
 import robustmix.formula.api as rmf
 from robustmix import datasets
 
@@ -84,13 +87,81 @@ for method in ("ml", "robust"):
 print(result.outliers().query("cause == 'covariates'"))
 
 # %% [markdown]
+# ## Leverage points that hide each other
+#
+# A row with outlying covariates is a *leverage point*. A good one follows the model, and makes the
+# slopes more precise. A bad one does not, and a cluster of them pulls a fit through itself, so that
+# its residuals look fine. In these textbook data rows 0 to 9 are bad, and 10 to 13 are good.
+
+# %%
+hbk = rmf.glm("Y ~ X1 + X2 + X3", datasets.load("hbk"))
+result = hbk.fit(method="robust")
+print(result.summary())
+
+figure, ax = plt.subplots(layout="constrained")
+ax.plot(hbk.fit().resid, "s", label="maximum likelihood", fillstyle="none")
+ax.plot(result.resid, "o", label="robust")
+ax.set(xlabel="row", ylabel="residual", title="Which leverage points are the outliers?")
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# Least squares blames the good ones. The robust fit starts from the rows with ordinary covariates,
+# and admits a far group only if it agrees with them. The summary says what it decided.
+#
+# ## Outliers that are not far out
+#
+# The hardest outliers are moderate and many. They make the dispersion swell until they look
+# ordinary. Add 40 visits to a tenth of the people.
+
+# %%
+raised = clean.assign(visits=clean.visits + 40 * (clean.index % 10 == 0))
+model = rmf.zeroinfl(formula, raised, family="negbin")
+compared = {
+    "clean": fits["robust", "clean"],
+    "fixed tuning": model.fit(method="robust", tuning=4.685),
+    "default": model.fit(method="robust"),
+}
+print(pd.DataFrame({name: one.params for name, one in compared.items()}).round(2))
+
+# %% [markdown]
+# With its constant fixed, the fit takes them in. By default it also tries a stricter constant. Here
+# the two differ, so it reports the stricter fit, and warns that this may still lean a little.
+#
+# ## Distance and share
+#
+# How much harm remains depends on how far out the outliers are, and on how many. Raise some
+# reaction times of the sleep study, and see how far the fitted mean moves.
+
+# %%
+sleep = datasets.load("sleepstudy")
+before = rmf.glm("Reaction ~ Days", sleep).fit()
+order = np.random.default_rng(0).permutation(len(sleep))
+distances = [1, 2, 3, 4, 5, 6, 8, 12]
+figure, axes = plt.subplots(1, 2, figsize=(8, 3.5), sharey=True, layout="constrained")
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", robustmix.MisfitWarning)  # the stricter fits, as above
+    for ax, method in zip(axes, ("ml", "robust"), strict=True):
+        for share in (0.05, 0.1, 0.2):
+            step = before.params["sigma"] * (order < share * len(sleep))
+            moved = [sleep.assign(Reaction=sleep.Reaction + d * step) for d in distances]
+            refits = [rmf.glm("Reaction ~ Days", data).fit(method=method) for data in moved]
+            errors = [(one.fittedvalues - before.fittedvalues).mean() for one in refits]
+            ax.plot(distances, errors, "o-", label=f"{share:.0%} of the rows")
+        ax.set(title=method, xlabel="distance, in standard deviations")
+axes[0].set_ylabel("error of the fitted mean, in ms")
+axes[1].legend()
+plt.show()
+
+# %% [markdown]
 # ## Limits
 #
-# - An outlier is only an outlier under a family. A negative binomial's long tail can explain
-#   moderately wrong counts, and they bias the robust fit nearly as much as maximum likelihood.
-# - A robust Poisson fit of overdispersed counts rejects many good rows. It warns when it does.
+# - An outlier is only an outlier under a family. Up to about four standard deviations, or within a
+#   negative binomial's long tail, it biases the robust fit nearly as much as maximum likelihood.
+# - A robust Poisson fit of overdispersed counts is biased. It warns when they are.
 # - False zeros cannot be spotted: they look just like structural ones.
 # - If the extreme rows are real and you want the total, such as a cost, a robust mean is too low.
+# - If most of a level's rows are wrong, no fit can know. A level that loses a quarter is named.
 #
 # ## Exercises
 #

@@ -166,8 +166,9 @@ def fit_contamination(
         pilot = fit_robust(likelihood, rows, replace(control, maxiter=None, tol=1e-6))
         if not pilot.solution.totals.finite():
             return pilot
-        assert pilot.trust is not None
-        reported, typical = pilot.problem.reported(pilot.solution.params), pilot.trust + 1e-30
+        assert pilot.bad_leverage is not None
+        reported = pilot.problem.reported(pilot.solution.params)
+        typical = ~pilot.bad_leverage + 1e-30
     problem = _with_scale(Problem.of(likelihood, rows, typical), scale)
     likelihood, start = problem.likelihood, problem.working(reported)
     rows = fixed = problem.rows

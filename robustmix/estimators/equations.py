@@ -131,25 +131,34 @@ class Equations:
         return float(self.rows.ungrouped().stack(of_block).max())
 
     def solve(
-        self, start: Array, *, maxiter: int, tol: float, ridge: float = 0.0, hasty: bool = False
+        self,
+        start: Array,
+        *,
+        maxiter: int,
+        tol: float,
+        ridge: Numeric = 0.0,
+        centre: Array | None = None,
+        hasty: bool = False,
     ) -> Solution:
-        """Solve by Newton's method. A ``ridge`` ties the solution loosely to the start.
+        """Solve by Newton's method.
 
+        A ``ridge``, a number or a matrix, ties the solution to ``centre``, by default the start.
         A ``hasty`` solution is as exact, but its curvature is from up to 0.03 standard errors away.
         """
+        penalty = ridge if np.ndim(ridge) else ridge * np.eye(len(start))
 
         def tied(params: Array) -> Totals:
-            totals, away = self.totals(params), params - start
+            totals, away = self.totals(params), params - (start if centre is None else centre)
             return Totals(
-                totals.value - ridge * (away @ away) / 2,
-                totals.gradient - ridge * away,
-                totals.curvature + ridge * np.eye(len(away)),
+                totals.value - away @ penalty @ away / 2,
+                totals.gradient - penalty @ away,
+                totals.curvature + penalty,
                 totals.support,
             )
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
         coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * hasty)
-        evaluate = tied if ridge else self.totals
+        evaluate = tied if penalty.any() else self.totals
         return newton(evaluate, start, self.reach, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol)
 
     def _sums(self, params: Array) -> tuple[Array, ...]:

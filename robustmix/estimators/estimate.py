@@ -57,6 +57,23 @@ class Latent:
 
 
 @dataclass(frozen=True)
+class Choices:
+    """What a robust fit decided from the data.
+
+    ``tuning`` is None if it was given, and a fit ``screens`` if it judges leverage. Each of the
+    ``ends`` that are left out is a part, a column of its design, a side (1 for the upper) and the
+    value beyond which it lies.
+    """
+
+    tuning: float | None
+    is_strict: bool
+    screens: bool
+    kept_leverage: bool
+    ends: tuple[tuple[str, int, int, float], ...]
+    about_roots: str
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A solution in working parameters, with the equations that it solves.
 
@@ -65,7 +82,9 @@ class Estimate:
     become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A
     method whose standard errors come from the bootstrap can ``refit`` other rows. A Hellinger fit
     minimises a ``criterion``, and its equations only say which rows and likelihood it has. On a
-    cluster, ``weights`` and ``trust`` are the sample's, and ``weigh`` gives any partition's.
+    cluster, ``weights`` and ``trust`` are the sample's, and ``weigh`` gives any partition's. A
+    robust fit's ``screen`` gives rows their ``trust``, and ``bad_leverage`` marks the rejected rows
+    whose covariates are the cause.
     """
 
     problem: Problem
@@ -80,9 +99,17 @@ class Estimate:
     criterion: Criterion | None = None
     refit: Callable[[Rows], Solution] | None = None
     weigh: Callable[[Rows], tuple[Array, Array]] | None = None
+    screen: Callable[[Rows], Rows] | None = None
+    bad_leverage: Array | None = None
+    choices: Choices | None = None
     pinned: Array | None = None  # positions at a boundary that the curvature may not show
     latent: Latent | None = None
     details: Mapping[str, Any] = field(default_factory=dict)  # plain values for the results
+
+    @property
+    def covariate_weights(self) -> Array | None:
+        """The factor of each row's weight that its covariates are the cause of."""
+        return self.trust if self.bad_leverage is None else 1.0 - self.bad_leverage
 
     @property
     def everything(self) -> Array:

@@ -1,6 +1,6 @@
 """Weights that keep rows with outlying covariates from steering a fit."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -8,34 +8,37 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
-from robustmix.solvers.blocks import BLOCK_ROWS
 from robustmix.solvers.linear import factorise
-from robustmix.solvers.threads import on_threads
 
 _TRUSTED, _REJECTED = 4.0, 7.0  # distances from the median, in normal standard deviations
 _NORMAL_Q90 = 1.2816
-_SKETCH_POINTS = 400_000  # that all partitions together send of a covariate
 
 Spread = tuple[float, float, float]  # a median, and the standard deviations below and above it
 Screen = Callable[[Rows], Rows]
 
 
 def screen(rows: Rows, x_weights: str | Array) -> Screen:
-    """Learn from all rows what is outlying, and return what gives any of them their ``trust``."""
+    """Return what gives any rows their ``trust``. That of "robust" needs a fit: see `run_pilot`."""
     parts = [part for part in (MAIN, MIXING) if part in rows.designs]
     if not isinstance(x_weights, str):
         return lambda some: replace(some, trust=dict.fromkeys(parts, x_weights))
     if x_weights == "hat":
         return partial(_by_hat, {part: _hat_root(rows, part) for part in parts})
-    if x_weights == "robust":
-        return partial(_by_distance, parts, _spreads(rows))
     return lambda some: some
 
 
 def distance_weights(covariates: Iterable[Array], weights: Array) -> Array:
-    """Weight each row by its most outlying covariate."""
-    columns = list(covariates)
-    return _weights(columns, [_spread(values, weights) for values in columns], len(weights))
+    """Weight each row by its most outlying covariate: a quick screen, for starting values."""
+    largest = np.zeros(len(weights))
+    for values in covariates:
+        median, below, above = _spread(values, weights)
+        far = np.flatnonzero(
+            (values > median + _TRUSTED * above) | (values < median - _TRUSTED * below)
+        )
+        gaps = values[far] - median
+        largest[far] = np.maximum(largest[far], np.maximum(gaps / above, -gaps / below))
+    excess = np.clip((largest - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
+    return (1 - excess**2) ** 2
 
 
 def _own_design(rows: Rows, part: str) -> Array:
@@ -65,48 +68,12 @@ def _by_hat(roots: Mapping[str, Array], rows: Rows) -> Rows:
     return replace(rows, trust={part: rows.stack(partial(trust, part)) for part in roots})
 
 
-def _by_distance(parts: Sequence[str], spreads: Sequence[Spread], rows: Rows) -> Rows:
-    # One weight for all parts: a wrong covariate in either spoils the row's posterior.
-    trust = dict.fromkeys(parts, _weights(rows.covariates, spreads, len(rows)))
-    return replace(rows, trust=trust, covariates=())  # nothing need screen them again
-
-
-def _weights(covariates: Sequence[Array], spreads: Sequence[Spread], count: int) -> Array:
-    largest = np.zeros(count)
-    for values, (median, below, above) in zip(covariates, spreads, strict=True):
-        far = np.flatnonzero(
-            (values > median + _TRUSTED * above) | (values < median - _TRUSTED * below)
-        )
-        gaps = values[far] - median
-        largest[far] = np.maximum(largest[far], np.maximum(gaps / above, -gaps / below))
-    excess = np.clip((largest - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
-    return (1 - excess**2) ** 2
-
-
-def _spreads(rows: Rows) -> list[Spread]:
-    if rows.whole is None:
-        run = on_threads if len(rows) > 50 * BLOCK_ROWS else map
-        return list(run(lambda values: _spread(values, rows.weights), rows.covariates))
-    size = max(_SKETCH_POINTS // len(rows.whole), 200)
-    sketches = rows.collect(lambda some: [_sketch(x, some.weights, size) for x in some.covariates])
-    return [_spread(*np.hstack(own)) for own in zip(*sketches, strict=True)]
-
-
 def _in_order(values: Array, weights: Array) -> tuple[Array, Array]:
     """Return the sorted values, and the share of the weight before each and after the last."""
     if weights.min() == weights.max():
         return np.sort(values), np.linspace(0, 1, len(values) + 1)
     order = np.argsort(values)
     return values[order], (total := np.append(0, np.cumsum(weights[order]))) / total[-1]
-
-
-def _sketch(values: Array, weights: Array, size: int) -> Array:
-    """Return at most ``size`` values and weights that have nearly the same quantiles."""
-    if len(values) <= size:
-        return np.array([values, weights])
-    ordered, shares = _in_order(values, weights)
-    points = ordered[np.searchsorted(shares, (np.arange(size) + 0.5) / size) - 1]
-    return np.array([points, np.full(size, weights.sum() / size)])
 
 
 def _spread(values: Array, weights: Array) -> Spread:

@@ -96,16 +96,22 @@ def _is_beside(equations: Equations, params: Array, maximum: Solution) -> bool:
     return bool(near and equations.reach(gap) < 0.25)
 
 
-def _best_of_mixture(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
-    likelihood = problem.likelihood
+def search_maxima(problem: Problem, control: Control, n_starts: int | None) -> list[Found]:
+    """Return a mixture's distinct maxima, the highest sound one first."""
 
     def polish(rows: Rows, start: Array) -> tuple[Solution, Array]:
-        equations = Equations(likelihood, rows)
+        equations = Equations(problem.likelihood, rows)
         return equations.solve(start, maxiter=control.iterations(), tol=control.tol), np.ones(1)
 
-    found = search(problem, control, n_starts, "ml", polish)
-    best = found[0]
-    solution = best.solution if best.on_all_rows else polish(problem.rows, best.solution.params)[0]
+    return search(problem, control, n_starts, "ml", polish)
+
+
+def _best_of_mixture(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
+    found = search_maxima(problem, control, n_starts)
+    best, solution = found[0], found[0].solution
+    if not best.on_all_rows:
+        equations = Equations(problem.likelihood, problem.rows)
+        solution = equations.solve(solution.params, maxiter=control.iterations(), tol=control.tol)
     return Ascent(best.start, best.solution.params, solution, found)
 
 

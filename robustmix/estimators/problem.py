@@ -30,7 +30,7 @@ class Problem:
 
         ``typical`` keeps rows from setting the designs' scale, without leaving them out.
         """
-        heard = _heard(rows)
+        heard = positions_in_use(rows)
         y = rows.y if heard is None else rows.y[heard]
         curve, unit, transforms = likelihood.main.curve, _unit(likelihood, y), {}
         for part, design in rows.designs.items():
@@ -89,14 +89,14 @@ class Problem:
         return [predictor for predictor in self.likelihood.predictors if predictor.is_dispersion]
 
 
-def _heard(rows: Rows) -> Array | None:
+def positions_in_use(rows: Rows) -> Array | None:
     """Return the positions of the rows that have any leverage weight, unless all do."""
     heard = np.any([trust > 0 for trust in rows.trust.values()], axis=0)
     return None if not rows.trust or heard.all() else np.flatnonzero(heard)
 
 
 def _in_working(transforms: Mapping[str, Array], rows: Rows) -> Rows:
-    heard = _heard(rows)
+    heard = positions_in_use(rows)
     if not transforms:
         return rows if heard is None else rows[heard]
     designs = {part: transformed(x, transforms[part], heard) for part, x in rows.designs.items()}

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet
+from robustmix.calculus import Array, Dual, Jet, Numeric
 from robustmix.families.base import TAU, THETA, Family, Moments, Point
 from robustmix.families.table import Table
 from robustmix.likelihoods.likelihood import State
@@ -38,19 +38,23 @@ class Bounded:
 
 
 class Bisquare:
-    """Weights a row by u = (1 - deviance / c^2)^2, and centres the score under those weights."""
+    """Weights a row by u = (1 - deviance / c^2)^2, and centres the score under those weights.
 
-    def __init__(self, tuning: float) -> None:
-        self._tuning = tuning
+    The constant c is ``tuning`` for a response above its mean, and ``below`` for any other.
+    """
+
+    def __init__(self, tuning: float, below: float | None = None) -> None:
+        self._tuning, self._below = tuning, below or tuning
         self._table = lru_cache(maxsize=64)(self._new_table)
 
-    def __reduce__(self) -> tuple[type, tuple[float]]:
-        return Bisquare, (self._tuning,)  # another process makes its own tables
+    def __reduce__(self) -> tuple[type, tuple[float, float]]:
+        return Bisquare, (self._tuning, self._below)  # another process makes its own tables
 
-    def __call__(self, y: Array, state: State, *, m_scale: bool = False) -> Bounded:
+    def __call__(self, y: Array, state: State, *, m_scale: float = 0.0) -> Bounded:
+        """With ``m_scale``, a normal scale is the M-scale of the rows within that many of it."""
         family, at, log_density = state.family, state.at, state.log_density
         deviance = family.deviance(y, at, log_density)
-        weight = self._weight(deviance)
+        weight = self._weight(deviance, y, family, at)
         # A continuous family's expectations are the same at every theta.
         theta = at.theta if family.discrete else np.zeros(1)
         mean_weight, *centres = self._table(family, at.tau)(theta, at.trials)
@@ -58,15 +62,19 @@ class Bisquare:
             key: weight * (log_density.score(key) - centre) for key, centre in enumerate(centres)
         }
         if m_scale:
-            functions[TAU] = _m_scale(deviance)
+            functions[TAU] = _m_scale(deviance) * _fading(deviance, m_scale)
         return Bounded(functions, weight.value, weight, mean_weight)
 
     def weights(self, y: Array, state: State) -> Array:
-        return self._weight(Dual(state.family.deviance(y, state.at, state.log_density).value)).value
+        deviance = Dual(state.family.deviance(y, state.at, state.log_density).value)
+        return self._weight(deviance, y, state.family, state.at).value
 
-    def _weight(self, deviance: Dual) -> Dual:
-        room = np.maximum(1 - deviance.value / self._tuning**2, 0.0)
-        return deviance.compose(room * room, room * (-2 / self._tuning**2))
+    def _weight(self, deviance: Dual, y: Array, family: Family, at: Point) -> Dual:
+        limit: Numeric = self._tuning**2
+        if self._below != self._tuning:
+            limit = np.where(y > family.parent.moments(at).mean.value, limit, self._below**2)
+        room = np.maximum(1 - deviance.value / limit, 0.0)
+        return deviance.compose(room * room, room * (-2 / limit))
 
     def _new_table(self, family: Family, tau: float) -> Table:
         return Table(partial(self._expectations, family), tau)
@@ -74,7 +82,8 @@ class Bisquare:
     def _expectations(self, family: Family, at: Point) -> list[Dual]:
         nodes = family.nodes(at)
         log_density: Jet = nodes.log_density
-        weight = self._weight(family.deviance(nodes.y, at[:, None], log_density))
+        deviance = family.deviance(nodes.y, at[:, None], log_density)
+        weight = self._weight(deviance, nodes.y, family, at[:, None])
         mean_weight = nodes.expect(weight).at_least(1e-12)
         keys = sorted(log_density.gradient)
         return [
@@ -87,6 +96,12 @@ def _m_scale(deviance: Dual) -> Dual:
     """Return Bai's equation for a normal scale, sized like the score that it replaces."""
     room = np.maximum(1 - deviance.value / M_SCALE_TUNING**2, 0.0)
     return deviance.compose(0.5 - room**3, 3 * room**2 / M_SCALE_TUNING**2) * 3.0
+
+
+def _fading(deviance: Dual, reach: float) -> Dual:
+    """Return 1 up to ``reach`` deviations, and 0 from one and a half times that."""
+    excess = np.clip((deviance.value / reach**2 - 1) / 1.25, 0.0, 1.0)
+    return deviance.compose((1 - excess**2) ** 2, -4 * excess * (1 - excess**2) / (1.25 * reach**2))
 
 
 Limits = Callable[[Moments], tuple[Dual, Dual]]

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,10 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import Screen, screen
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.psi import Bisquare
-from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
+from robustmix.estimators.robust.exclusion import Exclusion
+from robustmix.estimators.robust.misfit import misfit_warnings
+from robustmix.estimators.robust.pilot import run_pilot
+from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction, kept_by, polish
 from robustmix.estimators.search.conclusion import conclude
 from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import (
@@ -24,10 +25,11 @@ from robustmix.estimators.starts import (
     without_leverage_outliers,
 )
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, Rows
-from robustmix.messages import choose, number_between, whole_number
+from robustmix.likelihoods.rows import Rows
+from robustmix.messages import choose, number_between
 from robustmix.solvers.newton import Solution
 
+ADAPTIVE = "adaptive"
 _TUNINGS = {"quantile": (0.3, 1e-4), "huber": (0.3, 5.0), "bisquare": (2.5, 15.0)}  # strict, loose
 _MOST_ANCHORS = 6
 _SETTLED = 1e-8  # squared standard errors
@@ -43,8 +45,12 @@ def fit_robust(
     x_weights: str | Array = "robust",
     n_starts: int | None = None,
 ) -> Estimate:
-    options: dict[str, Any] = {"tuning": tuning, "x_weights": x_weights, "n_starts": n_starts}
-    return fit_res(likelihood, rows, control, psi=psi, **options)
+    """Fit `fit_res`'s bisquare equations, with the rows and the constant that `run_pilot` picks."""
+    if tuning is None and choose("psi", psi, DEFAULT_TUNING) == "bisquare":
+        tuning = ADAPTIVE
+    return fit_res(
+        likelihood, rows, control, psi=psi, tuning=tuning, x_weights=x_weights, n_starts=n_starts
+    )
 
 
 def fit_res(
@@ -57,76 +63,119 @@ def fit_res(
     x_weights: str | Array | None = None,
     n_starts: int | None = None,
 ) -> Estimate:
+    """Solve sum(w f x) = 0, where f is a `RobustFunction` and w a row's leverage weight.
+
+    The defaults are those of Hall & Shen (2010) for counts, and otherwise of Bai (2014).
+    """
+    psi, tuning, x_weights = _settings(likelihood, psi, tuning, x_weights)
+    screens, adaptive = isinstance(x_weights, str) and x_weights == "robust", tuning == ADAPTIVE
+    constant = DEFAULT_TUNING[psi] if isinstance(tuning, str) else tuning
+    screened = screen(rows, x_weights)
+    rows = rows.map(screened)
+    problem, pilot = Problem.of(likelihood, rows), None
+    if screens or adaptive:
+        usual = DEFAULT_TUNING["bisquare"]
+        own = None if adaptive else min(constant, usual) if psi == "bisquare" else usual
+        pilot = run_pilot(
+            problem, likelihood, rows, control, n_starts=n_starts, tuning=own, screens=screens
+        )
+        if pilot.exclusion:
+            screened, rows = pilot.exclusion, rows.map(pilot.exclusion)
+            problem = Problem.of(likelihood, rows)
+    function_at = partial(RobustFunction.of, psi, m_scale=pilot is None)
+    function = pilot.function if pilot and adaptive else function_at(constant)
+    equations = Equations(problem.likelihood, problem.rows, function)
+    smooth = replace(equations, function=function.smooth())
+
+    found: list[Found] = []
+    if control.start is not None:
+        start = problem.working(control.start)
+    elif pilot is None:
+        start, found = _start(problem, function, n_starts, control)
+    else:
+        start, found = (
+            problem.working(pilot.problem.reported(pilot.start)),
+            pilot.roots_for(problem),
+        )
+        start = refined(smooth, start, control.rng())
+        if psi == "quantile":  # as in `_start`
+            start = smooth.solve(start, maxiter=50, tol=1e-8).params
+    if tuning == "auto":
+        start = smooth.solve(start, maxiter=50, tol=1e-6).params
+        tuning = tuning_for_target(
+            problem, start, lambda c: replace(function_at(c), anchor=start), *_TUNINGS[psi]
+        )
+        equations = replace(equations, function=function_at(tuning))
+    equations, solution = solve(equations, start, control)
+
+    settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
+    estimate = Estimate(problem, equations, solution, settings, screen=screened)
+    exclusion = pilot.exclusion if pilot and screens else None
+    estimate = _with_weights(estimate, likelihood, rows, exclusion)
+    if pilot is not None:
+        warnings = tuple(filter(None, [pilot.rivals.warning]))
+        estimate = replace(estimate, choices=pilot.choices, misgivings=warnings)
+    return conclude(with_misfit(estimate, control), found, control)
+
+
+def _settings(
+    likelihood: Likelihood,
+    psi: str | None,
+    tuning: float | str | None,
+    x_weights: str | Array | None,
+) -> tuple[str, float | str, str | Array]:
+    """Check the options, and fill in the published defaults."""
     counts = likelihood.family.discrete
     psi = ("quantile" if counts else "bisquare") if psi is None else psi
     psi = choose("psi", psi, DEFAULT_TUNING)
-    automatic = isinstance(tuning, str) and bool(choose("tuning", tuning, ["auto"]))
-    tuning = DEFAULT_TUNING[psi] if tuning is None or automatic else tuning
-    tuning = number_between(
-        f"tuning for psi={psi!r}", tuning, 0, 0.5 if psi == "quantile" else np.inf
-    )
+    if isinstance(tuning, str):
+        tuning = choose("tuning", tuning, ["auto", *[ADAPTIVE] * (psi == "bisquare")])
+    else:
+        tuning = DEFAULT_TUNING[psi] if tuning is None else tuning
+        most = 0.5 if psi == "quantile" else np.inf
+        tuning = number_between(f"tuning for psi={psi!r}", tuning, 0, most)
     if x_weights is None:
         x_weights = "hat" if counts else "none"
     if isinstance(x_weights, str):
         x_weights = choose("x_weights", x_weights, ("hat", "robust", "none"))
+    return psi, tuning, x_weights
 
-    screened = screen(rows, x_weights)
-    rows = rows.map(screened)
-    problem = Problem.of(likelihood, rows)
-    function = RobustFunction.of(psi, tuning)
-    equations = Equations(problem.likelihood, problem.rows, function)
-    found: list[Found] = []
-    if control.start is not None:
-        start = problem.working(control.start)
-    elif len(likelihood.families) > 1:
-        found = search(
-            problem,
-            control,
-            n_starts,
-            "robust",
-            partial(_polish, problem.likelihood, function.smooth(), max(control.tol * 100, 1e-6)),
-        )
-        start = found[0].solution.params
-    else:
-        start = _start(problem, function, n_starts, control)
-    if automatic:
-        start = (
-            Equations(problem.likelihood, problem.rows, function.smooth())
-            .solve(start, maxiter=50, tol=1e-6)
-            .params
-        )
-        tuning = tuning_for_target(
-            problem,
-            start,
-            lambda c: replace(RobustFunction.of(psi, c), anchor=start),
-            *_TUNINGS[psi],
-        )
-        function = RobustFunction.of(psi, tuning)
-        equations = replace(equations, function=function)
-    equations, solution = solve(equations, start, control)
 
-    weights, leverage = row_weights(rows, equations, solution.params)
-    settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
-    misgivings = (
-        doubts(problem, solution.params) if control.diagnose and solution.totals.finite() else ()
-    )
-    unheard = np.average(leverage < 0.1, weights=rows.weights)
-    if isinstance(x_weights, str) and unheard > 0.06 and (leverage < 0.1).sum() > 10:
-        misgivings += (
-            f"{unheard:.0%} of the rows are set aside for outlying covariates (see outliers()). If "
-            "those values are real, transform the covariate or pass x_weights='none'.",
-        )
-    estimate = Estimate(problem, equations, solution, settings, weights, leverage, misgivings)
-    if rows.whole is not None:
-        anchor = equations.function.anchor  # type: ignore[attr-defined]
-        reported = replace(function, anchor=None if anchor is None else problem.reported(anchor))
-        weigh = partial(_weigh, likelihood, problem.reported(solution.params), reported, screened)
-        estimate = replace(estimate, weigh=weigh)
-    return conclude(estimate, found, control)
+def _with_weights(
+    estimate: Estimate, likelihood: Likelihood, rows: Rows, exclusion: Exclusion | None
+) -> Estimate:
+    """Add the rows' weights; on a cluster also what gives those of any partition."""
+    problem, function, screened = estimate.problem, estimate.equations.function, estimate.screen
+    assert isinstance(function, RobustFunction) and screened is not None
+    params = problem.reported(estimate.solution.params)
+    if function.anchor is not None:
+        function = replace(function, anchor=problem.reported(function.anchor))
+    weights, trust = row_weights(rows, estimate.equations, estimate.solution.params)
+    estimate = replace(estimate, weights=weights, trust=trust)
+    if exclusion is not None:
+        blamed = exclusion.blames_covariates(Equations(likelihood, rows, function), params, weights)
+        estimate = replace(estimate, bad_leverage=blamed)
+    if rows.whole is None:
+        return estimate
+    weigh = partial(_weigh, likelihood, params, function, screened, exclusion)
+    return replace(estimate, weigh=weigh)
+
+
+def with_misfit(estimate: Estimate, control: Control) -> Estimate:
+    """Add the warnings of a family that does not suit the rows with ordinary covariates."""
+    if not (control.diagnose and estimate.solution.totals.finite()):
+        return estimate
+    equations = estimate.equations.on(estimate.problem.rows)
+    if estimate.bad_leverage is not None and estimate.trust is not None:
+        blamed = estimate.bad_leverage[estimate.trust > 0]
+        equations = equations.on(equations.rows.reweighted(~blamed))
+    sensitive = estimate.choices is not None
+    said = misfit_warnings(equations, estimate.solution.params, sensitive=sensitive)
+    return replace(estimate, misgivings=(*estimate.misgivings, *said))
 
 
 def row_weights(rows: Rows, equations: Equations, params: Array) -> tuple[Array, Array]:
-    """Return the weight of each of all ``rows``, heard or not, and its factor for leverage."""
+    """Return each row's robustness weight, and its factor for leverage, which may be zero."""
     leverage = _leverage(rows)
     weights = leverage.copy()
     weights[leverage > 0] *= kept_by(equations, params)
@@ -138,45 +187,42 @@ def _leverage(rows: Rows) -> Array:
 
 
 def _weigh(
-    likelihood: Likelihood, params: Array, function: RobustFunction, screened: Screen, rows: Rows
+    likelihood: Likelihood,
+    params: Array,
+    function: RobustFunction,
+    screened: Screen,
+    exclusion: Exclusion | None,
+    rows: Rows,
 ) -> tuple[Array, Array]:
-    """Return the weights of one partition's rows, and their factors for leverage."""
-    leverage = _leverage(screened(rows))
-    kept = function.kept(likelihood, params, rows)
-    return np.where(leverage > 0, leverage * kept, 0.0).clip(0, 1), leverage
-
-
-def _polish(
-    likelihood: Likelihood, function: RobustFunction, tol: float, rows: Rows, start: Array
-) -> tuple[Solution, Array]:
-    equations = Equations(likelihood, rows, function)
-    solution = equations.solve(start, maxiter=60, tol=tol)
-    return solution, kept_by(equations, solution.params)
-
-
-def kept_by(equations: Equations, params: Array) -> Array:
-    assert isinstance(equations.function, RobustFunction)
-    return equations.function.kept(equations.likelihood, params, equations.rows)
+    """Return the weights of one partition's rows, and the factors that are due to covariates."""
+    leverage, equations = _leverage(screened(rows)), Equations(likelihood, rows, function)
+    weights = np.where(leverage > 0, leverage * kept_by(equations, params), 0.0).clip(0, 1)
+    if exclusion is None:
+        return weights, leverage
+    return weights, 1.0 - exclusion.blames_covariates(equations, params, weights)
 
 
 def _start(
     problem: Problem, function: RobustFunction, n_starts: int | None, control: Control
-) -> Array:
+) -> tuple[Array, list[Found]]:
+    """Return the published estimators' start, and a mixture's roots."""
     likelihood, rng = problem.likelihood, control.rng()
-    if n_starts is None:
-        n_starts = 40 if problem.rows.design(MAIN).shape[1] <= 20 else 5
+    if len(likelihood.families) > 1:
+        solver = partial(polish, likelihood, function.smooth(), max(control.tol * 100, 1e-6))
+        found = search(problem, control, n_starts, "robust", solver)
+        return found[0].solution.params, found
     sample = pilot_rows(likelihood, problem.rows, rng)
-    start = resistant_start(likelihood, sample, whole_number("n_starts", n_starts, 1), rng)
+    start = resistant_start(likelihood, sample, n_starts, rng)
     if function.psi == "quantile":
         # Its equations have many roots, close together. A start that is itself a unique root
         # makes the one found independent of the seed and of the order of the rows.
         smooth = Equations(likelihood, without_leverage_outliers(sample), function.smooth())
-        return smooth.solve(start, maxiter=50, tol=1e-8).params
-    if sample is not problem.rows:
+        start = smooth.solve(start, maxiter=50, tol=1e-8).params
+    elif sample is not problem.rows:
         pilot = Equations(likelihood, sample, function)
         start = pilot.solve(start, maxiter=50, tol=1.0, ridge=PILOT_RIDGE).params
-        return refined(pilot.on(problem.rows), start, rng)
-    return start
+        start = refined(pilot.on(problem.rows), start, rng)
+    return start, []
 
 
 def solve(equations: Equations, params: Array, control: Control) -> tuple[Equations, Solution]:
@@ -196,33 +242,3 @@ def solve(equations: Equations, params: Array, control: Control) -> tuple[Equati
         nearest = np.abs(np.einsum("ij,jk,ik->i", moves, solution.totals.curvature, moves)).min()
         if not solution.converged or nearest < _SETTLED or len(anchors) == _MOST_ANCHORS:
             return equations, replace(solution, path=[*path, solution.path[-1]])
-
-
-def doubts(problem: Problem, params: Array) -> tuple[str, ...]:
-    """Object if the family's rows keep far less bisquare weight than the model predicts."""
-    likelihood, bisquare = problem.likelihood, Bisquare(DEFAULT_TUNING["bisquare"])
-
-    def weights(rows: Rows) -> tuple[float, float]:
-        density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
-        seen = expected = 0.0
-        for state, posterior in zip(density.states, density.posteriors, strict=True):
-            if state is not None:
-                bounded = bisquare(rows.y, state)
-                seen += rows.weights @ (posterior * bounded.weight)
-                expected += rows.weights @ (posterior * bounded.expected_presence.value)
-        return seen, expected
-
-    seen, expected = pilot_rows(likelihood, problem.rows, np.random.default_rng(0)).sum(weights)
-    # A family with a dispersion absorbs overdispersion, so its losses are mostly real outliers.
-    tolerable = 0.35 if likelihood.family.dispersion else 0.12
-    if expected - seen < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):
-        return ()
-    advice = {
-        "poisson": "the counts are overdispersed: try family='negbin'",
-        "binomial": "the counts are overdispersed, or a covariate is missing",
-    }.get(likelihood.family.name, "the family does not suit the response")
-    return (
-        f"The robust fit distrusts far more than the {likelihood.family.name} family predicts: "
-        f"{1 - seen / expected:.0%} of the expected weight is lost. Unless that many rows are "
-        f"really bad (see outliers()), {advice}.",
-    )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from robustmix.calculus import Array, Dual
-from robustmix.estimators.equations import Coupling, RowTerms
+from robustmix.estimators.equations import Coupling, Equations, RowTerms
 from robustmix.estimators.psi import (
     Bisquare,
     Bounded,
@@ -19,34 +19,53 @@ from robustmix.estimators.psi import (
 )
 from robustmix.likelihoods.likelihood import Density, Likelihood, Predicted, State
 from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.newton import Solution
 
 DEFAULT_TUNING = {"quantile": 0.01, "huber": 1.345, "bisquare": 4.685}
+OUTLIER_WEIGHT = 0.1  # a row with less counts as rejected
+_GROSS = 6.0  # standard deviations
 _CERTAIN = Bounded({}, np.ones(1), Dual(1.0), Dual(1.0))  # a point mass doubts no row
 
 
 @dataclass(frozen=True)
 class RobustFunction:
-    """The per-row estimating function. The quantile psi clips at the parameters ``anchor``."""
+    """The per-row estimating function of robust expectation-solution (Hall & Shen, 2010).
+
+    With z a row's posterior probability of a component, s its score and u its bisquare weight, the
+    component's function is z u (s - E(u s) / E(u)). The other two ``psi`` put the clipped and
+    centred response in the mean's score; the quantile psi clips at the parameters ``anchor``. With
+    ``m_scale``, a single Gaussian sigma is Bai's (2014) M-scale, which counts rejected rows.
+    """
 
     psi: str
     tuning: float
     bisquare: Bisquare
+    m_scale: bool
     anchor: Array | None = None
 
     @classmethod
-    def of(cls, psi: str, tuning: float) -> "RobustFunction":
+    def of(cls, psi: str, tuning: float, m_scale: bool = True) -> "RobustFunction":
         if psi == "bisquare":
-            return cls(psi, tuning, Bisquare(tuning))
+            return cls(psi, tuning, Bisquare(tuning), m_scale)
         # The dispersion's equation loosens with psi, so that both tend to the likelihood's.
         default = DEFAULT_TUNING[psi]
         slack = (
             tuning / default if psi == "huber" else special.ndtri(tuning) / special.ndtri(default)
         )
-        return cls(psi, tuning, Bisquare(DEFAULT_TUNING["bisquare"] * max(slack, 1.0)))
+        return cls(psi, tuning, Bisquare(DEFAULT_TUNING["bisquare"] * max(slack, 1.0)), m_scale)
+
+    @classmethod
+    def sided(cls, above: float, below: float) -> "RobustFunction":
+        """Return a bisquare with a constant for each side of the mean, and no M-scale."""
+        return cls("bisquare", min(above, below), Bisquare(above, below), False)
 
     def smooth(self) -> "RobustFunction":
         """Return this function, or the default bisquare in place of one that needs an anchor."""
-        return self.of("bisquare", DEFAULT_TUNING["bisquare"]) if self.psi == "quantile" else self
+        return (
+            self.of("bisquare", DEFAULT_TUNING["bisquare"], self.m_scale)
+            if self.psi == "quantile"
+            else self
+        )
 
     def __call__(
         self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
@@ -94,13 +113,22 @@ class RobustFunction:
         return rows.stack(of_block)
 
     def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
-        # An M-scale counts rejected rows, which would inflate the wider of two separate scales.
-        m_scale = state.family.name == "gaussian" and not likelihood.has_separate_dispersions
+        m_scale = self._m_scale_reach(likelihood)
         if self.psi == "bisquare":
             return self.bisquare(rows.y, state, m_scale=m_scale)
         needed = state.family.dispersion or len(likelihood.families) > 1
         smooth = self.bisquare(rows.y, state, m_scale=m_scale) if needed else _CERTAIN
         return clipped(rows.y, state, self._limits(likelihood, state, rows), smooth)
+
+    def _m_scale_reach(self, likelihood: Likelihood) -> float:
+        """Return how far out a row still counts in an M-scale, or 0 for the bisquare equation."""
+        # An M-scale counts rejected rows, which would inflate the wider of two separate scales.
+        if likelihood.family.name != "gaussian" or likelihood.has_separate_dispersions:
+            return 0.0
+        if self.m_scale:
+            return np.inf
+        # The bisquare equation could shrink a common scale to that of the narrowest component.
+        return _GROSS if len(likelihood.families) > 1 else 0.0
 
     def _limits(self, likelihood: Likelihood, state: State, rows: Rows) -> Limits:
         if self.psi == "huber":
@@ -109,6 +137,21 @@ class RobustFunction:
         theta, *tau = (likelihood.predictors[key](self.anchor, rows).value for key in state.keys)
         anchor = replace(state.at, theta=theta, tau=tau[0] if tau else 0.0)
         return quantile_limits(self.tuning, state.family, anchor)
+
+
+def kept_by(equations: Equations, params: Array) -> Array:
+    """Return the robustness weight of each of the equations' rows."""
+    assert isinstance(equations.function, RobustFunction)
+    return equations.function.kept(equations.likelihood, params, equations.rows)
+
+
+def polish(
+    likelihood: Likelihood, function: RobustFunction, tol: float, rows: Rows, start: Array
+) -> tuple[Solution, Array]:
+    """Solve from one of a mixture's starts, and return the rows' weights too."""
+    equations = Equations(likelihood, rows, function)
+    solution = equations.solve(start, maxiter=60, tol=tol)
+    return solution, kept_by(equations, solution.params)
 
 
 def _mixing(

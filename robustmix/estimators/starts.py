@@ -13,6 +13,7 @@ from robustmix.families.base import Point
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.messages import whole_number
 from robustmix.solvers.linear import ridge_solve, weighted_quantile
 from robustmix.solvers.resistant import resistant_fit
 
@@ -138,11 +139,13 @@ def without_leverage_outliers(rows: Rows) -> Rows:
 
 
 def resistant_start(
-    likelihood: Likelihood, rows: Rows, n_starts: int, rng: np.random.Generator
+    likelihood: Likelihood, rows: Rows, n_starts: int | None, rng: np.random.Generator
 ) -> Array:
     """Fit by maximum likelihood the rows that a high-breakdown linear fit finds plausible."""
     if likelihood.main.curve is not None:
         return _resistant_curve_start(likelihood, rows)
+    if n_starts is None:
+        n_starts = 40 if rows.design(MAIN).shape[1] <= 20 else 5
     rows = without_leverage_outliers(rows)
     family = likelihood.family.parent
     size = max(_RESISTANT_ROWS, 40 * rows.design(MAIN).shape[1])
@@ -154,7 +157,7 @@ def resistant_start(
         linear.target,
         linear.weights,
         least_scale=_least_spread(likelihood, few, linear.theta) / slope,
-        n_starts=n_starts,
+        n_starts=whole_number("n_starts", n_starts, 1),
         rng=rng,
     )
     start = _complete(likelihood, rows, linear, fit.coefficients, fit.scale * slope)

@@ -8,10 +8,13 @@ from scipy.linalg import lapack
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.starts import pilot_rows
 from robustmix.inference.resampling import bootstrap_root
 from robustmix.inference.sandwich import cluster_meat, expected_factors, hellinger_factors, row_meat
 
 FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
+_FEW_EVENTS, _MANY_EVENTS = 5, 15
+_MODEL_OVER_BREAD = 0.85  # if the model holds, a robust fit's variance over its inverse curvature
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,12 @@ def covariance(
         elif estimate.criterion is None and cov_type != "expected":
             meat = row_meat(equations, params, bread if cov_type == "HC3" else None)
         root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
+        if cov_type == "HC3" and estimate.choices is not None:
+            # HC3 is the jackknife, which overstates a variance by about n / (n - p).
+            spans = [block.span for block in equations.likelihood.main.blocks]
+            width = sum(span.stop - span.start - (flat[span] ** 2).sum() for span in spans)
+            root = root * np.sqrt(max(1 - width / equations.rows.weights.sum(), 0.5))
+            root = _at_least_model(equations, root, inverse_root)
     jacobian = estimate.problem.jacobian(params)
     held = np.abs(flat[~jacobian.any(axis=0)]).max(axis=0, initial=0) > 0.99  # no boundary
     flat = flat[:, ~held] * FLAT_DEVIATION
@@ -82,6 +91,26 @@ def covariance(
     own = np.pad(estimate.latent.root, ((len(params), 0), (0, 0)))
     jacobian = np.vstack([jacobian, estimate.latent.slopes])
     return Covariance(np.hstack([jacobian @ root, own]), jacobian @ flat), by_model
+
+
+def _at_least_model(equations: Equations, root: Array, inverse_root: Array) -> Array:
+    """Raise a sandwich to the model's covariance in the directions that rest on few events.
+
+    A handful of counts that happen to agree say nothing of their variance. With m events, a log
+    mean has the standard error 1 / sqrt(m).
+    """
+    if not equations.likelihood.family.discrete:
+        return root
+    model_root = inverse_root[:, inverse_root.any(axis=0)] * np.sqrt(_MODEL_OVER_BREAD)
+    axes, ratios, _ = np.linalg.svd(np.linalg.lstsq(model_root, root)[0], full_matrices=False)
+    steps = (model_root @ axes)[:, ratios < 1]
+    sample = equations.on(
+        pilot_rows(equations.likelihood, equations.rows, np.random.default_rng(0))
+    )
+    events = np.array([sample.reach(step) for step in steps.T]) ** -2.0
+    share = ((_MANY_EVENTS - events) / (_MANY_EVENTS - _FEW_EVENTS)).clip(0.0, 1.0)
+    added = steps * np.sqrt(share * (1 - ratios[ratios < 1] ** 2))
+    return _root(root @ root.T + added @ added.T) if share.any() else root
 
 
 def flat_directions(equations: Equations, curvature: Array) -> Array:

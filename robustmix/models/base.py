@@ -197,7 +197,9 @@ class RegressionModel(LikelihoodModel):
             ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
             For "contamination": ``inlier_prob`` (0.95), ``outlier_density`` (a number, one for each
             row, or a function of y), ``consistent`` (True) and a fixed ``scale``. ``tuning="auto"``
-            aims at 95% efficiency. For "bayes": ``prior_sd`` (2.5, or a dict by name), ``chains``
+            aims at 95% efficiency, and "adaptive", the default of "robust", turns strict if
+            outliers lie near the other rows.
+            For "bayes": ``prior_sd`` (2.5, or a dict by name), ``chains``
             (4), each with ``warmup`` (500) and ``draws`` (1000), and ``target_accept`` (0.9).
             Other models' own methods and options are described with
             them, in `robustmix.formula.api`.

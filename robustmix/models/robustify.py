@@ -10,11 +10,11 @@ import numpy as np
 from robustmix.calculus import Array
 from robustmix.estimators.contamination import INLIER_PROB, LEAST_KEPT
 from robustmix.estimators.foreign import ForeignFit, fit_foreign
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
 from robustmix.inference.covariance import FLAT_DEVIATION, Covariance, inverse_apart_from
 from robustmix.messages import listing, number_between, plural, switch, warn, whole_number
 from robustmix.models.base import RegressionModel
-from robustmix.results.record import OUTLIER_WEIGHT
 from robustmix.results.robustified import RobustifiedResults
 
 

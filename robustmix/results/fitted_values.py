@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from robustmix.calculus import Array
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference import prediction
 from robustmix.messages import number_between, whole_number
 from robustmix.results import effects, predictions
 from robustmix.results.diagnosis import Diagnosis
 from robustmix.results.lazy import by_partition, lazy_on_dask
-from robustmix.results.record import OUTLIER_WEIGHT
 
 
 class FittedValues(Diagnosis):
@@ -157,7 +157,7 @@ class FittedValues(Diagnosis):
         -------
         DataFrame
             With the data's index: ``weight``, ``observed``, ``fitted`` and ``cause``, which is
-            ``"response"``, or ``"covariates"`` where leverage takes most of the weight.
+            ``"covariates"`` for a bad leverage point and otherwise ``"response"``.
 
         Examples
         --------
@@ -181,7 +181,7 @@ class FittedValues(Diagnosis):
         leverage = (
             np.zeros(self._spec.description.nobs, dtype=bool)
             if trust is None
-            else trust**2 <= weights
+            else (trust**2 <= weights) & (trust < 1)
         )
         table = pd.DataFrame(
             {

@@ -8,12 +8,13 @@ import pandas as pd
 
 from robustmix.calculus import Array
 from robustmix.diagnostics import mixture_plots
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.formula.columns import categorise, is_number
 from robustmix.inference.prediction import component_means, predict
 from robustmix.likelihoods.distribution import Distribution
 from robustmix.likelihoods.rows import MIXING, Rows
 from robustmix.messages import choose
-from robustmix.results.record import OUTLIER_WEIGHT, Record
+from robustmix.results.record import Record
 from robustmix.results.specification import Specification
 
 _GRID = 200

@@ -8,12 +8,12 @@ import numpy as np
 
 from robustmix.diagnostics import influence, plots, residuals
 from robustmix.diagnostics.canvas import subplots
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.bootstrap import single_copies, with_weight_one
 from robustmix.inference.prediction import QUANTITIES, predict, simulate
 from robustmix.likelihoods.rows import MAIN
 from robustmix.messages import choose, whole_number
 from robustmix.results.diagnosis import Diagnosis
-from robustmix.results.record import OUTLIER_WEIGHT
 from robustmix.results.refits import fitted
 from robustmix.solvers.linear import weighted_quantile
 

@@ -14,9 +14,10 @@ from robustmix.inference.membership import classification_cost, proportions
 from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import listing, plural, warn
+from robustmix.results import robust_report
+from robustmix.results.levels import Tally, tally
 from robustmix.results.specification import Specification
 
-OUTLIER_WEIGHT = 0.1
 _FEW_CLUSTERS = 10
 
 
@@ -90,51 +91,73 @@ def record_fit(
     if not spec.methods[method].maximises_likelihood:
         llf = spec.likelihood.total(everything, rows)
 
-    complaints: list[tuple[str, type[Warning]]] = []
-    if not solution.converged:
-        complaints.append(
-            (_not_converged(spec, method, len(solution.path) - 1), ConvergenceWarning)
-        )
-    if estimate.flaw:
-        complaints.append((estimate.flaw, BoundaryWarning))
-    elif solution.converged and uncertainty.flat.size:
-        complaints.append(
-            (_at_boundary(spec, everything, uncertainty, estimate.details), BoundaryWarning)
-        )
-    misgivings = [*estimate.misgivings, *spec.likelihood.caveats(everything, rows)]
+    counts = None if estimate.weights is None else tally(spec, estimate)
+    complaints = _complaints(spec, estimate, method, uncertainty, counts)
     if few := _too_few_clusters(spec, cov_type, clusters):
-        misgivings += few
-    elif not complaints:
-        misgivings += _understated(spec, uncertainty, by_model, cov_type)
-    complaints += [(message, MisfitWarning) for message in misgivings]
+        complaints += [(message, MisfitWarning) for message in few]
+    elif all(category is MisfitWarning for _, category in complaints):
+        understated = _understated(spec, uncertainty, by_model, cov_type)
+        complaints += [(message, MisfitWarning) for message in understated]
     for message, category in complaints:
         warn(message, category)
 
-    weights, trust, weigh = estimate.weights, estimate.trust, estimate.weigh
-    n_outliers = None if weights is None else int((weights < OUTLIER_WEIGHT).sum())
-    if weigh is not None:
-        weights = trust = None
-        n_outliers = int(sum(rows.collect(lambda some: (weigh(some)[0] < OUTLIER_WEIGHT).sum())))
+    details, in_memory = dict(estimate.details), estimate.weigh is None
+    if estimate.choices is not None and counts is not None:
+        decided = robust_report.decisions(spec, estimate.choices, counts)
+        details["facts"] = {**details.get("facts", {}), "Decisions": decided}
+        details["chosen"] = {"tuning": tuning} if (tuning := estimate.choices.tuning) else {}
     return Record(
         method=method,
         settings=dict(estimate.settings),
         params=params,
         joint=joint,
         latent=everything[len(params) :],
-        details=dict(estimate.details),
+        details=details,
         cov_type=cov_type,
         clusters=clusters,
         n_clusters=None if clusters is None else int(clusters.max()) + 1,
         llf=float(llf),
         converged=bool(solution.converged),
         history=np.array([[value, *problem.reported(point)] for point, value in solution.path]),
-        weights=weights,
-        trust=trust,
-        weigh=weigh,
-        n_outliers=n_outliers,
+        weights=estimate.weights if in_memory else None,
+        trust=estimate.covariate_weights if in_memory else None,
+        weigh=estimate.weigh,
+        n_outliers=None if counts is None else counts.rejected,
         warnings=[message for message, _ in complaints],
         mixture=_about_mixture(spec, estimate, params, uncertainty) if spec.components else {},
     )
+
+
+def _complaints(
+    spec: Specification,
+    estimate: Estimate,
+    method: str,
+    uncertainty: Covariance,
+    counts: Tally | None,
+) -> list[tuple[str, type[Warning]]]:
+    """Return the warnings about the estimates themselves."""
+    solution, everything, choices = estimate.solution, estimate.everything, estimate.choices
+    misgivings = [*estimate.misgivings, *spec.likelihood.caveats(everything, spec.rows)]
+    erased = thin = False
+    if choices is not None and counts is not None:
+        errors = uncertainty.deviations(np.eye(len(spec.names)))
+        z = everything[: len(errors)] / errors
+        misgivings += robust_report.decision_warnings(spec, choices, counts)
+        misgivings += robust_report.depleted_levels(counts)
+        misgivings += robust_report.thin_counts(spec, counts, z, at_boundary=np.inf in errors)
+        erased = any(level.loses_all for level in (counts.everything, *counts.levels))
+        thin = robust_report.is_thin(spec, counts)
+
+    complaints: list[tuple[str, type[Warning]]] = []
+    if not solution.converged:
+        message = _not_converged(spec, method, len(solution.path) - 1)
+        complaints.append((message, ConvergenceWarning))
+    if estimate.flaw:
+        complaints.append((estimate.flaw, BoundaryWarning))
+    elif solution.converged and uncertainty.flat.size:
+        message = _at_boundary(spec, everything, uncertainty, estimate.details, erased, thin)
+        complaints.append((message, BoundaryWarning))
+    return complaints + [(message, MisfitWarning) for message in misgivings]
 
 
 def _about_mixture(
@@ -201,8 +224,14 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
 
 
 def _at_boundary(
-    spec: Specification, params: Array, uncertainty: Covariance, details: Mapping[str, Any]
+    spec: Specification,
+    params: Array,
+    uncertainty: Covariance,
+    details: Mapping[str, Any],
+    erased: bool,
+    thin: bool,
 ) -> str:
+    """Rejected rows may have ``erased`` a level's events, and nonzero counts may be ``thin``."""
     unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
     findings, separated = list(details.get("boundaries", ())), []
     for part, positions in spec.located_parts():
@@ -231,6 +260,11 @@ def _at_boundary(
         findings.append(
             f"The data cannot pin down {listing(separated)}: a simpler curve fits as well."
         )
+    elif separated and erased:
+        findings.append(
+            f"Once the rejected rows are set aside, no finite estimate of {listing(separated)} is "
+            "left: see outliers()."
+        )
     elif separated:
         findings.append(
             f"The data give no finite estimate of {listing(separated)} (separation): some rows are "
@@ -241,7 +275,8 @@ def _at_boundary(
         [
             "The fit is at a boundary.",
             *findings,
-            "Such parameters have no standard error or test; those of the others are valid.",
+            "Such parameters have no standard error or test; those of the others "
+            + ("take them as known." if thin else "are valid."),
         ]
     )
 

@@ -12,11 +12,11 @@ from statsmodels.base import model as statsmodels_model
 from statsmodels.stats.contrast import ContrastResults
 
 from robustmix.calculus import Array
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import DataWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import warn
 from robustmix.results import hypotheses, summary
-from robustmix.results.record import OUTLIER_WEIGHT
 from robustmix.results.specification import label
 from robustmix.results.tables import Report
 from robustmix.storage.files import write_atomically

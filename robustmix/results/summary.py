@@ -9,9 +9,10 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from robustmix.calculus import Array
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
-from robustmix.results.record import OUTLIER_WEIGHT, Record
+from robustmix.results.record import Record
 from robustmix.results.specification import Specification
 from robustmix.results.tables import Report, Section, number
 
@@ -133,7 +134,8 @@ def facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     for option, column in description.options.items():
         if option != "groups" or description.groups is None:
             yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
-    settings = [f"{name}={_shown(value)}" for name, value in record.settings.items()]
+    options = {**record.settings, **record.details.get("chosen", {})}
+    settings = [f"{name}={_shown(value)}" for name, value in options.items()]
     yield (
         "Method",
         f"{record.method}: {method.title}" + f" ({', '.join(settings)})" * bool(settings),

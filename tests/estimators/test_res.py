@@ -186,7 +186,6 @@ def test_given_leverage_weights_lose_the_same_rows_as_the_data():
 def test_setting_many_covariates_aside_gets_a_warning():
     rng = np.random.default_rng(0)
     x = np.r_[rng.normal(0, 0.1, 370), rng.uniform(2, 5, 30)]
+    data = {"x": x, "y": rng.poisson(np.exp(1 + 3 * x * (x < 1)))}
     with pytest.warns(MisfitWarning, match="x_weights='none'"):
-        rmf.glm("y ~ x", {"x": x, "y": rng.poisson(np.exp(1 + 0.3 * x))}, family="poisson").fit(
-            "robust"
-        )
+        rmf.glm("y ~ x", data, family="poisson").fit("robust")

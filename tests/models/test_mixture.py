@@ -135,12 +135,17 @@ def test_robust_equations_have_mean_zero(psi, size):
 
 
 @pytest.mark.parametrize(
-    ("method", "lines"), [("ml", [1.61, 0.19, 3.99, -0.39]), ("res", None), ("robust", None)]
+    ("method", "lines"),
+    [("ml", [1.61, 0.19, 3.99, -0.39]), ("res", [1.96, 0.026, 0.02, 0.99]), ("robust", None)],
 )
 def test_ten_outliers_in_the_tone_data(method, lines):
     result = rmf.mixture("tuned ~ stretchratio", tones(10), equal_scale=True).fit(method)
-    assert_allclose(result.params[:4], lines or [1.96, 0.026, 0.02, 0.99], atol=0.01)
-    assert lines or set(result.outliers().index) > set(range(150, 160))
+    if lines is None:  # the rejected rows leave no trace, not even in the scale
+        lines = (
+            rmf.mixture("tuned ~ stretchratio", tones(), equal_scale=True).fit(method).params[:4]
+        )
+    assert_allclose(result.params[:4], lines, atol=0.01 if method != "robust" else 1e-5)
+    assert method == "ml" or set(result.outliers().index) > set(range(150, 160))
 
 
 def test_the_answer_does_not_depend_on_the_seed():
@@ -177,6 +182,7 @@ def test_weights_order_and_units(method, groups):
     assert_allclose(repeated.tvalues, weighted.tvalues, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Some outliers lie")  # to a GLM, the zeros are outliers
 @pytest.mark.parametrize("method", ["ml", "robust"])
 def test_one_component_is_a_glm_or_a_zero_inflated_model(method):
     data = two_classes("negbin", zeros=0.3).query("high")

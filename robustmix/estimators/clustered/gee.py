@@ -16,7 +16,6 @@ from robustmix.calculus import Array, Dual
 from robustmix.estimators import res
 from robustmix.estimators.equations import Equations, RowTerms, spread, through_links
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.leverage import screen
 from robustmix.estimators.methods import METHODS, Method
 from robustmix.likelihoods.correlation import STRUCTURES, Independence, Marginal
 from robustmix.likelihoods.rows import Rows
@@ -134,10 +133,10 @@ def fit_gee(
         solution=solution,
         details={"rho": list(rho[:2]), "facts": {"Correlation": about}},
     )
-    if first.weights is None:
+    if first.screen is None:
         return estimate
     single = Equations(working, first.problem.rows, equations.function)
-    screened = screen(rows, first.settings["x_weights"])(rows)
+    screened = first.screen(rows)
     return replace(estimate, weights=res.row_weights(screened, single, solution.params)[0])
 
 

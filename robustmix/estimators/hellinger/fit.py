@@ -79,9 +79,9 @@ def _fit(
         replace(control, maxiter=None, tol=1e-5, diagnose=False),
         n_starts=n_starts,
     )
-    assert pilot.trust is not None and pilot.weights is not None
+    assert pilot.bad_leverage is not None and pilot.weights is not None
     # A row with wild covariates would claim to inform the fit, whatever its response.
-    heard = pilot.trust > 0
+    heard = ~pilot.bad_leverage
     rows = rows if heard.all() else rows[heard]
     problem = Problem.of(likelihood, rows)
     start = problem.working(pilot.problem.reported(pilot.solution.params))

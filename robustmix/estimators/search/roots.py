@@ -113,18 +113,20 @@ def search(
             )
 
     if rule == "robust":
-        found.sort(
-            key=lambda one: (
-                one.rank,
-                one.flaw is not None,
-                -_bounded_height(likelihood, sample, one),
-            )
-        )
+        found = by_bounded_height(likelihood, sample, found)
     else:
         found.sort(key=lambda one: (one.rank == 2, -one.solution.totals.value))
     if not found or found[0].rank == 2:
         raise NoSoundFit(_nothing_found(found, len(likelihood.families)))
     return found
+
+
+def by_bounded_height(likelihood: Likelihood, rows: Rows, found: list[Found]) -> list[Found]:
+    """Put the roots of robust equations in order, the sound ones first."""
+    return sorted(
+        found,
+        key=lambda one: (one.rank, one.flaw is not None, -_bounded_height(likelihood, rows, one)),
+    )
 
 
 def _bounded_height(likelihood: Likelihood, rows: Rows, found: Found) -> float:

@@ -11,7 +11,6 @@ from robustmix.calculus import Array
 from robustmix.estimators import res
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate, Latent
-from robustmix.estimators.leverage import screen
 from robustmix.estimators.methods import METHODS, Method
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.semiparametric.profile import Profiled, Smooth, W, at_curve, profiled_at
@@ -56,7 +55,7 @@ def fit_backfit(
     )
     pilot = METHODS[method].fit(_with_plain_zeros(likelihood, 1), rows, first, **options)
     level = float(special.expit(pilot.everything[-1]).clip(0.01, 0.99))
-    rows = screen(rows, pilot.settings.get("x_weights", "none"))(rows)
+    rows = rows if pilot.screen is None else pilot.screen(rows)
     problem = Problem.of(counts, _with_ones(rows, 0))
     equations = Equations(problem.likelihood, problem.rows, pilot.equations.function)
     start = problem.working(pilot.everything[:-1] if given is None else given)
@@ -153,8 +152,8 @@ def _concluded(
     if pilot.weights is None:
         return estimate
     weights, trust = res.row_weights(rows, equations, solution.params)
-    doubts = res.doubts(problem, solution.params) if control.diagnose else ()
-    return replace(estimate, weights=weights, trust=trust, misgivings=doubts)
+    estimate = replace(estimate, weights=weights, trust=trust, bad_leverage=pilot.bad_leverage)
+    return res.with_misfit(replace(estimate, choices=pilot.choices), control)
 
 
 def _backfitted(name: str) -> Method:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from robustmix.calculus import Array, Dual
-from robustmix.estimators import res
 from robustmix.estimators.equations import INDIRECT, Equations, spread, through_links
+from robustmix.estimators.robust_function import kept_by
 from robustmix.estimators.semiparametric.smoother import (
     Cells,
     LocalFit,
@@ -109,7 +109,7 @@ def profiled_at(
     rows, function = fixed.rows, fixed.function
     presence = rows.trust.get(MAIN, np.ones(len(rows)))
     if getattr(function, "psi", None) == "bisquare":  # a rejected row leaves the zero part too
-        presence = presence * np.minimum(res.kept_by(fixed, params) / _BELIEVED, 1.0)
+        presence = presence * np.minimum(kept_by(fixed, params) / _BELIEVED, 1.0)
     w, p0 = rows.extras[W], _chance_of_zero(fixed.likelihood, params, rows).value
     numbers = cell_numbers(w, p0, curve.grid)
     cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * presence)

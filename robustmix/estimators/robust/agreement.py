@@ -1,0 +1,209 @@
+"""Whether a group of rows with outlying covariates agrees with the fit to the other rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.problem import Problem
+from robustmix.estimators.robust.groups import OutlyingRows, Position
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, kept_by
+from robustmix.estimators.starts import PILOT_RIDGE, informative
+from robustmix.likelihoods.likelihood import CUTOFF
+from robustmix.likelihoods.rows import MAIN, Rows
+
+CONFLICT = 10.8  # the 0.1% point of a chi-square with one degree of freedom
+# Twice the log of the likelihood ratio for "the covariates are right", against "they are wrong and
+# the rows are ordinary": what a group needs if it is under suspicion, and what it needs otherwise.
+_CONFIRMED, _REFUTED = 7.0, -8.0
+# No model is exact, so in a large sample a test alone would drop every group. These are the squared
+# misfits, in standard deviations for each of its rows, that a group is always allowed.
+_MISFIT, _MISFIT_IF_ORDINARY = 1.0, 0.1
+_LONG_TAILS = 0.2  # so large a share of outlying rows are no scattered errors
+_DOMINANT = 4.0  # the factor by which it shrinks a standard error
+_BEYOND_CHECKING = 10.0  # residual standard deviations, in the others' prediction for it
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Working parameters, and the curvature that stands for the rows behind them."""
+
+    params: Array
+    curvature: Array
+
+    @classmethod
+    def solving(cls, equations: Equations, start: Array) -> "Fit":
+        solution = equations.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE)
+        return cls(solution.params, _positive(solution.totals.curvature))
+
+    @cached_property
+    def covariance(self) -> Array:
+        return np.linalg.inv(self.curvature)
+
+
+def admit_groups(
+    problem: Problem, equations: Equations, fit: Fit, outlying: OutlyingRows, checked: list[int]
+) -> tuple[Fit, list[int], list[int]]:
+    """Add each ``checked`` group in turn to a fit without them, if it agrees with the rows so far.
+
+    Return the new fit, the groups that are left out, and those that are isolated.
+    """
+    centre, isolated, evidences = mean_designs(equations.rows), set(), {}
+
+    def in_turn(fit: Fit, *, wary: bool) -> tuple[Fit, list[int]]:
+        out = list(checked)
+        for _ in range(2):  # a group that fails is tried again if others join after it
+            again = False
+            for j in list(out):
+                position = outlying.position(j, outlying.without(out))
+                isolated.update([j] * position.isolated)
+                own = equations.on(problem.rows[outlying.numbers == j])
+                both, evidence = _try(own, fit, position, centre)
+                evidences[j] = np.clip(evidence, _REFUTED, 2.0)  # no one group decides their sum
+                if both is not None and evidence >= _needed(problem, fit, both, position, wary):
+                    again |= out[0] != j
+                    fit = both
+                    out.remove(j)
+            if not again:
+                break
+        return fit, out
+
+    updated, dropped = in_turn(fit, wary=False)
+    # Wrong covariates in many directions can each pass, but together they flatten the slopes.
+    count = outlying.weights @ ~outlying.without(checked)
+    scattered = sum(evidences.values()) < min(_REFUTED - 1, -_MISFIT_IF_ORDINARY * count)
+    if scattered and len(checked) > 2 and count < _LONG_TAILS * outlying.weights.sum():
+        updated, dropped = in_turn(fit, wary=True)
+        dropped += [j for j in range(len(outlying.groups) + 1) if j not in checked]
+    if dropped != checked:
+        updated = Fit.solving(equations.on(problem.rows[outlying.without(dropped)]), updated.params)
+    return updated, dropped, sorted(isolated)
+
+
+def _try(
+    group: Equations, fit: Fit, position: Position, centre: Mapping[str, Array]
+) -> tuple[Fit | None, float]:
+    """Return the fit with a group added, or None if it is refuted; and the evidence for it.
+
+    It is refuted if it conflicts with the fit; or if its responses look like those of ordinary
+    rows, whose designs have the mean ``centre``, as they do when just the covariates are wrong.
+    """
+    if position.extrapolation > _BEYOND_CHECKING:
+        return None, 0.0
+    both, counted = _add(group, fit), informative(group.likelihood, group.rows)
+    believed = np.average(kept_by(group.on(counted), both.params), weights=counted.weights)
+    if not believed > OUTLIER_WEIGHT:
+        return None, _evidence(group, fit, fit, centre, 0.0)
+    kept = group.rows.reweighted(kept_by(group, both.params))
+    statistic, count = conflict(group.on(kept), fit, both), kept.weights.sum()
+    evidence = _evidence(group, fit, both, centre, statistic)
+    agrees = statistic < max(CONFLICT, _MISFIT * count)
+    agrees &= evidence > min(_REFUTED, -_MISFIT_IF_ORDINARY * count)
+    return both if agrees else None, evidence
+
+
+def _needed(problem: Problem, fit: Fit, both: Fit, position: Position, wary: bool) -> float:
+    """Return the evidence that a group needs, which is none unless it is under suspicion.
+
+    The other rows can say little of a group that would decide a coefficient alone. A ``wary`` fit,
+    which has found wrong covariates scattered about, suspects every group.
+    """
+    if position.isolated:
+        shrinkage = _shrinkage(problem, fit, both)
+        idle = shrinkage < 1.02 and position.extrapolation > 1  # as a zero far out can be
+        if (
+            shrinkage > _DOMINANT
+            or idle
+            or (position.against_correlations and position.leverage > 1)
+        ):
+            return _CONFIRMED
+    return _CONFIRMED / 2 if wary else -np.inf
+
+
+def conflict(group: Equations, without: Fit, both: Fit) -> float:
+    """Return Hausman's statistic for the group's mean predictor; of several, the largest.
+
+    That is (a'b1 - a'b0)^2 / (a'V0 a - a'V1 a), where a is the group's mean row, b0 and V0 are the
+    estimates and their covariance without the group, and b1 and V1 are those with it.
+    """
+    contrasts = _mean_rows(group, without.params)
+    before, after = (
+        np.einsum("ij,jk,ik->i", contrasts, fit.covariance, contrasts) for fit in (without, both)
+    )
+    moves = contrasts @ (both.params - without.params)
+    return float((moves**2 / np.maximum(before - after, 0.15 * before + 1e-300)).max())
+
+
+def _mean_rows(equations: Equations, params: Array) -> Array:
+    """Return the derivative of each linear predictor's mean over the rows."""
+    rows, predictors = equations.rows, equations.likelihood.predictors
+    contrasts = np.zeros((len(predictors), len(params)))
+    for contrast, predictor in zip(contrasts, predictors, strict=True):
+        for block in () if predictor.is_dispersion else predictor.blocks:
+            design = predictor.design(block, params, rows)
+            contrast[block.span] = np.average(design, axis=0, weights=rows.weights)
+    return contrasts
+
+
+def _add(group: Equations, fit: Fit) -> Fit:
+    """Update a fit by a group's rows.
+
+    A far prediction can be many residual deviations off though the rows are good, and bisquare
+    weights would then never see them. So first look along the prediction's own uncertainty.
+    """
+    weights, start = group.rows.weights, fit.params
+
+    def support(params: Array) -> float:
+        away = params - fit.params
+        kept = np.nan_to_num(kept_by(group, params))
+        return float(weights @ kept**1.5 - 3 * (away @ fit.curvature @ away) / CUTOFF**2)
+
+    if support(start) < 0.6 * weights.sum():
+        contrasts = _mean_rows(group, start)
+        for contrast, predictor in zip(contrasts, group.likelihood.predictors, strict=True):
+            if predictor.part == MAIN and contrast.any():
+                step = fit.covariance @ contrast
+                step /= np.sqrt(contrast @ step)
+                start = max((start + t * step for t in np.linspace(-3, 3, 19)), key=support)
+    solution = group.solve(start, maxiter=20, tol=1e-3, ridge=fit.curvature, centre=fit.params)
+    if not solution.totals.finite():
+        return Fit(np.full(len(start), np.nan), fit.curvature)
+    return Fit(solution.params, _positive(solution.totals.curvature))
+
+
+def _evidence(
+    group: Equations, fit: Fit, both: Fit, centre: Mapping[str, Array], statistic: float
+) -> float:
+    """Return twice the log-likelihood ratio of the group where it is, and moved to the centre."""
+    likelihood, rows = group.likelihood, group.rows.ungrouped()
+    own = mean_designs(rows)
+    moved = replace(rows, designs={p: x - own[p] + centre[p] for p, x in rows.designs.items()})
+    readings = ((both.params, rows), (fit.params, moved))
+    here, there = (likelihood.log_densities(*reading) for reading in readings)
+    # A response that is wrong on either reading says nothing, and no one row decides.
+    weights = np.maximum(*(kept_by(group.on(some), params) for params, some in readings))
+    gains = np.nan_to_num(here - there, nan=np.inf).clip(-(CUTOFF**2) / 2, CUTOFF**2 / 2)
+    away = both.params - fit.params
+    price = min(float(away @ fit.curvature @ away), statistic)  # what the other rows lose
+    return float(2 * (rows.weights * np.nan_to_num(weights)) @ gains - price)
+
+
+def mean_designs(rows: Rows) -> dict[str, Array]:
+    return {part: rows.weights @ x / rows.weights.sum() for part, x in rows.designs.items()}
+
+
+def _shrinkage(problem: Problem, without: Fit, both: Fit) -> float:
+    """Return the largest factor by which the group divides a coefficient's standard error."""
+    basis = problem.basis
+    before, after = (np.einsum("ij,jk,ik->i", basis, f.covariance, basis) for f in (without, both))
+    return float(np.sqrt((before / after).max()))
+
+
+def _positive(curvature: Array) -> Array:
+    if not np.isfinite(curvature).all():
+        return PILOT_RIDGE * np.eye(len(curvature))
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    return (vectors * np.maximum(np.abs(values), PILOT_RIDGE)) @ vectors.T

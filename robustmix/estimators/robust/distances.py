@@ -1,0 +1,143 @@
+"""Robust distances of the rows of the designs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.likelihoods.rows import Rows
+from robustmix.solvers.linear import factorise, weighted_quantile
+from robustmix.solvers.mcd import Scatter, mcd
+
+Column = tuple[str, int]  # a part, and a position in its design
+
+# An outlying row is only checked, not dropped, so these limits can be near.
+_JOINT_LEVEL = 0.995
+_SINGLE_LIMIT = 3.5  # spreads from a column's median
+_LEAST_BULK = 0.7  # of the rows are within each limit, however long the tails
+_MOST_TIED = 0.4  # a column with more of its rows at the median could make the MCD singular
+_FEW_VALUES = 6
+_ROWS_PER_COLUMN = 4  # that a scatter matrix needs
+_MCD_ROWS = 2000
+_NORMAL_MAD = 0.6745
+
+
+@dataclass(frozen=True)
+class Distances:
+    """How far out a row lies: jointly in the first ``joint`` columns, and singly in each.
+
+    A ``stepped`` column has few values, as a dose or a rating does. The rows that ``essential``
+    maps to anything but zero are never outlying: without them a coefficient is not identified.
+    """
+
+    columns: tuple[Column, ...]
+    medians: Array
+    spreads: Array
+    stepped: Array
+    joint: int
+    scatter: Scatter | None
+    limits: tuple[float, float] = (1.0, 1.0)  # what long tails multiply the usual two by
+    essential: Mapping[str, Array] | None = None
+
+    def standardised(self, rows: Rows) -> Array:
+        return (_values(self.columns, rows) - self.medians) / self.spreads
+
+    def whitened(self, standardised: Array) -> Array:
+        if self.scatter is None:
+            return standardised
+        own, others = np.split(standardised, [self.joint], axis=-1)
+        return np.concatenate([self.scatter.whiten(own), others], axis=-1)
+
+    def ratios(self, standardised: Array) -> tuple[Array, Array]:
+        """Return each row's joint distance and its largest single one, over their limits."""
+        single = np.abs(standardised).max(axis=1, initial=0.0) / (_SINGLE_LIMIT * self.limits[1])
+        if self.scatter is None:
+            return np.zeros(len(single)), single
+        squared = self.scatter.squared_distances(standardised[:, : self.joint])
+        return np.sqrt(squared / self.scatter.limit(_JOINT_LEVEL)) / self.limits[0], single
+
+    def outlyingness(self, rows: Rows) -> Array:
+        """Return a distance that is above 1 in the outlying rows."""
+        ratio = np.maximum(*self.ratios(self.standardised(rows)))
+        for part, contrasts in (self.essential or {}).items():
+            design = rows.designs[part]
+            noise = 1e-7 * (np.abs(design) @ np.abs(contrasts))
+            ratio[(np.abs(design @ contrasts) > noise + 1e-7).any(axis=1)] = 0.0
+        return ratio
+
+
+def learn_distances(rows: Rows, parts: list[str]) -> Distances:
+    """Estimate the bulk's centre and spread in every column that has over two values."""
+    columns = _varying_columns(rows, parts)
+    values, weights = _values(columns, rows).T, rows.weights
+    medians = weighted_quantile(values, weights, 0.5) if columns else np.zeros(0)
+    gaps = np.abs(values - medians[:, None])
+    tied = (gaps == 0) @ weights / weights.sum() > _MOST_TIED
+    # Ties at the median say nothing of the spread: a rare 1 among zeros is one spread away.
+    spreads = np.array([weighted_quantile(gap[gap > 0], weights[gap > 0], 0.5) for gap in gaps])
+    spreads = spreads / np.where(tied, 1.0, _NORMAL_MAD)
+    if columns:  # half of a spline's column can be all but zero
+        spreads = np.maximum(spreads, weighted_quantile(gaps, weights, _LEAST_BULK) / 1.5)
+    stepped = np.array([_has_few_values(column) for column in values], dtype=bool)
+    order, joint = np.argsort(tied | stepped, kind="stable"), int((~(tied | stepped)).sum())
+    if weights.sum() < _ROWS_PER_COLUMN * (joint + 1):
+        joint = 0
+    distances = Distances(
+        tuple(columns[j] for j in order),
+        medians[order],
+        spreads[order],
+        stepped[order],
+        joint,
+        None,
+    )
+    if joint:
+        some = _at_most(rows, max(_MCD_ROWS, 10 * joint))
+        scatter = mcd(distances.standardised(some)[:, :joint], some.weights)
+        distances = replace(distances, scatter=scatter)
+    ratios = np.array(distances.ratios(distances.standardised(rows)))
+    limits = np.maximum(weighted_quantile(ratios, weights, _LEAST_BULK) * (1 + 1e-9), 1.0)
+    bulk = (ratios <= limits[:, None]).all(axis=0)
+    essential = None if bulk.all() else _null_spaces(rows[bulk], parts)
+    return replace(distances, limits=tuple(limits), essential=essential)
+
+
+def _values(columns: tuple[Column, ...], rows: Rows) -> Array:
+    stacked = [rows.designs[part][:, position] for part, position in columns]
+    return np.array(stacked).reshape(len(columns), len(rows)).T
+
+
+def _varying_columns(rows: Rows, parts: list[str]) -> tuple[Column, ...]:
+    """Return the columns with over two values; one that several parts have, only once."""
+    distinct: dict[int, Column] = {}
+    for part in parts:
+        design = rows.designs[part]
+        between = (design > design.min(axis=0)) & (design < design.max(axis=0))
+        for position in np.flatnonzero(between.any(axis=0)):
+            distinct.setdefault(hash(design[:, position].tobytes()), (part, int(position)))
+    return tuple(distinct.values())
+
+
+def _has_few_values(column: Array) -> bool:
+    return len(np.unique(column[:200])) <= _FEW_VALUES and len(np.unique(column)) <= _FEW_VALUES
+
+
+def _at_most(rows: Rows, size: int) -> Rows:
+    if len(rows) <= 1.5 * size:
+        return rows
+    return rows[np.random.default_rng(len(rows)).choice(len(rows), size, replace=False)]
+
+
+def _null_spaces(bulk: Rows, parts: list[str]) -> dict[str, Array]:
+    """Return, for each design, the combinations of its columns that vanish in the bulk."""
+    spaces = {}
+    for part in parts:
+        design = bulk.designs[part]
+        dependent = factorise(design, bulk.weights).dependent
+        if dependent.size:
+            others = np.setdiff1d(np.arange(design.shape[1]), dependent)
+            sizes = np.linalg.norm(design[:, others], axis=0) + 1e-300
+            fit = np.linalg.lstsq(design[:, others] / sizes, design[:, dependent])[0]
+            spaces[part] = np.eye(design.shape[1])[:, dependent]
+            spaces[part][others] = -fit / sizes[:, None]
+    return spaces

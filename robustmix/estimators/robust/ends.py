@@ -1,0 +1,102 @@
+"""Outliers at one end of a covariate, which tilt a fit towards them until they look ordinary."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.robust.agreement import CONFLICT, Fit, conflict
+from robustmix.estimators.robust.distances import Column
+from robustmix.estimators.robust.misfit import pearson_residuals
+from robustmix.estimators.robust_function import kept_by
+from robustmix.estimators.starts import informative
+from robustmix.likelihoods.rows import MAIN, Rows
+
+_SHARES = 0.02, 0.25  # of the rows, that an end may have
+_LEAST_ROWS = 5
+_WORTH_A_REFIT = 3.3  # standard errors of the end's mean residual
+_MOST_WEIGHT = 0.5  # that the end's rows keep under the others' fit: 2.5 deviations off, or more
+
+
+@dataclass(frozen=True)
+class End:
+    """The rows whose ``column``, times ``side``, is above ``edge``."""
+
+    column: Column
+    side: int
+    edge: float
+
+    def values(self, rows: Rows) -> Array:
+        return self.side * rows.designs[self.column[0]][:, self.column[1]]
+
+    def holds(self, rows: Rows) -> Array:
+        return self.values(rows) > self.edge
+
+
+def find_end(
+    equations: Equations, fit: Fit, original: Rows, columns: tuple[Column, ...]
+) -> tuple[End, Fit] | None:
+    """Return an end whose rows the fit to the others rejects, and that fit.
+
+    ``original`` are the equations' rows with their designs as given.
+    """
+    rows = equations.rows
+    residuals = pearson_residuals(equations.likelihood, fit.params, rows)
+    residuals *= kept_by(equations, fit.params) > 0
+    scans = [
+        _scan(End(column, side, 0.0), original, residuals) for column in columns for side in (1, -1)
+    ]
+    statistic, end = max(scans, key=lambda scan: scan[0], default=(0.0, None))
+    if end is None or statistic < _WORTH_A_REFIT:
+        return None
+    without = Fit.solving(equations.on(rows[~end.holds(original)]), fit.params)
+    end = _widest_rejected(end, original, kept_by(equations, without.params))
+    if end is None:
+        return None
+    inside = end.holds(original)
+    without = Fit.solving(equations.on(rows[~inside]), without.params)
+    own = equations.on(informative(equations.likelihood, rows[inside]))
+    if np.average(kept_by(own, without.params), weights=own.rows.weights) > _MOST_WEIGHT:
+        return None
+    return (end, without) if conflict(own, without, fit) > CONFLICT else None
+
+
+def _cuts(end: End, rows: Rows) -> tuple[Array, Array, Array]:
+    """Return the order from the end inwards, the values, and the places where a cut may follow."""
+    values = end.values(rows)
+    order = np.argsort(-values)
+    values, counts = values[order], np.cumsum(rows.trusted_weights(MAIN)[order])
+    least, most = max(_SHARES[0] * counts[-1], _LEAST_ROWS), _SHARES[1] * counts[-1]
+    allowed = (values[:-1] > values[1:]) & (counts[:-1] >= least) & (counts[:-1] <= most)
+    return order, values, np.flatnonzero(allowed)
+
+
+def _scan(end: End, rows: Rows, residuals: Array) -> tuple[float, End]:
+    """Return the largest t statistic for a shift of the end, given a line in the column."""
+    order, values, cuts = _cuts(end, rows)
+    if not cuts.size:
+        return 0.0, end
+    weights, residuals = rows.trusted_weights(MAIN)[order], residuals[order]
+    total = weights.sum()
+    line = values - weights @ values / total
+    line /= np.sqrt(weights @ line**2)
+    residuals = residuals - weights @ residuals / total - line * (weights @ (line * residuals))
+    counts, sums, along = (np.cumsum(weights * own)[cuts] for own in (1.0, residuals, line))
+    variances = (counts - counts**2 / total - along**2) * (weights @ residuals**2) / total
+    statistics = np.abs(sums) / np.sqrt(np.maximum(variances, 1e-300))
+    best = np.argmax(statistics)
+    return float(statistics[best]), _cut_after(end, values, cuts[best])
+
+
+def _widest_rejected(end: End, rows: Rows, kept: Array) -> End | None:
+    """Move the edge to where the weights change from low to high."""
+    order, values, cuts = _cuts(end, rows)
+    # A zero may be structural, and so says nothing against the end.
+    shortfall = (0.6 - kept) * ((rows.y != 0) | (kept < 0.6))
+    gains = np.cumsum((rows.weights * shortfall)[order])[cuts]
+    return _cut_after(end, values, cuts[np.argmax(gains)]) if gains.max() > 0 else None
+
+
+def _cut_after(end: End, values: Array, place: int) -> End:
+    return End(end.column, end.side, float(values[place] + values[place + 1]) / 2)

@@ -1,0 +1,57 @@
+"""The rows that a robust fit leaves out whatever their weights, as a rule for any rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.robust.distances import Distances
+from robustmix.estimators.robust.ends import End
+from robustmix.estimators.robust.groups import Group, group_numbers
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, kept_by
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """``dropped`` and ``isolated`` number some of the ``groups``; ``centre`` is the bulk's mean."""
+
+    distances: Distances
+    groups: list[Group]
+    dropped: list[int]
+    isolated: list[int]
+    centre: Mapping[str, Array]
+    ends: list[End]
+
+    def __bool__(self) -> bool:
+        return bool(self.dropped or self.ends)
+
+    def __call__(self, rows: Rows) -> Rows:
+        """Give rows their leverage weights: 0 if they are left out, and otherwise 1."""
+        out = [end.holds(rows) for end in self.ends]
+        if self.dropped:
+            out.append(np.isin(self._numbers(rows), self.dropped))
+        # One weight for all parts: a wrong covariate in either spoils the row's posterior.
+        parts = [part for part in (MAIN, MIXING) if part in rows.designs]
+        return replace(rows, trust=dict.fromkeys(parts, 1.0 - np.any(out, axis=0))) if out else rows
+
+    def blames_covariates(self, equations: Equations, params: Array, weights: Array) -> Array:
+        """Mark the rejected rows whose covariates, and not their responses, are the likely cause.
+
+        They are outlying, and either isolated or with a response that would suit an average row.
+        """
+        blamed, rejected = np.zeros(len(weights), bool), np.flatnonzero(weights < OUTLIER_WEIGHT)
+        if rejected.size:
+            rows = equations.rows[rejected].ungrouped()
+            numbers = self._numbers(rows)
+            designs = {part: np.tile(mean, (len(rows), 1)) for part, mean in self.centre.items()}
+            central = kept_by(equations.on(replace(rows, designs=designs)), params)
+            explained = (central >= OUTLIER_WEIGHT) | np.isin(numbers, self.isolated)
+            blamed[rejected] = (numbers >= 0) & explained
+        return blamed
+
+    def _numbers(self, rows: Rows) -> Array:
+        return rows.ungrouped().stack(partial(group_numbers, self.distances, self.groups))

@@ -1,0 +1,134 @@
+"""Signs that the family does not suit the bulk of the rows, which biases a robust fit."""
+
+from functools import partial
+
+import numpy as np
+
+from robustmix.calculus import Array, Dual, Jet
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.psi import Bisquare
+from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
+from robustmix.estimators.starts import pilot_rows
+from robustmix.families.base import THETA, Family, Point
+from robustmix.families.table import Table
+from robustmix.likelihoods.likelihood import Likelihood, State
+from robustmix.likelihoods.rows import Rows
+
+_SIGNIFICANT = 3.0  # standard errors; more where the counts are large, and the bias is small
+_MATERIAL = 0.1  # of the variance that the family allows
+
+
+def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> tuple[str, ...]:
+    """Object to a great loss of weight; or else, if ``sensitive``, to overdispersion."""
+    likelihood = equations.likelihood
+    rows = pilot_rows(likelihood, equations.rows, np.random.default_rng(0))
+    name, lost = likelihood.family.name, _lost_weight(equations.on(rows), params)
+    advice = {
+        "poisson": "the counts are overdispersed: try family='negbin'",
+        "binomial": "the counts are overdispersed, or a covariate is missing",
+    }.get(name, "the family does not suit the response")
+    if lost:
+        return (
+            f"The robust fit distrusts far more than the {name} family predicts: {lost:.0%} of the "
+            f"expected weight is lost. Unless that many rows are really bad (see outliers()), "
+            f"{advice}.",
+        )
+    z = overdispersion(equations.on(rows), params) if sensitive else None
+    if z is None:
+        return ()
+    cure = "Try family='negbin'" if name == "poisson" else "Look for a missing covariate"
+    return (
+        f"The counts are overdispersed for the {name} family, even without the outliers "
+        f"(z = {z:.1f}). The robust fit takes the long tail for outliers, so its means are "
+        f"biased. {cure}, or use method='ml' with cov_type='HC3'.",
+    )
+
+
+def _lost_weight(equations: Equations, params: Array) -> float:
+    """Return the share of the expected bisquare weight that is lost, if that is far too much."""
+    likelihood, bisquare = equations.likelihood, Bisquare(DEFAULT_TUNING["bisquare"])
+
+    def weights(rows: Rows) -> tuple[float, float]:
+        density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
+        seen = expected = 0.0
+        for state, posterior in zip(density.states, density.posteriors, strict=True):
+            if state is not None:
+                bounded = bisquare(rows.y, state)
+                seen += rows.weights @ (posterior * bounded.weight)
+                expected += rows.weights @ (posterior * bounded.expected_presence.value)
+        return seen, expected
+
+    seen, expected = equations.rows.sum(weights)
+    # A family with a dispersion absorbs overdispersion, so its losses are mostly real outliers.
+    tolerable = 0.35 if likelihood.family.dispersion else 0.12
+    if expected - seen < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):
+        return 0.0
+    return float(1 - seen / expected)
+
+
+def overdispersion(equations: Equations, params: Array) -> float | None:
+    """Return the z of a robust test for overdispersion, if that is significant and material.
+
+    With s the score of the mean, h = s^2 + s' is the score for the variance of a random intercept
+    (Dean, 1992). The test sums u (h - E(u h) / E(u)), where u is the bisquare weight.
+    """
+    likelihood, rows, function = equations.likelihood, equations.rows, equations.function
+    name = likelihood.family.name
+    if not (
+        name == "poisson"
+        or (name == "binomial" and rows.trials is not None and rows.trials.max() > 1)
+    ):
+        return None
+    assert isinstance(function, RobustFunction)
+    table = Table(partial(_expectations, likelihood.family, function.bisquare), 0.0)
+    density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
+    terms, slopes, largeness = np.zeros((3, len(rows)))
+    for state, posterior in zip(density.states, density.posteriors, strict=True):
+        if state is not None:
+            centre, slope, information = (own.value for own in table(state.at.theta, rows.trials))
+            weight = function.bisquare.weights(rows.y, state)
+            excess = np.where(weight > 0, _second_score(state.log_density) - centre, 0.0)
+            terms += posterior * weight * excess / (1 + information)
+            slopes += posterior * (weight > 0) * slope / (1 + information) / (information + 1e-12)
+            largeness += np.minimum(information / 5, 1.0) / len(likelihood.families)
+    # What the estimated parameters can absorb is no part of the test's variance.
+    roots, functions = np.sqrt(rows.weights), equations.contributions(params)
+    fitted = functions @ np.linalg.lstsq(functions * roots[:, None], terms * roots)[0]
+    total = rows.weights @ (terms - fitted)
+    z = total / np.sqrt(rows.weights @ (terms - fitted) ** 2 + 1e-300)
+    significant = z > _SIGNIFICANT + np.average(largeness, weights=rows.weights)
+    return float(z) if significant and total > _MATERIAL * (rows.weights @ slopes) else None
+
+
+def pearson_residuals(likelihood: Likelihood, params: Array, rows: Rows) -> Array:
+    """Return each row's residuals about the components, clipped and weighted by its posteriors."""
+
+    def of_block(some: Rows) -> Array:
+        density = likelihood.density(likelihood.predict(params, some), some, resistant=True)
+        total = np.zeros(len(some))
+        for state, posterior in zip(density.states, density.posteriors, strict=True):
+            if state is not None:
+                moments = state.family.moments(state.at)
+                pearson = (some.y - moments.mean.value) / np.sqrt(moments.variance.value)
+                total += posterior * np.nan_to_num(pearson).clip(-3.0, 3.0)
+        return total
+
+    return rows.stack(of_block)
+
+
+def _second_score(log_density: Jet) -> Array:
+    return log_density.gradient[THETA] ** 2 + log_density.hessian[THETA, THETA]
+
+
+def _expectations(family: Family, bisquare: Bisquare, at: Point) -> list[Dual]:
+    """Return h's centre, the test's slope in the random variance, and the mean's information."""
+    nodes = family.nodes(at)
+    weight = bisquare.weights(nodes.y, State(family, (), at[:, None], nodes.log_density))
+    second, score = _second_score(nodes.log_density), nodes.log_density.gradient[THETA]
+    mass = nodes.probability * weight
+    centre = (mass * second).sum(axis=1) / (mass.sum(axis=1) + 1e-12)
+    information = (nodes.probability * score**2).sum(axis=1)
+    # A shift of the mean explains part of h, and the fit makes that shift.
+    skew = (nodes.probability * second * score).sum(axis=1) / (information + 1e-300)
+    slope = (mass * (second - centre[:, None]) * (second - skew[:, None] * score)).sum(axis=1) / 2
+    return [Dual(centre), Dual(slope), Dual(information)]

@@ -1,0 +1,134 @@
+"""The preliminary fits, to a sample of the rows, that settle a robust fit's choices.
+
+1. Fit the bulk of the covariates, with the usual bisquare constant and a strict one, and choose.
+2. Add each group of outlying covariates, the nearest first, if it agrees with the rows so far.
+3. Leave out an end of a covariate whose rows the others reject.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.estimate import Choices, Control
+from robustmix.estimators.problem import Problem, positions_in_use
+from robustmix.estimators.robust import strictness
+from robustmix.estimators.robust.agreement import Fit, admit_groups, mean_designs
+from robustmix.estimators.robust.ends import End, find_end
+from robustmix.estimators.robust.exclusion import Exclusion
+from robustmix.estimators.robust.groups import OutlyingRows
+from robustmix.estimators.robust.rivals import Rivals, choose_root
+from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction, polish
+from robustmix.estimators.search.roots import Found, search
+from robustmix.estimators.starts import pilot_rows, resistant_start
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.rows import Rows
+
+_MOST_ENDS = 2
+_MANY_PARAMETERS = 11 / 12  # a shrinkage
+_POSITION = "position"
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """``start`` and the roots in ``rivals`` are working parameters of ``problem``."""
+
+    problem: Problem
+    function: RobustFunction
+    start: Array
+    exclusion: Exclusion
+    choices: Choices
+    rivals: Rivals
+
+    def roots_for(self, problem: Problem) -> list[Found]:
+        """Return a mixture's roots in another problem's working parameters."""
+
+        def carried(one: Found) -> Found:
+            params = problem.working(self.problem.reported(one.solution.params))
+            return replace(one, solution=replace(one.solution, params=params), on_all_rows=False)
+
+        return [carried(one) for one in self.rivals.found]
+
+
+def run_pilot(
+    whole: Problem,
+    likelihood: Likelihood,
+    rows: Rows,
+    control: Control,
+    *,
+    n_starts: int | None,
+    tuning: float | None,
+    screens: bool,
+) -> Pilot:
+    """Choose the bisquare's ``tuning`` if it is None; if it ``screens``, the rows to leave out."""
+    original = _sample(whole, rows, control)
+    # Residuals are smaller than errors, by a factor that every test and cut-off must allow for.
+    shrinkage = max(1 - likelihood.size / original.weights.sum(), 1 / 3)
+    original = original.reweighted(np.full(1, shrinkage))
+    outlying = OutlyingRows.of(original, [] if likelihood.main.curve else list(rows.designs))
+    bulk, checked = outlying.numbers < 0, outlying.influential() if screens else []
+    problem = Problem.of(likelihood, original, 1.0 * bulk)
+
+    usual = DEFAULT_TUNING["bisquare"]
+    usual = usual if shrinkage > _MANY_PARAMETERS else round(usual / np.sqrt(shrinkage), 1)
+    function = RobustFunction.sided(tuning or usual, tuning or usual)
+    equations = Equations(problem.likelihood, problem.rows[outlying.without(checked)], function)
+    start, found = _start(replace(problem, rows=problem.rows[bulk]), equations, control, n_starts)
+    rivals = choose_root(problem, equations, found, control) if found else Rivals([])
+    start = rivals.found[0].solution.params if found else start
+    is_strict = tuning is not None and tuning <= strictness.STRICT
+    fit = strictness.strict_fit(equations, start) if is_strict else Fit.solving(equations, start)
+    switched = strictness.stricter(equations, fit, start, shrinkage) if tuning is None else None
+    equations, fit = switched or (equations, fit)
+
+    dropped, isolated, ends = list[int](), list[int](), list[End]()
+    if checked:
+        fit, dropped, isolated = admit_groups(problem, equations, fit, outlying, checked)
+    used = outlying.without(dropped)
+    while screens and len(ends) < _MOST_ENDS:
+        own = equations.on(problem.rows[used])
+        if (finding := find_end(own, fit, original[used], outlying.distances.columns)) is None:
+            break
+        ends.append(finding[0])
+        used, fit = used & ~finding[0].holds(original), finding[1]
+
+    centre, chosen = mean_designs(original[bulk]), equations.function
+    assert isinstance(chosen, RobustFunction)
+    exclusion = Exclusion(outlying.distances, outlying.groups, dropped, isolated, centre, ends)
+    choices = Choices(
+        tuning=chosen.tuning if tuning is None else None,
+        is_strict=switched is not None,
+        screens=screens,
+        kept_leverage=bool(set(checked) - set(dropped)),
+        ends=tuple((*end.column, end.side, end.side * end.edge) for end in ends),
+        about_roots=rivals.remark,
+    )
+    return Pilot(problem, chosen, fit.params, exclusion, choices, rivals)
+
+
+def _sample(whole: Problem, rows: Rows, control: Control) -> Rows:
+    """Draw rows by leverage. They have their designs as given, and weigh what they are worth."""
+    in_use = positions_in_use(rows)
+    positions = np.arange(len(rows)) if in_use is None else in_use
+    numbered = replace(whole.rows, extras={_POSITION: positions}, covariates=())
+    drawn = pilot_rows(whole.likelihood, numbered, control.rng())
+    weights = drawn.weights
+    if len(drawn) < len(numbered) or rows.whole is not None:
+        weights = weights * min(weights.sum() / (weights @ weights), 1.0)  # Kish's effective size
+    weights = np.maximum(weights, 1e-12)  # an influence function adds rows that weigh nothing
+    return replace(replace(rows, covariates=())[drawn.extras[_POSITION]], weights=weights)
+
+
+def _start(
+    bulk: Problem, equations: Equations, control: Control, n_starts: int | None
+) -> tuple[Array, list[Found]]:
+    if control.start is not None:
+        return bulk.working(control.start), []
+    if len(bulk.likelihood.families) == 1:
+        return resistant_start(bulk.likelihood, bulk.rows, n_starts, control.rng()), []
+    assert isinstance(equations.function, RobustFunction)
+    solve = partial(polish, bulk.likelihood, equations.function, 1e-6)
+    found = search(bulk, control, n_starts, "robust", solve)
+    return found[0].solution.params, found

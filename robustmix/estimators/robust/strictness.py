@@ -1,0 +1,175 @@
+"""The choice between the usual bisquare constant and a stricter one.
+
+Outliers that are not far out make a dispersion swell, or a slope flatten, until they look ordinary.
+The stricter fit still rejects them, and so the two fits differ.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations
+from robustmix.estimators.robust.agreement import Fit
+from robustmix.estimators.robust.misfit import overdispersion, pearson_residuals
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, kept_by
+from robustmix.estimators.starts import PILOT_RIDGE, informative
+from robustmix.likelihoods.rows import MAIN
+from robustmix.solvers.linear import ridge_solve, weighted_quantile
+
+STRICT = 3.0
+_ONE_SIDED = 2.7  # strictness on one side costs less, so there can be more of it
+_TRIMMED = 0.3  # of the rows, for the strict fit's start
+# The variance of the fits' difference on clean data, over that of the usual fit; and the least
+# squared difference that matters, in standard deviations of one row.
+_FOR_MEANS, _FOR_DISPERSIONS = (0.13, 0.004), (0.5, 0.05)
+_LEVEL = 0.01
+_TAILS, _MOST_REJECTED = 0.01, 0.45  # the shares that a strict fit rejects: of clean rows; at most
+_OTHER_SIDE = 0.2  # of the rejected rows
+_DOUBTED = 0.36  # the weight of a row that is 1.9 deviations off
+_HEAP, _GAP = 0.9, 1.5  # rejected rows, over those that are doubted but not rejected
+_FLIPPED = 2.0, 1.2  # the z of flipped labels: alone, and if the fits differ too
+_LEAST_SHIFT = 0.7  # of the surest rows' log odds
+_MOST_VARIANCE, _SURELY_FLIPPED = 15, 3.0  # see `_short_of_separation`; and the z that allows it
+
+
+def stricter(
+    usual: Equations, fit: Fit, start: Array, shrinkage: float
+) -> tuple[Equations, Fit] | None:
+    """Return stricter equations and their solution, if the ``usual`` ones' ``fit`` is misled.
+
+    ``shrinkage`` is the residuals' variance over the errors'.
+    """
+    assert isinstance(usual.function, RobustFunction)
+    both, one = (round(c / shrinkage, 1) for c in (STRICT, _ONE_SIDED))
+    strict = replace(usual, function=RobustFunction.sided(both, both))
+    own = strict_fit(strict, start)
+    biased, swollen = _differences(fit, own, strict)
+    if _is_binary(usual):
+        z = _flipped_labels(usual, fit.params)
+        most = _MOST_VARIANCE * max(z / _SURELY_FLIPPED, 0.5) ** 4
+        return _short_of_separation(usual, fit, own, both, most) if z > _FLIPPED[biased] else None
+    side = _side_of_outliers(strict, own.params, biased) if biased or swollen else None
+    if not side:
+        return None if side is None else (strict, own)
+    constants = (one, usual.function.tuning)[::side]
+    strict = replace(usual, function=RobustFunction.sided(*constants))
+    return strict, Fit.solving(strict, own.params)
+
+
+def strict_fit(equations: Equations, start: Array) -> Fit:
+    """Solve from a dispersion that is too small, so as to reach the root with the smallest."""
+    likelihood, rows = equations.likelihood, equations.rows
+    if likelihood.family.dispersion and len(likelihood.families) == 1:
+        share = _TRIMMED * min(_rows_per_parameter(equations, start) / 50, 1.0)
+        counted = (rows.y != 0) | (not likelihood.has_point_mass)
+        weights, rough = (
+            rows.weights[counted],
+            likelihood.family.parent.rough_theta(rows.y, rows.trials),
+        )
+        for _ in range(2):
+            # These residuals do not depend on a dispersion that may have swollen.
+            residuals = rough - likelihood.main(start, rows).value
+            distances = np.abs(residuals - weighted_quantile(residuals[counted], weights, 0.5))
+            near = distances <= weighted_quantile(distances[counted], weights, 1 - share)
+            nearest = Equations(likelihood, rows[near | ~counted])
+            start = nearest.solve(start, maxiter=4, tol=1.0, ridge=PILOT_RIDGE).params
+    return Fit.solving(equations, start)
+
+
+def _differences(usual: Fit, strict: Fit, equations: Equations) -> tuple[bool, bool]:
+    """Say whether the means, and the dispersions, differ by more than chance and enough to matter.
+
+    The statistic is d' V^-1 d, with d the difference and V the usual fit's inverse curvature.
+    """
+    difference, spare = usual.params - strict.params, _rows_per_parameter(equations, usual.params)
+    is_mean, is_dispersion = np.zeros((2, len(difference)), dtype=bool)
+    for predictor in equations.likelihood.predictors:
+        for block in predictor.blocks if predictor.part == MAIN else ():
+            (is_dispersion if predictor.is_dispersion else is_mean)[block.span] = True
+    # With few rows, redescending equations are far from linear.
+    inflation = 1 + 20 / spare + 2 * (20 / spare) ** 2
+
+    def is_large(own: Array, noise: float, material: float) -> bool:
+        if not own.any():
+            return False
+        covariance = usual.covariance[np.ix_(own, own)]
+        statistic = difference[own] @ np.linalg.solve(covariance, difference[own])
+        chance = noise * special.chdtri(own.sum(), _LEVEL) * inflation
+        return bool(statistic > max(chance, material * equations.rows.weights.sum()))
+
+    return is_large(is_mean, *_FOR_MEANS), is_large(is_dispersion, *_FOR_DISPERSIONS)
+
+
+def _side_of_outliers(equations: Equations, params: Array, biased: bool) -> int | None:
+    """Return 1 if the rejected rows are above their means, -1 below, 0 both; None if mere tails.
+
+    A tail thins out steadily. Outliers come after a gap; or, if they have ``biased`` the means, at
+    least heap up on one side. With long tails the family is wrong, and strictness only wastes rows.
+    """
+    likelihood = equations.likelihood
+    rows = informative(likelihood, equations.rows)
+    kept, shares = kept_by(equations.on(rows), params), rows.weights / rows.weights.sum()
+    rejected = shares * (kept < OUTLIER_WEIGHT / 2)
+    by_chance = _TAILS + 3 * np.sqrt(_TAILS / rows.weights.sum())
+    if not by_chance < rejected.sum() < _MOST_REJECTED:
+        return None
+    if likelihood.family.dispersion is None:
+        return 0 if overdispersion(equations, params) is None else None
+    doubted = shares * (kept < _DOUBTED) - rejected
+    signs = np.sign(pearson_residuals(likelihood, params, rows))
+    side = 1 if rejected @ signs > 0 else -1
+    own = signs == side
+    one_sided = rejected @ own > (1 - _OTHER_SIDE) * rejected.sum()
+    heaped = biased and one_sided and rejected @ own > _HEAP * (doubted @ own)
+    return side * bool(one_sided) if heaped or rejected.sum() > _GAP * doubted.sum() else None
+
+
+def _is_binary(equations: Equations) -> bool:
+    likelihood, trials = equations.likelihood, equations.rows.trials
+    single = len(likelihood.components) == 1 and (trials is None or trials.max() == 1)
+    return likelihood.family.name == "binomial" and single
+
+
+def _flipped_labels(equations: Equations, params: Array) -> float:
+    """Return the z by which the surest quarter of 0/1 responses are wrong too often, if material.
+
+    This is the score test for a shift of those rows, like Stukel's (1988) for a link's tails. It
+    finds flipped labels that have flattened even the strict fit.
+    """
+    rows = equations.rows[kept_by(equations, params) > OUTLIER_WEIGHT]
+    log_odds = equations.likelihood.main(params, rows)
+    chance, sureness = special.expit(log_odds.value), np.abs(log_odds.value)
+    shift = -np.sign(log_odds.value) * (sureness > weighted_quantile(sureness, rows.weights, 0.75))
+    information = rows.weights * chance * (1 - chance)
+    design = rows.design(MAIN) * np.reshape(
+        1.0 if log_odds.slope is None else log_odds.slope, (-1, 1)
+    )
+    shift -= design @ ridge_solve(design, shift, information)
+    # With a continuity correction: on clean data few of these labels are wrong.
+    score, variance = rows.weights @ (shift * (rows.y - chance)) - 0.5, information @ shift**2
+    return float(score / np.sqrt(variance)) if score > _LEAST_SHIFT * variance > 0 else 0.0
+
+
+def _short_of_separation(
+    usual: Equations, fit: Fit, strict: Fit, tuning: float, most: float
+) -> tuple[Equations, Fit]:
+    """Loosen a strict fit until its variance is at ``most`` that many times the usual fit's.
+
+    Rejecting every wrong label would leave separation, at a cost that only strong evidence repays.
+    """
+    for own in (tuning, tuning + 0.5, tuning + 1):
+        equations = replace(usual, function=RobustFunction.sided(own, own))
+        strict = strict if own == tuning else Fit.solving(equations, fit.params)
+        if np.trace(strict.covariance) < most * np.trace(fit.covariance):
+            break
+    return equations, strict
+
+
+def _rows_per_parameter(equations: Equations, params: Array) -> float:
+    """Return that ratio for the smallest component, whose few rows could be fitted exactly."""
+    likelihood, rows = equations.likelihood, equations.rows
+    sizes = rows.weights @ likelihood.posteriors(params, rows)[:, : len(likelihood.families)]
+    span = likelihood.main.blocks[0].span
+    return float(np.nan_to_num(sizes.min()) / (span.stop - span.start + 1) + 1e-3)
