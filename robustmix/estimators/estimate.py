@@ -66,6 +66,7 @@ class Choices:
     """
 
     tuning: float | None
+    near_outliers: bool
     is_strict: bool
     screens: bool
     kept_leverage: bool

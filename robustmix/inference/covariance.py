@@ -80,7 +80,8 @@ def covariance(
             root = _at_least_model(equations, root, inverse_root)
     jacobian = estimate.problem.jacobian(params)
     held = np.abs(flat[~jacobian.any(axis=0)]).max(axis=0, initial=0) > 0.99  # no boundary
-    flat = flat[:, ~held] * FLAT_DEVIATION
+    # Rounding error must not count beside the tiny errors of an exact fit.
+    flat = np.where(np.abs(flat) > 1e-10, flat, 0.0)[:, ~held] * FLAT_DEVIATION
     by_model = Covariance(jacobian @ inverse_root, jacobian @ flat)
     if estimate.pinned is not None:
         sizes = FLAT_DEVIATION * np.linalg.norm(jacobian @ root, axis=1) + 1e-150

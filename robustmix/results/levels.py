@@ -12,7 +12,7 @@ from robustmix.likelihoods.rows import Rows
 from robustmix.results.specification import Specification
 from robustmix.solvers.blocks import add_up
 
-_LOST_SHARE = 0.25
+_LOST_SHARE, _MANY_LOST = 0.25, 10
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,11 @@ class Level:
     def loses_much(self, everything: "Level") -> bool:
         """Say whether the level loses a quarter of its rows, and clearly more than the others."""
         (total, lost), (other_total, other_lost) = self.rows, everything.rows - self.rows
-        share = max(_LOST_SHARE, 1.5 * other_lost / max(other_total, 1.0))
-        return bool(lost >= max(share * total, min(2.0, total / 2)) > 0)
+        others = other_lost / max(other_total, 1.0)
+        share = max(_LOST_SHARE, 1.5 * others)
+        # If most of a level is wrong, the rejected rows are the few that are right.
+        stands_out = lost >= max(_MANY_LOST, total * max(0.1, 5 * others))
+        return bool(stands_out or lost >= max(share * total, min(2.0, total / 2)) > 0)
 
 
 @dataclass(frozen=True)

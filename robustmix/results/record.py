@@ -138,15 +138,13 @@ def _complaints(
     """Return the warnings about the estimates themselves."""
     solution, everything, choices = estimate.solution, estimate.everything, estimate.choices
     misgivings = [*estimate.misgivings, *spec.likelihood.caveats(everything, spec.rows)]
-    erased = thin = False
+    counts = None if choices is None else counts
     if choices is not None and counts is not None:
         errors = uncertainty.deviations(np.eye(len(spec.names)))
         z = everything[: len(errors)] / errors
         misgivings += robust_report.decision_warnings(spec, choices, counts)
         misgivings += robust_report.depleted_levels(counts)
         misgivings += robust_report.thin_counts(spec, counts, z, at_boundary=np.inf in errors)
-        erased = any(level.loses_all for level in (counts.everything, *counts.levels))
-        thin = robust_report.is_thin(spec, counts)
 
     complaints: list[tuple[str, type[Warning]]] = []
     if not solution.converged:
@@ -155,7 +153,7 @@ def _complaints(
     if estimate.flaw:
         complaints.append((estimate.flaw, BoundaryWarning))
     elif solution.converged and uncertainty.flat.size:
-        message = _at_boundary(spec, everything, uncertainty, estimate.details, erased, thin)
+        message = _at_boundary(spec, everything, uncertainty, estimate.details, counts)
         complaints.append((message, BoundaryWarning))
     return complaints + [(message, MisfitWarning) for message in misgivings]
 
@@ -228,10 +226,11 @@ def _at_boundary(
     params: Array,
     uncertainty: Covariance,
     details: Mapping[str, Any],
-    erased: bool,
-    thin: bool,
+    counts: Tally | None,
 ) -> str:
-    """Rejected rows may have ``erased`` a level's events, and nonzero counts may be ``thin``."""
+    """Name what ran off and why. ``counts`` are those of a robust fit's rejected rows."""
+    erased = counts and any(level.loses_all for level in (counts.everything, *counts.levels))
+    thin = counts and robust_report.is_thin(spec, counts)
     unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
     findings, separated = list(details.get("boundaries", ())), []
     for part, positions in spec.located_parts():
@@ -270,6 +269,8 @@ def _at_boundary(
             f"The data give no finite estimate of {listing(separated)} (separation): some rows are "
             "predicted with certainty, or say nothing about a part. A model with those levels "
             "merged, or without the term in that part, is simpler."
+            + " The rejected rows may be the cause: see outliers()."
+            * bool(counts and counts.rejected)
         )
     return " ".join(
         [

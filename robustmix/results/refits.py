@@ -83,7 +83,12 @@ def run_bootstrap(fit: Fit, kind: str | None, plan: Plan) -> Bootstrap:
             "The fit has cluster errors, and a parametric bootstrap would treat its rows as "
             "independent. Use kind='cases', which resamples the clusters."
         )
-    outcomes = np.array(plan.run(bootstrap.estimates(fitted(*fit), kind)))
+    source = fitted(*fit)
+    if kind == "parametric" and record.trust is not None and record.weights is not None:
+        # A response drawn at wrong covariates would agree with the fit, and seem to inform it.
+        left_out = (record.trust == 0) | ((record.weights == 0) & ("chosen" in record.details))
+        source = replace(source, rows=source.rows[~left_out])
+    outcomes = np.array(plan.run(bootstrap.estimates(source, kind)))
     if outcomes[:, -1].any():
         warn(
             f"In {plural(outcomes[:, -1].sum(), 'bootstrap refit')} a coefficient ran off to "

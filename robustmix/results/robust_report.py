@@ -47,6 +47,12 @@ def decision_warnings(spec: Specification, choices: Choices, tally: Tally) -> It
             "outliers(), and compare with tuning=4.685. If they are real, the family's tail is "
             "too short."
         )
+    elif choices.near_outliers:
+        yield (
+            "The surest rows have the other outcome more often than the model allows, as flipped "
+            "labels or a wrong link would cause. Rejecting them would leave separation, so the fit "
+            "keeps them, and its slopes may be too flat. Check the rows of lowest weight."
+        )
     share = tally.for_covariates / spec.description.nobs
     if (
         choices.screens
@@ -63,7 +69,7 @@ def depleted_levels(tally: Tally) -> list[str]:
     """Name the levels whose estimates the rejected rows decide."""
     losses = [loss for level in tally.levels if (loss := _loss(level, tally.everything))]
     if not losses and tally.everything.loses_all:
-        losses = [f"the data lose all their {tally.everything.loses_all}"]
+        return [f"The fit rejects all the {tally.everything.loses_all}: see outliers()."]
     if not losses:
         return []
     more = f"; and so do {len(losses) - _MOST_NAMED} more levels" * (len(losses) > _MOST_NAMED)

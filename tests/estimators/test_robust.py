@@ -337,3 +337,67 @@ def test_fits_that_are_spelt_out_keep_their_released_coefficients(case):
         "huber": {"method": "robust", "psi": "huber", "tuning": 1.345, "x_weights": "hat"},
     }[name]
     assert_allclose(build(kind, family, data).fit(**options).params, PUBLISHED[case], atol=1e-6)
+
+
+def with_wrong_covariates(n=400, count=8, value=30.0):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=n)})
+    data["y"] = 1 + 0.5 * data.x + rng.normal(size=n)
+    data.loc[: count - 1, "x"] = value
+    return data
+
+
+def test_a_parametric_bootstrap_draws_nothing_at_wrong_covariates():
+    result = rmf.glm("y ~ x", with_wrong_covariates()).fit("robust")
+    assert result.bootstrap(60).bse.x == pytest.approx(result.bse.x, rel=0.3)
+
+
+def test_small_fractional_weights_leave_the_checks_as_strong():
+    data = with_wrong_covariates(200, 10, 8.0).assign(w=0.1)
+    expected = rmf.glm("y ~ x", data).fit("robust")
+    assert_allclose(rmf.glm("y ~ x", data, freq_weights="w").fit("robust").params, expected.params)
+
+
+def test_a_code_beyond_the_scale_of_a_rating_is_set_aside():
+    rng = np.random.default_rng(0)
+    rating = rng.integers(1, 6, 400)
+    data = {
+        "y": 0.3 * rating + rng.normal(size=400),
+        "rating": np.where(np.arange(400) < 20, 9, rating),
+    }
+    assert set(rmf.glm("y ~ rating", data).fit("robust").outliers().index) >= set(range(20))
+
+
+def test_a_polynomial_in_a_skewed_covariate_keeps_its_tail():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = {"x": rng.lognormal(size=400), "y": rng.poisson(3, 400)}
+        result, _ = robust(rmf.glm("y ~ x + I(x**2) + I(x**3)", data, family="poisson"))
+        assert len(result.outliers()) < 12
+
+
+def test_a_swapped_top_dose_is_found_among_labels():
+    dose = np.linspace(-2, 2, 12)
+    dead = np.random.default_rng(0).binomial(50, 1 / (1 + np.exp(-1.5 * dose)))
+    dead[-1] = 50 - dead[-1]
+    data = {"dose": np.r_[dose, dose], "y": np.repeat([1, 0], 12), "w": np.r_[dead, 50 - dead]}
+    result, said = robust(rmf.glm("y ~ dose", data, family="binomial", freq_weights="w"))
+    assert result.params.dose == pytest.approx(1.5, abs=0.2)
+    assert "dose above 1.8" in said
+
+
+def test_a_level_that_is_mostly_wrong_is_named():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(list("abcd"), 90), "y": rng.normal(size=360)})
+    data.loc[:71, "y"] += 20
+    with pytest.warns(MisfitWarning, match="g = a loses 18 of the 90"):
+        rmf.glm("y ~ g", data).fit("robust")
+
+
+def test_four_masked_outliers_among_twenty_rows_and_five_covariates():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, 5))
+    x[:4] = 0.2 * x[:4] + [-2, 2, -2, -2, 2]
+    y = x.sum(axis=1) + 0.1 * rng.normal(size=20) - 4 * (np.arange(20) < 4)
+    result = robustmix.GLM(y, np.c_[np.ones(20), x]).fit("robust")
+    assert set(result.outliers().index) == {0, 1, 2, 3}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
@@ -52,6 +53,13 @@ def admit_groups(
     Return the new fit, the groups that are left out, and those that are isolated.
     """
     centre, isolated, evidences = mean_designs(equations.rows), set(), {}
+    # A dispersion from a few rows may be far too small, as Student's t allows.
+    spare = max(equations.rows.weights.sum(), 3.0)  # the weights add up to the residual df
+    caution = (
+        special.stdtrit(spare, 0.9995) ** 2 / CONFLICT
+        if equations.likelihood.family.dispersion
+        else 1.0
+    )
 
     def in_turn(fit: Fit, *, wary: bool) -> tuple[Fit, list[int]]:
         out = list(checked)
@@ -61,7 +69,7 @@ def admit_groups(
                 position = outlying.position(j, outlying.without(out))
                 isolated.update([j] * position.isolated)
                 own = equations.on(problem.rows[outlying.numbers == j])
-                both, evidence = _try(own, fit, position, centre)
+                both, evidence = _try(own, fit, position, centre, caution)
                 evidences[j] = np.clip(evidence, _REFUTED, 2.0)  # no one group decides their sum
                 if both is not None and evidence >= _needed(problem, fit, both, position, wary):
                     again |= out[0] != j
@@ -84,7 +92,7 @@ def admit_groups(
 
 
 def _try(
-    group: Equations, fit: Fit, position: Position, centre: Mapping[str, Array]
+    group: Equations, fit: Fit, position: Position, centre: Mapping[str, Array], caution: float
 ) -> tuple[Fit | None, float]:
     """Return the fit with a group added, or None if it is refuted; and the evidence for it.
 
@@ -100,7 +108,8 @@ def _try(
     kept = group.rows.reweighted(kept_by(group, both.params))
     statistic, count = conflict(group.on(kept), fit, both), kept.weights.sum()
     evidence = _evidence(group, fit, both, centre, statistic)
-    agrees = statistic < max(CONFLICT, _MISFIT * count)
+    evidence = max(evidence, evidence / caution)
+    agrees = statistic / caution < max(CONFLICT, _MISFIT * count)
     agrees &= evidence > min(_REFUTED, -_MISFIT_IF_ORDINARY * count)
     return both if agrees else None, evidence
 

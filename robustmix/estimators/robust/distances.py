@@ -74,11 +74,7 @@ def learn_distances(rows: Rows, parts: list[str]) -> Distances:
     medians = weighted_quantile(values, weights, 0.5) if columns else np.zeros(0)
     gaps = np.abs(values - medians[:, None])
     tied = (gaps == 0) @ weights / weights.sum() > _MOST_TIED
-    # Ties at the median say nothing of the spread: a rare 1 among zeros is one spread away.
-    spreads = np.array([weighted_quantile(gap[gap > 0], weights[gap > 0], 0.5) for gap in gaps])
-    spreads = spreads / np.where(tied, 1.0, _NORMAL_MAD)
-    if columns:  # half of a spline's column can be all but zero
-        spreads = np.maximum(spreads, weighted_quantile(gaps, weights, _LEAST_BULK) / 1.5)
+    spreads = np.array([_spread(*own, weights) for own in zip(gaps, tied, strict=True)])
     stepped = np.array([_has_few_values(column) for column in values], dtype=bool)
     order, joint = np.argsort(tied | stepped, kind="stable"), int((~(tied | stepped)).sum())
     if weights.sum() < _ROWS_PER_COLUMN * (joint + 1):
@@ -116,6 +112,19 @@ def _varying_columns(rows: Rows, parts: list[str]) -> tuple[Column, ...]:
         for position in np.flatnonzero(between.any(axis=0)):
             distinct.setdefault(hash(design[:, position].tobytes()), (part, int(position)))
     return tuple(distinct.values())
+
+
+def _spread(distances: Array, tied: bool, weights: Array) -> float:
+    """Return a column's standard deviation, from its rows' ``distances`` to the median."""
+    if tied:  # ties say nothing of the spread: a rare 1 among zeros is one spread away
+        return float(weighted_quantile(distances[distances > 0], weights[distances > 0], 0.5))
+    middle, high = (weighted_quantile(distances, weights, level) for level in (0.5, _LEAST_BULK))
+    spread = max(middle / _NORMAL_MAD, high / 1.5)  # half of a spline's column can be all but zero
+    # Where the tails are short, rows beyond an empty stretch are outlying though they are not far.
+    tail = np.sort(distances[distances >= high])
+    empty = np.flatnonzero(np.diff(tail) > spread)
+    edge = tail[empty[0] : empty[0] + 2].mean() if empty.size else np.inf
+    return float(min(spread, edge / _SINGLE_LIMIT))
 
 
 def _has_few_values(column: Array) -> bool:

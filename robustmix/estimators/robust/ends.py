@@ -8,7 +8,7 @@ from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust.agreement import CONFLICT, Fit, conflict
 from robustmix.estimators.robust.distances import Column
-from robustmix.estimators.robust.misfit import pearson_residuals
+from robustmix.estimators.robust.misfit import is_binary, pearson_residuals
 from robustmix.estimators.robust_function import kept_by
 from robustmix.estimators.starts import informative
 from robustmix.likelihoods.rows import MAIN, Rows
@@ -16,7 +16,8 @@ from robustmix.likelihoods.rows import MAIN, Rows
 _SHARES = 0.02, 0.25  # of the rows, that an end may have
 _LEAST_ROWS = 5
 _WORTH_A_REFIT = 3.3  # standard errors of the end's mean residual
-_MOST_WEIGHT = 0.5  # that the end's rows keep under the others' fit: 2.5 deviations off, or more
+# That the end's rows keep under the others' fit, as at 2.5 deviations; a label is never so far off.
+_MOST_WEIGHT, _MOST_FOR_LABELS = 0.5, 0.7
 
 
 @dataclass(frozen=True)
@@ -51,13 +52,17 @@ def find_end(
     if end is None or statistic < _WORTH_A_REFIT:
         return None
     without = Fit.solving(equations.on(rows[~end.holds(original)]), fit.params)
-    end = _widest_rejected(end, original, kept_by(equations, without.params))
+    most = _MOST_FOR_LABELS if is_binary(equations) else _MOST_WEIGHT
+    shortfall = most + 0.1 - kept_by(equations, without.params)
+    if equations.likelihood.has_point_mass:  # a zero may be structural, and so says nothing
+        shortfall *= rows.y != 0
+    end = _widest_rejected(end, original, shortfall)
     if end is None:
         return None
     inside = end.holds(original)
     without = Fit.solving(equations.on(rows[~inside]), without.params)
     own = equations.on(informative(equations.likelihood, rows[inside]))
-    if np.average(kept_by(own, without.params), weights=own.rows.weights) > _MOST_WEIGHT:
+    if np.average(kept_by(own, without.params), weights=own.rows.weights) > most:
         return None
     return (end, without) if conflict(own, without, fit) > CONFLICT else None
 
@@ -89,11 +94,9 @@ def _scan(end: End, rows: Rows, residuals: Array) -> tuple[float, End]:
     return float(statistics[best]), _cut_after(end, values, cuts[best])
 
 
-def _widest_rejected(end: End, rows: Rows, kept: Array) -> End | None:
+def _widest_rejected(end: End, rows: Rows, shortfall: Array) -> End | None:
     """Move the edge to where the weights change from low to high."""
     order, values, cuts = _cuts(end, rows)
-    # A zero may be structural, and so says nothing against the end.
-    shortfall = (0.6 - kept) * ((rows.y != 0) | (kept < 0.6))
     gains = np.cumsum((rows.weights * shortfall)[order])[cuts]
     return _cut_after(end, values, cuts[np.argmax(gains)]) if gains.max() > 0 else None
 

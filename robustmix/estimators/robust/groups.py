@@ -83,7 +83,7 @@ class OutlyingRows:
         return Position(
             float(squares[own].sum() / rest),
             float(length / np.sqrt(rest)),
-            bool(np.quantile(along[own], 0.25) > _ISOLATED * along[used].max() and not by_design),
+            bool(np.quantile(along[own], 0.05) > _ISOLATED * along[used].max() and not by_design),
             bool(only_jointly and length > _AGAINST_CORRELATIONS * np.linalg.norm(centre)),
         )
 

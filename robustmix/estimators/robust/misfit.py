@@ -100,6 +100,12 @@ def overdispersion(equations: Equations, params: Array) -> float | None:
     return float(z) if significant and total > _MATERIAL * (rows.weights @ slopes) else None
 
 
+def is_binary(equations: Equations) -> bool:
+    likelihood, trials = equations.likelihood, equations.rows.trials
+    single = len(likelihood.components) == 1 and (trials is None or trials.max() == 1)
+    return likelihood.family.name == "binomial" and single
+
+
 def pearson_residuals(likelihood: Likelihood, params: Array, rows: Rows) -> Array:
     """Return each row's residuals about the components, clipped and weighted by its posteriors."""
 

@@ -80,13 +80,18 @@ def run_pilot(
     start = rivals.found[0].solution.params if found else start
     is_strict = tuning is not None and tuning <= strictness.STRICT
     fit = strictness.strict_fit(equations, start) if is_strict else Fit.solving(equations, start)
-    switched = strictness.stricter(equations, fit, start, shrinkage) if tuning is None else None
+    switched = None
+    if tuning is None:
+        fit = strictness.uncollapsed(equations, fit, shrinkage)
+        switched = strictness.stricter(equations, fit, start, shrinkage)
     equations, fit = switched or (equations, fit)
 
     dropped, isolated, ends = list[int](), list[int](), list[End]()
     if checked:
         fit, dropped, isolated = admit_groups(problem, equations, fit, outlying, checked)
     used = outlying.without(dropped)
+    if switched is None:
+        fit = strictness.unseparated(equations.on(problem.rows[used]), fit)
     while screens and len(ends) < _MOST_ENDS:
         own = equations.on(problem.rows[used])
         if (finding := find_end(own, fit, original[used], outlying.distances.columns)) is None:
@@ -99,7 +104,8 @@ def run_pilot(
     exclusion = Exclusion(outlying.distances, outlying.groups, dropped, isolated, centre, ends)
     choices = Choices(
         tuning=chosen.tuning if tuning is None else None,
-        is_strict=switched is not None,
+        near_outliers=switched is not None,
+        is_strict=chosen is not function,
         screens=screens,
         kept_leverage=bool(set(checked) - set(dropped)),
         ends=tuple((*end.column, end.side, end.side * end.edge) for end in ends),
@@ -115,8 +121,9 @@ def _sample(whole: Problem, rows: Rows, control: Control) -> Rows:
     numbered = replace(whole.rows, extras={_POSITION: positions}, covariates=())
     drawn = pilot_rows(whole.likelihood, numbered, control.rng())
     weights = drawn.weights
-    if len(drawn) < len(numbered) or rows.whole is not None:
-        weights = weights * min(weights.sum() / (weights @ weights), 1.0)  # Kish's effective size
+    # Weights that are not counts of rows, as a sample's are not, get Kish's effective size.
+    if np.mean(np.abs(weights - np.round(weights)) > 1e-9) > 0.1 or len(drawn) < len(numbered):
+        weights = weights * weights.sum() / (weights @ weights)
     weights = np.maximum(weights, 1e-12)  # an influence function adds rows that weigh nothing
     return replace(replace(rows, covariates=())[drawn.extras[_POSITION]], weights=weights)
 

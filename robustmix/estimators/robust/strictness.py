@@ -12,7 +12,7 @@ from scipy import special
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust.agreement import Fit
-from robustmix.estimators.robust.misfit import overdispersion, pearson_residuals
+from robustmix.estimators.robust.misfit import is_binary, overdispersion, pearson_residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, kept_by
 from robustmix.estimators.starts import PILOT_RIDGE, informative
 from robustmix.likelihoods.rows import MAIN
@@ -25,13 +25,14 @@ _TRIMMED = 0.3  # of the rows, for the strict fit's start
 # squared difference that matters, in standard deviations of one row.
 _FOR_MEANS, _FOR_DISPERSIONS = (0.13, 0.004), (0.5, 0.05)
 _LEVEL = 0.01
+_SMALL_SAMPLE = 20  # degrees of freedom
 _TAILS, _MOST_REJECTED = 0.01, 0.45  # the shares that a strict fit rejects: of clean rows; at most
 _OTHER_SIDE = 0.2  # of the rejected rows
 _DOUBTED = 0.36  # the weight of a row that is 1.9 deviations off
 _HEAP, _GAP = 0.9, 1.5  # rejected rows, over those that are doubted but not rejected
-_FLIPPED = 2.0, 1.2  # the z of flipped labels: alone, and if the fits differ too
+_FLIPPED = 1.75, 1.1  # the z of flipped labels: alone, and if the fits differ too
 _LEAST_SHIFT = 0.7  # of the surest rows' log odds
-_MOST_VARIANCE, _SURELY_FLIPPED = 15, 3.0  # see `_short_of_separation`; and the z that allows it
+_MOST_VARIANCE, _SURELY_FLIPPED = 15, 2.5  # see `_short_of_separation`; and the z that allows it
 
 
 def stricter(
@@ -46,16 +47,44 @@ def stricter(
     strict = replace(usual, function=RobustFunction.sided(both, both))
     own = strict_fit(strict, start)
     biased, swollen = _differences(fit, own, strict)
-    if _is_binary(usual):
+    if is_binary(usual):
         z = _flipped_labels(usual, fit.params)
-        most = _MOST_VARIANCE * max(z / _SURELY_FLIPPED, 0.5) ** 4
-        return _short_of_separation(usual, fit, own, both, most) if z > _FLIPPED[biased] else None
+        most = _MOST_VARIANCE * np.clip(z / _SURELY_FLIPPED, 0.5, 1.2) ** 4
+        return _short_of_separation(usual, fit, both, most) if z > _FLIPPED[biased] else None
     side = _side_of_outliers(strict, own.params, biased) if biased or swollen else None
     if not side:
         return None if side is None else (strict, own)
     constants = (one, usual.function.tuning)[::side]
     strict = replace(usual, function=RobustFunction.sided(*constants))
     return strict, Fit.solving(strict, own.params)
+
+
+def uncollapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
+    """Solve again with the rejected rows back, if they only look far beside a few close ones.
+
+    In a small sample some rows can be fitted almost exactly, and the dispersion shrinks to theirs.
+    The cut-off is widened as Student's t widens the normal's.
+    """
+    likelihood, rows = equations.likelihood, equations.rows
+    counted = informative(likelihood, rows).reweighted(np.full(1, 1 / shrinkage))
+    kept = counted.weights @ (kept_by(equations.on(counted), fit.params) >= OUTLIER_WEIGHT)
+    spare = max(kept - len(fit.params) + 1, 1.0)
+    few_rejected = kept > (0.88 - spare / 80) * counted.weights.sum()
+    if not likelihood.family.dispersion or spare > _SMALL_SAMPLE or few_rejected:
+        return fit
+    cutoff = 2 * special.stdtrit(spare, 0.9999) * np.sqrt(kept / spare)
+    wide = replace(equations, function=RobustFunction.sided(cutoff, cutoff))
+    plausible = Equations(likelihood, rows[kept_by(wide, fit.params) > 0])
+    return Fit.solving(equations, Fit.solving(plausible, fit.params).params)
+
+
+def unseparated(equations: Equations, fit: Fit) -> Fit:
+    """Solve again from the ML fit, if rejecting the contrary labels has all but separated them."""
+    if not is_binary(equations):
+        return fit
+    ml = Fit.solving(Equations(equations.likelihood, equations.rows), fit.params)
+    separated = np.trace(fit.covariance) > 2 * _MOST_VARIANCE * np.trace(ml.covariance)
+    return Fit.solving(equations, ml.params) if separated else fit
 
 
 def strict_fit(equations: Equations, start: Array) -> Fit:
@@ -126,12 +155,6 @@ def _side_of_outliers(equations: Equations, params: Array, biased: bool) -> int 
     return side * bool(one_sided) if heaped or rejected.sum() > _GAP * doubted.sum() else None
 
 
-def _is_binary(equations: Equations) -> bool:
-    likelihood, trials = equations.likelihood, equations.rows.trials
-    single = len(likelihood.components) == 1 and (trials is None or trials.max() == 1)
-    return likelihood.family.name == "binomial" and single
-
-
 def _flipped_labels(equations: Equations, params: Array) -> float:
     """Return the z by which the surest quarter of 0/1 responses are wrong too often, if material.
 
@@ -147,13 +170,15 @@ def _flipped_labels(equations: Equations, params: Array) -> float:
         1.0 if log_odds.slope is None else log_odds.slope, (-1, 1)
     )
     shift -= design @ ridge_solve(design, shift, information)
-    # With a continuity correction: on clean data few of these labels are wrong.
+    # On clean data few of these labels are wrong, so their number is taken as a Poisson count.
     score, variance = rows.weights @ (shift * (rows.y - chance)) - 0.5, information @ shift**2
-    return float(score / np.sqrt(variance)) if score > _LEAST_SHIFT * variance > 0 else 0.0
+    if not score > _LEAST_SHIFT * variance > 0:
+        return 0.0
+    return float(np.sqrt(2 * ((variance + score) * np.log1p(score / variance) - score)))
 
 
 def _short_of_separation(
-    usual: Equations, fit: Fit, strict: Fit, tuning: float, most: float
+    usual: Equations, fit: Fit, tuning: float, most: float
 ) -> tuple[Equations, Fit]:
     """Loosen a strict fit until its variance is at ``most`` that many times the usual fit's.
 
@@ -161,10 +186,13 @@ def _short_of_separation(
     """
     for own in (tuning, tuning + 0.5, tuning + 1):
         equations = replace(usual, function=RobustFunction.sided(own, own))
-        strict = strict if own == tuning else Fit.solving(equations, fit.params)
-        if np.trace(strict.covariance) < most * np.trace(fit.covariance):
-            break
-    return equations, strict
+        # With no ridge, which would hide separation.
+        solution = equations.solve(fit.params, maxiter=25, tol=1e-4)
+        if solution.converged:
+            variances = 1 / np.abs(np.linalg.eigvals(solution.totals.curvature))
+            if variances.sum() < most * np.trace(fit.covariance):
+                return equations, Fit.solving(equations, solution.params)
+    return usual, fit
 
 
 def _rows_per_parameter(equations: Equations, params: Array) -> float:
