@@ -36,7 +36,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 _HABITS = {
     ("which", "response"): "which='mean'",
     ("which", "count"): "which='mean-main'",
-    ("which", "zero"): "which='prob-inflate', or 'prob-zero' for all zeros",
+    ("which", "zero"): "which='prob-zero', or for zeroinfl()'s structural zeros 'prob-inflate'",
     ("link", "probit"): "zero_link='probit', for the zero part",
     ("link", "cloglog"): "zero_link='cloglog', for the zero part",
     ("link", "logit"): "zero_link='logit', for the zero part",
@@ -46,6 +46,25 @@ _HABITS = {
 }
 
 
+_OTHER_MODELS = {
+    "quasipoisson": " Use 'poisson' with cov_type='HC3' for the same estimates, or 'negbin'.",
+    "quasibinomial": " Use 'binomial' with cov_type='HC3' for the same estimates.",
+    "nbinom1": " 'genpois' too has a variance that is proportional to the mean.",
+    "negbin1": " 'genpois' too has a variance that is proportional to the mean.",
+    "normal": " Did you mean 'gaussian'?",
+    **dict.fromkeys(
+        ("nb", "nb2", "nbinom", "negbin2", "negativebinomial"), " Did you mean 'negbin'?"
+    ),
+}
+
+
+def _misspelling(name: str, known: Collection[str]) -> str:
+    """Suggest only for a slip: a name within another, as log in logit, is another model."""
+    name = name.casefold()
+    near = difflib.get_close_matches(name, known, n=1, cutoff=0.8)
+    return suggestion(name, [one for one in near if one not in name and name not in one])
+
+
 def choose(option: str, value: Any, known: Collection[str]) -> str:
     """Return the known spelling of ``value``, in whatever letter case it came."""
     for name in known:
@@ -53,6 +72,8 @@ def choose(option: str, value: Any, known: Collection[str]) -> str:
             return name
     habit = _HABITS.get((option, str(value)))
     hint = f" Did you mean {habit}?" if habit else suggestion(value, known)
+    if not habit and option in ("family", "link", "zero_link"):
+        hint = _OTHER_MODELS.get(str(value).casefold()) or _misspelling(str(value), known)
     raise ValueError(
         f"{option}={value!r} is not available.{hint} Choose from {listing(known, 20)}."
     )
@@ -62,6 +83,17 @@ def whole_number(option: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_seed(seed: Any) -> int:
+    """Return a seed as a number, which serves any number of fresh generators."""
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**31))
+    if seed is None or isinstance(
+        seed, np.random.Generator | np.random.SeedSequence | list | tuple
+    ):
+        return int(np.random.default_rng(seed).integers(2**63))
+    return whole_number("seed", seed, 0)
 
 
 def switch(option: str, value: Any) -> bool:
@@ -82,11 +114,17 @@ def refuse_rows(
     """If any row is ``bad``, raise an error with the column, the count and an example."""
     if bad.any():
         first = int(np.argmax(bad))
-        example = ", ".join(f"{value:.15g}" for value in np.atleast_1d(values[first]))
+        example = ", ".join(_digits(value) for value in np.atleast_1d(values[first]))
         raise ValueError(
             f"{name!r} {fault} in {plural(bad.sum(), 'row')} "
             f"(for example {example} in row {listing([index[first]])}). {advice}"
         )
+
+
+def _digits(value: float) -> str:
+    """Show a number with enough digits that it does not pass for a whole one."""
+    short = f"{value:.15g}"
+    return repr(float(value)) if value != np.floor(value) and short.lstrip("-").isdigit() else short
 
 
 def warn(message: str, category: type[Warning]) -> None:

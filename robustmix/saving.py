@@ -32,7 +32,7 @@ from robustmix.results.robustified import RobustifiedResults
 from robustmix.storage import files
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 State = dict[str, Any]
 
 
@@ -46,7 +46,15 @@ def _with_latent(state: State) -> State:
     return {**state, "record": {**state["record"], "latent": np.zeros(0), "details": {}}}
 
 
-_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _with_latent}  # each to the next version
+def _with_constant(state: State) -> State:
+    """Version 3 says which parts span a constant, and keeps dates and the like as what they are."""
+    if "description" not in state:
+        return state
+    return {**state, "description": {**state["description"], "constant": None}}
+
+
+# Each leads to the next version.
+_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _with_latent, 2: _with_constant}
 _MODELS = {
     model._kind: model
     for model in (
@@ -69,7 +77,7 @@ _RECORD = (
 )
 _DESCRIPTION = (
     *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),
-    *("largest_response", "has_trials", "groups"),
+    *("largest_response", "has_trials", "groups", "constant"),
 )
 _ROBUSTIFIED = (
     "_names",

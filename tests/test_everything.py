@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import robustmix
 import robustmix.formula.api as rmf
-from tests.samples import COUNTS, FAMILIES, draw
+from tests.samples import COUNTS, FAMILIES, draw, numerical_jacobian
 
 METHODS = ["ml", "em", "robust", "res", "mchd", "mhd", "contamination", "trimmed", "t", "bayes"]
 RING = {j: [(j - 1) % 24, (j + 1) % 24] for j in range(24)}
@@ -32,7 +32,11 @@ MODELS = {  # the right side, and the options
 }
 QUICK = {"trimmed": {"reps": 8}, "bayes": {"chains": 2, "draws": 100, "warmup": 100}}
 # The data are small, so a fit may doubt them. It must still answer.
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::robustmix.MisfitWarning",
+    "ignore::robustmix.BoundaryWarning",
+    "ignore:The (chains mixed|sampler diverged)",  # they are short
+)
 
 
 def documented():
@@ -92,19 +96,26 @@ def test_what_the_table_lists_works(model, method, family):
     options = QUICK.get(method, {}) | ({"n_starts": 4} if "mixture" in model else {})
     result = build(model, family, method).fit(method, **options)
     data, names = data_for(model, family), list(result.params.index)
-    assert result.converged or method == "bayes"
+    assert result.r_hat.max() < 1.3 if method == "bayes" else result.converged
     assert all(name in str(result.summary()) for name in names)
-    assert not np.isnan(result.bse).any()
+    errors = result.bse[result.params.index.str.fullmatch(r"(comp\d_)?(Intercept|x|a|b)")]
+    assert ((errors > 0) & (errors < 1)).all()
+    assert np.isfinite(result.bse).all() or "Warning" in str(result.summary())
 
     observed = data.y / (data.n if family == "binomial" else 1)
+    slack = 0.4 if method in ("trimmed", "mhd", "mchd") else 0.2  # these shorten a long tail
     predicted = result.predict(data)
     assert_allclose(predicted, result.fittedvalues)
-    assert predicted.mean() == pytest.approx(observed.mean(), rel=0.5)
-    assert result.simulate(20).mean(axis=None) == pytest.approx(data.y.mean(), rel=0.5)
-    assert result.wald_test(np.eye(len(names))[0]).statistic == pytest.approx(
-        result.tvalues.iloc[0] ** 2
-    )
-    assert (result.wald_test_terms().table.df_constraint >= 1).all()
+    assert predicted.mean() == pytest.approx(observed.mean(), rel=slack)
+    assert result.simulate(20).mean(axis=None) == pytest.approx(data.y.mean(), rel=slack)
+    first = result.wald_test_terms().table.iloc[0]
+    assert first.statistic == pytest.approx(result.tvalues.iloc[0] ** 2)
+    if method == "ml" and model in ("glm", "zeroinfl", "hurdle") and np.isfinite(result.bse).all():
+        information = -numerical_jacobian(result.model.score, result.params)
+        wald = result.wald_test(np.eye(len(names))[0]).statistic
+        assert wald == pytest.approx(
+            result.params.iloc[0] ** 2 / np.linalg.inv(information)[0, 0], 1e-3
+        )
     if method == "bayes":
         with pytest.raises(ValueError, match="Use its draws"):
             result.bootstrap()

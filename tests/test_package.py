@@ -23,17 +23,30 @@ LAYERS = [
 ]
 
 
+# A saved file must name its loader, so these reach up to it.
+UPWARD = {("models/base.py", "saving")} | {
+    (f"results/{name}.py", "saving") for name in ("results", "robustified")
+}
+
+
+def imported_folders(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [f"{prefix}{alias.name}".split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "robustmix")
+
+
 def test_imports_point_one_way():
     rank = {name: level for level, names in enumerate(LAYERS) for name in names}
-    package = Path(robustmix.__file__).parent
+    package, upward = Path(robustmix.__file__).parent, set()
     for path in package.rglob("*.py"):
-        if path.name in ("__init__.py", "api.py"):
-            continue
-        own = path.relative_to(package).parts[0].removesuffix(".py")
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("robustmix."):
-                other = node.module.split(".")[1]
-                assert other == own or rank[other] < rank[own], (path, other)
+        own = path.relative_to(package)
+        if own.as_posix() not in ("__init__.py", "formula/api.py"):
+            folder = own.parts[0].removesuffix(".py")
+            others = set(imported_folders(path)) - {folder}
+            upward |= {(own.as_posix(), other) for other in others if rank[other] >= rank[folder]}
+    assert upward == UPWARD
 
 
 @pytest.mark.parametrize("name", datasets.names())

@@ -1,5 +1,6 @@
 import copy
 import io
+import json
 import pickle
 import subprocess
 import sys
@@ -14,7 +15,9 @@ import robustmix
 import robustmix.formula.api as rmf
 from robustmix import DataWarning, saving
 from tests.samples import DATA, build, sample
+from tests.test_everything import data_for
 
+RELEASED = json.loads((DATA / "released" / "numbers.json").read_text())
 KNOTS = [0.4]
 FORMULA = "y ~ center(x) * C(g, Sum) + expit(x) | bs(z, knots=KNOTS, degree=1)"
 SAVED_ERRORS = [1.28427, 0.11111, 0.1184, 0.52632, 0.13913, 0.12059]  # of the mean, and the rest
@@ -128,8 +131,19 @@ def test_files_of_every_format_version_load(version, result, data):
     """Each file holds the fixture's result, as the release that brought its format saved it."""
     loaded = robustmix.load(DATA / f"result_format_{version}.pickle")
     assert_allclose(loaded.params, result.params, rtol=1e-4)
-    assert_allclose(loaded.bse, SAVED_ERRORS, rtol=1e-4)
+    assert_allclose(loaded.bse, SAVED_ERRORS if version < 3 else result.bse, rtol=1e-4)
     assert_allclose(loaded.predict(data), result.predict(data), rtol=1e-4)
     assert_allclose(loaded.get_margeff().margeff, result.get_margeff().margeff, rtol=1e-4)
     assert list(loaded.outliers().index) == ["row3"]
     assert "1 dropped" in str(loaded.summary())
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_every_model_that_was_released_loads_with_its_numbers(name):
+    """The files have format 2, and hold fits to the data of `test_everything`."""
+    loaded, expected = robustmix.load(DATA / "released" / f"{name}.pickle"), RELEASED[name]
+    assert_allclose([loaded.params, loaded.bse], [expected["params"], expected["bse"]], rtol=1e-7)
+    assert all(label in str(loaded.summary()) for label in loaded.params.index)
+    if "predicted" in expected:
+        new = data_for(name, expected["family"])[:3]
+        assert_allclose(loaded.predict(new), expected["predicted"], rtol=1e-6)

@@ -11,6 +11,7 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.ml import best_ascent
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.search.conclusion import conclude
+from robustmix.estimators.zero_means import with_zero_means
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.newton import Solution
@@ -31,7 +32,8 @@ def fit_em(
         walk = _climb(equations, start, control.iterations(1000), control.tol)
         if not walk.converged or abs(walk.totals.value - scout.solution.totals.value) < 1e-4:
             break
-    return conclude(Estimate(problem, equations, walk), scout.found, control)
+    estimate = with_zero_means(Estimate(problem, equations, walk, roots=scout.maxima), control)
+    return conclude(estimate, scout.found, control)
 
 
 def _climb(observed: Equations, params: Array, maxiter: int, tol: float) -> Solution:

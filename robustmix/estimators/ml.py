@@ -1,6 +1,6 @@
 """Maximum likelihood by Newton's method."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 
@@ -8,11 +8,13 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.equations import Equations
-from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.estimate import Control, Estimate, Root
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.search.conclusion import conclude
 from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import pilot_rows, plain_starts, refined
+from robustmix.estimators.steepness import is_interior, steeper_maxima
+from robustmix.estimators.zero_means import with_zero_means
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import whole_number
@@ -31,6 +33,7 @@ class Ascent:
     pilot: Array
     solution: Solution
     found: list[Found] = field(default_factory=list)
+    maxima: tuple[Root, ...] = ()  # of a model that is no mixture, if it has several
 
 
 def fit_ml(
@@ -39,7 +42,8 @@ def fit_ml(
     problem = Problem.of(likelihood, rows)
     equations = Equations(problem.likelihood, problem.rows)
     ascent = best_ascent(problem, control, n_starts)
-    return conclude(Estimate(problem, equations, ascent.solution), ascent.found, control)
+    estimate = Estimate(problem, equations, ascent.solution, roots=ascent.maxima)
+    return conclude(with_zero_means(estimate, control), ascent.found, control)
 
 
 def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Ascent:
@@ -57,25 +61,56 @@ def best_ascent(problem: Problem, control: Control, n_starts: int | None) -> Asc
     sample = pilot_rows(likelihood, problem.rows, rng)
     wanted = whole_number("n_starts", n_starts, 1) - len(given)
     starts = list(islice(plain_starts(likelihood, sample, rng), wanted))
-    routes = [(start, start) for start in starts]
+    routes, elsewhere = [(start, start) for start in starts], []
     if n_starts > 1 or sample is not problem.rows:
         pilot = Equations(likelihood, sample)
         ends = on_workers(partial(tethered, pilot), starts)
         routes = list(zip(starts, ends, strict=True))
         if routes and sample is not problem.rows:  # all rows are too many to visit from each
             start, end = max(routes, key=lambda route: _height(likelihood.total(route[1], sample)))
+            elsewhere = [one.params for one in steeper_maxima(pilot, end)] if n_starts > 1 else []
             routes = [(start, refined(pilot.on(problem.rows), end, rng))]
 
     equations = Equations(likelihood, problem.rows)
+    climb = partial(
+        equations.solve, maxiter=control.iterations(), tol=control.tol, hasty=not control.diagnose
+    )
     ascents: list[Ascent] = []
+    counts: list[int] = []
+
+    def add(start: Array, end: Array) -> None:
+        known = (j for j, one in enumerate(ascents) if _is_beside(equations, end, one.solution))
+        if (position := next(known, None)) is None:
+            ascents.append(Ascent(start, end, climb(end)))
+            counts.append(1)
+        else:
+            counts[position] += 1
+
     for start, end in [*zip(given, given, strict=True), *routes]:
-        if not any(_is_beside(equations, end, ascent.solution) for ascent in ascents):
-            solution = equations.solve(
-                end, maxiter=control.iterations(), tol=control.tol, hasty=not control.diagnose
-            )
-            ascents.append(Ascent(start, end, solution))
+        add(start, end)
+    if n_starts > 1 and sample is problem.rows and control.iterations():
+        first = min(ascents, key=lambda one: np.abs(one.solution.params).max()).solution
+        elsewhere = [one.params for one in steeper_maxima(equations, first.params)]
+    for end in elsewhere:
+        add(end, end)
     best = highest([ascent.solution for ascent in ascents])
-    return next(ascent for ascent in ascents if ascent.solution is best)
+    chosen = next(ascent for ascent in ascents if ascent.solution is best)
+    return replace(chosen, maxima=_distinct(best, [one.solution for one in ascents], counts))
+
+
+def _distinct(best: Solution, solutions: list[Solution], counts: list[int]) -> tuple[Root, ...]:
+    """Return the maxima of different heights, the ``best`` first, with their numbers of starts."""
+    roots, heights = [Root(best.params, 0, "")], [best.totals.value]
+    for solution, count in sorted(
+        zip(solutions, counts, strict=True), key=lambda own: -_height(own[0].totals.value)
+    ):
+        same = np.flatnonzero(np.abs(np.subtract(heights, solution.totals.value)) < 1e-3)
+        if same.size:
+            roots[same[0]] = replace(roots[same[0]], starts=roots[same[0]].starts + count)
+        elif solution.converged:
+            roots.append(Root(solution.params, count, "" if is_interior(solution) else "boundary"))
+            heights.append(solution.totals.value)
+    return tuple(roots)
 
 
 def highest(solutions: list[Solution]) -> Solution:

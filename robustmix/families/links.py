@@ -17,13 +17,17 @@ class Link:
 
     forward: Callable[[Numeric], Curve]
     inverse: Callable[[Numeric], Numeric]
+    reaches_zero: bool = False  # whether a finite predictor gives a mean of zero
 
 
 def _power_to_log(power: float) -> Link:
     def forward(eta: Numeric) -> Curve:
-        return np.log(eta) / power, 1 / (power * eta), -1 / (power * eta**2)
+        # A row whose covariates are all zero has a mean of zero, whatever the coefficients.
+        moves = eta != 0
+        eta = np.where(moves, eta, 1e-40)
+        return np.log(eta) / power, moves / (power * eta), moves / (-power * eta**2)
 
-    return Link(forward, lambda theta: safe_exp(power * theta))
+    return Link(forward, lambda theta: safe_exp(power * theta), power > 0)
 
 
 def _probit_to_logit(eta: Numeric) -> Curve:

@@ -37,9 +37,11 @@ def resolve_family(family: Any, link: Any) -> tuple[Family, str]:
     if isinstance(family, type) and issubclass(family, statsmodels_families.Family):
         family = _name(family)
     elif isinstance(family, statsmodels_families.Family):
-        if getattr(family, "alpha", 1.0) != 1.0:
-            warn(f"alpha is estimated; the family's alpha={family.alpha} is not used.", DataWarning)
+        if hasattr(family, "alpha"):
+            message = f"alpha is estimated; the family's alpha={family.alpha} is not used."
+            warn(f"{message} Pass family='negbin', or 'geometric' to hold alpha at 1.", DataWarning)
         family, link = _name(type(family)), family.link if link is None else link
+    family = "negbin" if isinstance(family, str) and family.casefold() == "nbinom2" else family
     chosen = FAMILIES[choose("family", family, FAMILIES)]
     return chosen, resolve_link("link", link, chosen.scale)
 

@@ -1,6 +1,7 @@
 """Columns in every ordinary form, brought to a few plain ones; and columns that were misread."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from typing import Any
 
@@ -18,7 +19,7 @@ _NUMBER_LIKE = re.compile(
 _DATE_LIKE = re.compile(r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){1,2})([ T]\d.*)?")
 _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "missing"}
 _MARKER = re.compile(r"[-.?\u2013\u2014]+|n[./]?a\.?|nan|null|#n/a|#[a-z/0]+[!?]")  # but not 'none'
-_OBJECT_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_OBJECT_NUMBERS = {"floating", "mixed-integer-float", "decimal"}
 
 
 def is_missing(column: pd.Series) -> Array:
@@ -37,8 +38,11 @@ def plain(column: pd.Series) -> pd.Series:
     kind = types.infer_dtype(column) if types.is_object_dtype(dtype) else ""
     if types.is_bool_dtype(dtype) or kind == "boolean":
         return pd.Series(column.to_numpy(dtype=bool), copy=False)
-    if types.is_integer_dtype(dtype):
-        return pd.Series(column.to_numpy(dtype=np.int64), copy=False)
+    if types.is_integer_dtype(dtype) or kind == "integer":
+        largest = max(int(column.max()), -int(column.min()) - 1) if len(column) else 0
+        if largest < 2**63 or (largest < 2**64 and column.min() >= 0):
+            return pd.Series(column.to_numpy(dtype=np.int64 if largest < 2**63 else np.uint64))
+        return column.astype(str)  # only ids are so long, and as floats they would merge
     if (types.is_numeric_dtype(dtype) and dtype.kind != "c") or kind in _OBJECT_NUMBERS:
         return pd.Series(column.to_numpy(dtype=float), copy=False)
     if kind in ("date", "datetime") or (isinstance(dtype, pd.ArrowDtype) and dtype.kind == "M"):
@@ -132,15 +136,31 @@ def plain_level(value: Any) -> str | bool | int | float:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
+def _appearance(level: str) -> str:
+    """Return what is left of a level without the differences that a reader would miss."""
+    text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", level).casefold())
+    visible = (c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cf"))
+    text = " ".join("".join(visible).split())
+    return text if _MARKER.fullmatch(text) else text.rstrip(".\u3002 ")
+
+
+def _spelt(level: Any) -> str:
+    """Quote a level so that it can be told from its look-alikes."""
+    is_usual = not isinstance(level, str) or unicodedata.is_normalized("NFKC", level)
+    return repr(level) if is_usual else ascii(level)
+
+
 def warn_of_odd_levels(levels: list[Any], name: str, own: str = "coefficient") -> None:
     spellings = defaultdict(list)
     for level in levels:
-        spellings[" ".join(str(level).split()).casefold()].append(level)
-    twins = [listing(same) for same in spellings.values() if len(same) > 1]
+        spellings[_appearance(level) if isinstance(level, str) else str(level)].append(level)
+    twins = [", ".join(map(_spelt, same)) for same in spellings.values() if len(same) > 1]
     if twins:
         warn(
-            f"{name!r} has levels that differ only in case or spaces, and each gets its own "
-            f"{own}: {'; '.join(twins[:6])}. Merge them with .str.strip().str.lower().",
+            f"{name!r} has levels that differ only in case or spaces, Unicode form, invisible "
+            f"characters or a final full stop, and each gets its own {own}: "
+            f"{'; '.join(twins[:6])}. Merge them, as with "
+            ".str.normalize('NFKC').str.strip().str.lower().",
             DataWarning,
         )
     markers = [level for key, same in spellings.items() if _MARKER.fullmatch(key) for level in same]

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from robustmix.calculus import Array
+from robustmix.exceptions import DataWarning
 from robustmix.formula.coding import Coding
 from robustmix.formula.columns import categorise, warn_of_odd_levels
 from robustmix.formula.factors import Columns, Factor
 from robustmix.formula.source import Selection, Source
-from robustmix.likelihoods.rows import MAIN, Rows
-from robustmix.messages import refuse_rows
+from robustmix.likelihoods.rows import MAIN, RANDOM, Rows
+from robustmix.messages import refuse_rows, warn
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class Description:
     has_trials: bool
     recipe: Recipe | None = None
     groups: list[Any] | None = None  # their labels, in the order of their numbers
+    constant: list[str] | None = None  # the parts whose columns span a constant
 
 
 @dataclass(frozen=True)
@@ -155,6 +157,12 @@ class RowOptions:
 
 def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
     numbers, labels = categorise(column)
+    if column.dtype.kind == "f" and np.abs(column).max() >= 2.0**53:
+        warn(
+            f"{name!r} holds floats above 2^53, where distinct ids may have been rounded into one. "
+            "Read the column as text, or with dtype='Int64'.",
+            DataWarning,
+        )
     warn_of_odd_levels([label for label in labels if isinstance(label, str)], name, "group")
     return numbers, labels
 
@@ -162,9 +170,9 @@ def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
 def with_response(rows: Rows, response: list[Array], names: list[str], index: pd.Index) -> Rows:
     """Add one column of responses, or successes and failures."""
     if len(response) == 1:
-        return replace(rows, y=response[0])
-    successes, failures = response
-    both = np.column_stack(response)
+        return replace(rows, y=_unrounded(response[0]))
+    successes, failures = map(_unrounded, response)
+    both = np.column_stack([successes, failures])
     advice = "The response is cbind(successes, failures), and successes cannot exceed the trials."
     refuse_rows(failures < 0, names[1], "is negative", failures, index, advice)
     advice = "Failures are whole numbers."
@@ -174,6 +182,25 @@ def with_response(rows: Rows, response: list[Array], names: list[str], index: pd
     advice = "Such a row says nothing; leave it out with subset=."
     refuse_rows(~both.any(axis=1), ", ".join(names), "has no trials", both, index, advice)
     return replace(rows, y=successes, trials=successes + failures)
+
+
+def _unrounded(values: Array) -> Array:
+    """Restore whole numbers that arithmetic, such as a proportion times its trials, has blurred."""
+    whole = np.round(values)
+    is_blurred = np.abs(values[:100] - whole[:100]).max(initial=0) < 1e-6 and whole.any()
+    return whole + 0.0 if is_blurred and np.allclose(values, whole, 1e-13, 1e-11) else values
+
+
+def _spans_constant(design: Array) -> bool:
+    """Say whether a design has an intercept, by any name, or columns that add up to one."""
+    some = design[:: 1 + len(design) // (200 + 5 * design.shape[1])]
+    for j in np.flatnonzero((some == some[0]).all(axis=0) & (some[0] != 0)):
+        if (design[:, j] == some[0, j]).all():
+            return True
+    lengths = np.abs(design).max(axis=0, initial=0.0) + 1e-300
+    scaled = design / lengths
+    fit = np.linalg.lstsq(scaled.T @ scaled, scaled.sum(axis=0), rcond=1e-13)[0]
+    return bool(np.abs(scaled @ fit - 1).max() < 1e-6)
 
 
 def describe(sample: Sample, options: RowOptions, **known: Any) -> Description:
@@ -186,5 +213,8 @@ def describe(sample: Sample, options: RowOptions, **known: Any) -> Description:
         largest_response=float(rows.y.max()),
         has_trials=rows.trials is not None,
         groups=options.labels,
+        constant=[
+            part for part, x in rows.designs.items() if part != RANDOM and _spans_constant(x)
+        ],
         **known,
     )

@@ -7,6 +7,7 @@ import keyword
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from itertools import count, takewhile
 from typing import Any
 
 import patsy
@@ -16,6 +17,7 @@ from robustmix.formula.tokens import Token, call_arguments, source
 from robustmix.messages import listing, suggestion
 
 _OPERATOR_WORDS = {"and", "or", "not", "if", "else", "for", "in", "is", "lambda"}
+STACKED = "_stacked_"  # joins the columns of a matrix
 _PLACEHOLDER = re.compile(r"_column(\d+)_")
 
 
@@ -59,7 +61,13 @@ class Reader:
             advice = power if call_arguments(tokens, "I") else f"I({power})"
             raise ValueError(f"In {text!r}, '^' is not a power. Write {advice}.")
         if len(tokens) == 1 and tokens[0].kind != "string":
-            return Expression.of_column(self._known(text.strip("`")))
+            word = text.strip("`")
+            if (
+                tokens[0].kind != "name"
+                or word in self.columns
+                or not self._column_in(word, "", "")
+            ):
+                return Expression.of_column(self._known(word))
 
         code, columns, spellings = self._with_placeholders(tokens)
         try:
@@ -74,7 +82,21 @@ class Reader:
         outside = self._outside(tree)
         if not columns and not outside:
             raise ValueError(f"The term {text!r} uses no column. Write names without quotes.")
-        return Expression(name, code, tuple(columns), outside)
+        return Expression(name, *self._with_matrices(code, columns), outside)
+
+    def _with_matrices(self, code: str, names: list[str]) -> tuple[str, tuple[str, ...]]:
+        """Put each matrix's columns in its place."""
+        columns: list[str] = []
+        pieces = []
+        for name in names:
+            own = [name] if name in self.columns else self._matrix(name)
+            places = ", ".join(placeholder(len(columns) + j) for j in range(len(own)))
+            pieces.append(places if name in self.columns else f"{STACKED}([{places}])")
+            columns += own
+        return _PLACEHOLDER.sub(lambda found: pieces[int(found[1])], code), tuple(columns)
+
+    def _matrix(self, name: str) -> list[str]:
+        return list(takewhile(self.columns.__contains__, (f"{name}[{j}]" for j in count())))
 
     def _known(self, column: str) -> str:
         if column not in self.columns:
@@ -85,17 +107,18 @@ class Reader:
         pieces: list[str] = []
         references: dict[tuple[str, str], str] = {}
         texts = ["", *(token.text for token in tokens), ""]
-        position = 0
+        position, local = 0, _local_names(tokens)
         while position < len(tokens):
             token, length = tokens[position], 1
             column, spelling, rest = None, token.text, ""
             quoted = call_arguments(tokens[position : position + 4], "Q")
-            if quoted and [t.kind for t in quoted[0]] == ["string"]:
-                column, length = self._known(ast.literal_eval(quoted[0][0].text)), 4
-                spelling = f"Q({quoted[0][0].text})"
+            label = self._label(quoted[0][0]) if quoted and len(quoted[0]) == 1 else None
+            if label is not None:
+                column, length = self._known(label), 4
+                spelling = f"Q({tokens[position + 2].text})"
             elif token.kind == "quoted":
                 column = self._known(token.text.strip("`"))
-            elif token.kind == "name":
+            elif token.kind == "name" and position not in local:
                 column = self._column_in(token.text, texts[position], texts[position + 2])
                 if column is not None:
                     spelling, rest = column, token.text[len(column) :]
@@ -108,6 +131,12 @@ class Reader:
             position += length
         return " ".join(pieces), [c for c, _ in references], [s for _, s in references]
 
+    def _label(self, token: Token) -> str | None:
+        """Return the text that Q() is given, as a string or in a variable."""
+        label = self.environment.get(token.text)
+        label = ast.literal_eval(token.text) if token.kind == "string" else label
+        return label if isinstance(label, str) else None
+
     def _column_in(self, word: str, before: str, after: str) -> str | None:
         """Return the column that a dotted word starts with, as in ``my.x`` or ``x.abs``."""
         operand_expected = before in ("", *"(,=+-*/<>") and after in ("", *"),+-*/<>")
@@ -116,7 +145,9 @@ class Reader:
         parts = word.split(".")
         for length in range(len(parts) - (after == "("), 0, -1):
             column = ".".join(parts[:length])
-            if column in self.columns and not (length < len(parts) and column == "np"):
+            if (column in self.columns or self._matrix(column)) and not (
+                length < len(parts) and column == "np"
+            ):
                 return column
         known = parts[0] in self.environment or parts[0] in BUILT_IN or keyword.iskeyword(parts[0])
         if len(parts) > 1 and parts[0] and not known and after != "(":
@@ -141,6 +172,31 @@ class Reader:
             if value is not BUILT_IN.get(name, NOT_FOUND):
                 outside[name] = value
         return outside
+
+
+def _local_names(tokens: list[Token]) -> set[int]:
+    """Return the positions of the names that a lambda or a comprehension binds."""
+    local = set()
+    for start, keyword_token in enumerate(tokens):
+        if keyword_token.text not in ("lambda", "for"):
+            continue
+        depth, is_lambda = keyword_token.depth, keyword_token.text == "lambda"
+        inside = list(takewhile(lambda j: tokens[j].depth >= depth, range(start + 1, len(tokens))))  # noqa: B023
+        bound = list(takewhile(lambda j: tokens[j].text not in (":", "in"), inside))
+        bound = [j for j in bound if tokens[j].kind == "name" and tokens[j - 1].text != "="]
+        after = [j for j in inside if bound and j > bound[-1]]
+        level = [j for j in after if tokens[j].depth == depth]
+        if is_lambda:
+            colon = next((j for j in level if tokens[j].text == ":"), len(tokens))
+            end = next((j for j in level if j > colon and tokens[j].text == ","), len(tokens))
+            scope = [j for j in after if colon < j < end]
+        else:  # what is looped over is outside the scope
+            clause = next((j for j in level if tokens[j].text in ("if", "for")), len(tokens))
+            before = takewhile(lambda j: tokens[j].depth >= depth, range(start - 1, -1, -1))  # noqa: B023
+            scope = [*before, *(j for j in after if j > clause)]
+        names = {tokens[j].text for j in bound}
+        local |= {j for j in (*bound, *scope) if tokens[j].text.split(".")[0] in names}
+    return local
 
 
 def unknown_column(name: str, columns: Collection[str]) -> str:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy import Sum, Treatment
 
 from robustmix.calculus import Array
 from robustmix.formula.columns import (
@@ -20,11 +21,13 @@ from robustmix.formula.columns import (
     is_missing,
     is_number,
     plain,
+    plain_level,
     refuse_misread,
     warn_of_odd_levels,
 )
-from robustmix.formula.expressions import Expression, placeholder
-from robustmix.formula.scope import BUILT_IN, Categorised
+from robustmix.formula.expressions import STACKED, Expression, placeholder
+from robustmix.formula.repeatable import is_repeatable
+from robustmix.formula.scope import BUILT_IN, unbox
 from robustmix.formula.source import finite
 from robustmix.formula.terms import MOST_COLUMNS
 from robustmix.messages import listing, refuse_rows, suggestion
@@ -54,8 +57,7 @@ class Factor:
                 "repeated on new rows. Use center(), standardize() or C(), which remember the "
                 "sample, or compute the term as a column before fitting."
             )
-        value = _run(self.expression, columns, self.memory)
-        value = _as_rows(value.data if isinstance(value, Categorised) else value, name, index)
+        value = _as_rows(unbox(_run(self.expression, columns, self.memory))[0], name, index)
         if self.levels is None:
             return _numbers(value, name, index)
         return _codes(*categorise(value), self.levels, name)
@@ -71,9 +73,8 @@ def learn(
 ) -> tuple[Factor, Array, Any]:
     """Return the factor, its values on this data, and the contrast that C() asked for."""
     memory = list(known or ())
-    value = _run(expression, columns, memory)
-    box = value if isinstance(value, Categorised) else None
-    value = _as_rows(value if box is None else box.data, expression.name, index)
+    value, box = unbox(_run(expression, columns, memory))
+    value = _as_rows(value, expression.name, index)
     repeatable = expression.is_column or _is_repeatable(expression, columns, memory, value)
     if numeric or (box is None and (value.ndim == 2 or is_number(value))):
         values = _numbers(value, expression.name, index)
@@ -83,12 +84,32 @@ def learn(
     if box is None:
         refuse_misread(value, expression.name)
     codes, levels = categorise(value)
+    declared = levels
     if box is not None and box.levels is not None:
-        wanted = categorise(pd.Series(pd.Categorical(box.levels, categories=box.levels)))[1]
-        used = [level for level in wanted if level in set(levels)]
+        declared = [plain_level(level) for level in box.levels]
+        used = [level for level in declared if level in set(levels)]
         codes, levels = _codes(codes, levels, used, expression.name), used
+    elif isinstance(value.dtype, pd.CategoricalDtype):
+        declared = [plain_level(level) for level in value.cat.categories]
     _check_levels(levels, expression.name)
-    return Factor(expression, memory, levels, repeatable), codes, box and box.contrast
+    contrast = box and _by_level(box.contrast, declared, levels, expression.name)
+    return Factor(expression, memory, levels, repeatable), codes, contrast
+
+
+def _by_level(contrast: Any, declared: list[Any], used: list[Any], name: str) -> Any:
+    """Name a contrast's reference by its level: a position counts the unused levels too."""
+    attribute = {Treatment: "reference", Sum: "omit"}.get(type(contrast))
+    if attribute is None or getattr(contrast, attribute) is None:
+        return contrast
+    level = plain_level(getattr(contrast, attribute))
+    if level not in declared and isinstance(level, int) and -len(declared) <= level < len(declared):
+        level = declared[level]
+    if level in declared and level not in used:
+        raise ValueError(
+            f"The reference level of {name!r} is {level!r}, which no row in use has. Choose one "
+            f"of {listing(used)}."
+        )
+    return type(contrast)(level)
 
 
 def survey(
@@ -96,10 +117,9 @@ def survey(
 ) -> tuple[Memory, Array]:
     """Return what transforms learn from these rows alone, and the first row of each level."""
     memory = list(known)
-    value = _run(expression, columns, memory)
-    boxed = isinstance(value, Categorised)
-    value = _as_rows(value.data if boxed else value, expression.name, index)
-    if value.ndim == 2 or (is_number(value) and not boxed):
+    value, box = unbox(_run(expression, columns, memory))
+    value = _as_rows(value, expression.name, index)
+    if value.ndim == 2 or (is_number(value) and box is None):
         return memory, np.empty(0, dtype=int)
     return memory, np.flatnonzero(~value.duplicated().to_numpy())[: MOST_COLUMNS + 1]
 
@@ -153,25 +173,12 @@ def _as_rows(value: Any, name: str, index: pd.Index) -> Any:
 
 
 def _is_repeatable(expression: Expression, columns: Columns, memory: Memory, value: Any) -> bool:
-    """Try the expression on two rows alone, where x - x.mean() gives itself away."""
-    for row in (0, len(value) - 1):
-        alone = {
-            name: columns[name].iloc[[row]].reset_index(drop=True) for name in expression.columns
-        }
-        try:
-            again = _run(expression, alone, memory)
-            again = again.data if isinstance(again, Categorised) else again
-            again = _as_rows(again, expression.name, pd.RangeIndex(1))
-        except ValueError:
-            return False  # `Factor.__call__` reports it, when it matters
-        before = value[[row]] if value.ndim == 2 else value.iloc[[row]]
-        if value.ndim == 2 or is_number(value):
-            same = np.allclose(again, before, rtol=1e-9, atol=1e-12, equal_nan=True)
-        else:
-            same = categorise(again)[1] == categorise(before)[1]
-        if not same:
-            return False
-    return True
+    def evaluate(some: Columns) -> Any:
+        index = next(iter(some.values())).index
+        return _as_rows(unbox(_run(expression, some, memory))[0], expression.name, index)
+
+    own = {name: columns[name] for name in expression.columns}
+    return bool(own) and is_repeatable(expression.code, own, value, evaluate)
 
 
 def _run(expression: Expression, columns: Columns, memory: Memory) -> Any:
@@ -184,18 +191,14 @@ def _run(expression: Expression, columns: Columns, memory: Memory) -> Any:
         else value
         for name, value in {**BUILT_IN, **expression.outside}.items()
     }
+    given = {placeholder(j): columns[name] for j, name in enumerate(expression.columns)}
     # Products and powers of integers can overflow in silence; bitwise operators need integers.
-    floats = re.search(r"\*|power|square", expression.code) and not re.search(
-        "[&|~]", expression.code
-    )
-    for position, name in enumerate(expression.columns):
-        column = columns[name]
-        scope[placeholder(position)] = (
-            column.astype(float) if floats and is_number(column) else column
-        )
+    if re.search(r"\*|power|square", expression.code) and not re.search("[&|~]", expression.code):
+        given = {key: own.astype(float) if is_number(own) else own for key, own in given.items()}
+    helpers = {"_counted_": _counted, "_position_": _position, STACKED: np.column_stack}
     try:
         with np.errstate(all="ignore"):
-            return eval(_compiled(expression.code), {**scope, "_counted_": _counted})
+            return eval(_compiled(expression.code), {**scope, **given, **helpers})
     except Exception as error:
         for name in expression.columns:
             refuse_misread(columns[name], name, could_be_factor=False)
@@ -212,11 +215,21 @@ def _compiled(code: str) -> CodeType:
     for node in list(ast.walk(tree)):
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
             node.left = ast.Call(ast.Name("_counted_", ast.Load()), [node.left], [])
+        elif isinstance(node, ast.Subscript) and isinstance(
+            node.slice, ast.BinOp | ast.Name | ast.Call
+        ):
+            node.slice = ast.Call(ast.Name("_position_", ast.Load()), [node.slice], [])
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
 def _counted(value: Any) -> Any:
     return value.astype(np.int64) if str(getattr(value, "dtype", "")) == "bool" else value
+
+
+def _position(index: Any) -> Any:
+    """Make whole numbers of a subscript that arithmetic has left as floats."""
+    is_float = getattr(getattr(index, "dtype", None), "kind", "") == "f"
+    return index.astype(np.int64) if is_float and (index % 1 == 0).all() else index
 
 
 def _remembering(

@@ -8,7 +8,8 @@ import pandas as pd
 
 from robustmix.calculus import Array
 from robustmix.formula.data import Description, RowOptions, Sample, describe, with_response
-from robustmix.formula.source import Selection, Source, as_frame
+from robustmix.formula.source import Selection, Source
+from robustmix.formula.tables import as_frame
 from robustmix.formula.terms import MOST_COLUMNS
 from robustmix.likelihoods.rows import MAIN, MIXING, RANDOM, SHARED, Rows
 from robustmix.messages import plural
@@ -81,7 +82,7 @@ def named_columns(source: Source, argument: str, values: Any) -> NamedColumns:
         return [("const", pd.Series(np.ones(len(source))))]
     if isinstance(values, pd.Series):
         values = values.to_frame(argument if values.name is None else values.name)
-    if _has_names(values):
+    if has_names(values):
         frame = as_frame(values)
         frame = source.aligned(frame) if frame is values else frame
     else:
@@ -104,13 +105,13 @@ def named_columns(source: Source, argument: str, values: Any) -> NamedColumns:
     return [(str(name), pd.Series(column.array, copy=False)) for name, column in frame.items()]
 
 
-def _has_names(values: Any) -> bool:
+def has_names(values: Any) -> bool:
     return hasattr(values, "columns") or isinstance(values, Mapping)
 
 
 def _names(exog: Any, columns: NamedColumns, design: Array) -> list[str]:
     """Name the columns as statsmodels does where they have no names: const, x1, x2 and so on."""
-    if _has_names(exog) or isinstance(exog, pd.Series):
+    if has_names(exog) or isinstance(exog, pd.Series):
         return [name for name, _ in columns]
     if hasattr(exog, "design_info"):
         return list(exog.design_info.column_names)

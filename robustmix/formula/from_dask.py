@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +19,14 @@ from robustmix.solvers.partitions import Partitions
 _WITNESS_ROWS = 5000  # besides a row for each level, to tell a factor from a misread number
 
 
+@dataclass(frozen=True)
+class Frame:
+    """The columns in use of a Dask DataFrame, and what reads one of its partitions."""
+
+    data: Any
+    read: Callable[[pd.DataFrame], Sample | None]
+
+
 def read_dask(
     formula: str,
     data: Any,
@@ -29,8 +37,8 @@ def read_dask(
     missing: str,
     shared: str | None = None,
     **per_row: Any,
-) -> tuple[Description, Sample, Partitions]:
-    """Return the description of all rows, a few of them, and each partition's `Sample`."""
+) -> tuple[Description, Sample, Partitions, Frame]:
+    """Return a description, a few rows, each partition's `Sample` and the frame."""
     _refuse_arrays(subset=subset, **per_row)
     empty, named = Source(data._meta), [subset, *per_row.values()]
     terms = read_terms(formula, empty, arrange, environment, shared, named)
@@ -68,7 +76,7 @@ def read_dask(
         n_missing=n_missing,
         largest_response=float(totals[:, 1].max()),
     )
-    return description, example, samples
+    return description, example, samples, Frame(used, partial(reader.sample, recipe))
 
 
 def _refuse_arrays(**options: Any) -> None:
@@ -165,6 +173,12 @@ def _merged(name: str, states: list[dict[str, Any]]) -> dict[str, Any]:
         return {"current_n": int(counts.sum()), "current_mean": mean, "current_M2": squares}
     if all(np.array_equal(state[key], states[0][key]) for state in states for key in state):
         return states[0]
+    knots = [state.get("_all_knots", np.nan) for state in states]
+    if all(np.array_equal(own, knots[0]) for own in knots):
+        raise ValueError(
+            f"{name!r} learns its constraints from all rows, which no partition knows. With a Dask "
+            "DataFrame, leave out constraints= and the intercept, or use bs()."
+        )
     raise ValueError(
         f"{name!r} places its knots by quantiles of all rows, which no partition knows. With a "
         "Dask DataFrame, give it knots=, lower_bound= and upper_bound=."

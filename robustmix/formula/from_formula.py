@@ -14,6 +14,7 @@ from robustmix.formula.data import Description, Recipe, RowOptions, Sample, desc
 from robustmix.formula.expressions import Expression, Reader
 from robustmix.formula.factors import Columns, Factor, Memory, learn
 from robustmix.formula.source import Selection, Source
+from robustmix.formula.tables import matrix_columns
 from robustmix.formula.terms import Parsed, Side, parse, parse_side
 from robustmix.formula.tokens import Token, tokenise
 
@@ -150,8 +151,15 @@ def _borrowed_columns(
     for name in {t.text.split(".")[0] for t in tokens if t.kind == "name"} - set(source.names):
         value = environment.get(name)
         is_array = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
-        if is_array and np.asarray(value, dtype=object).shape == (len(source),):
+        shape = (
+            np.shape(value if isinstance(value, np.ndarray) else np.asarray(value, object))
+            if is_array
+            else ()
+        )
+        if shape == (len(source),):
             borrowed[name] = source.per_row(name, value)
+        elif len(shape) == 2 and shape[0] == len(source):
+            borrowed |= {key: pd.Series(own) for key, own in matrix_columns(name, value).items()}
     return borrowed
 
 

@@ -10,8 +10,15 @@ import pandas as pd
 from robustmix.calculus import Array
 from robustmix.formula.columns import is_missing
 from robustmix.formula.data import Description, Recipe, RowOptions, with_response
-from robustmix.formula.from_arrays import ARGUMENTS, NamedColumns, array_rows, named_columns
+from robustmix.formula.from_arrays import (
+    ARGUMENTS,
+    NamedColumns,
+    array_rows,
+    has_names,
+    named_columns,
+)
 from robustmix.formula.source import Selection, Source
+from robustmix.formula.tables import as_frame
 from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.messages import listing, refuse_rows
 
@@ -168,7 +175,7 @@ def _like_fitted(exog: Any, names: list[str]) -> Any:
     """Order named columns as they were fitted, and take a lone vector as one row."""
     if isinstance(exog, pd.Series) and len(names) > 1:
         exog = exog.to_frame().T
-    if isinstance(exog, pd.DataFrame):
-        exog = exog.rename(columns=str)
+    if has_names(exog):
+        exog = as_frame(exog).rename(columns=str)
         return exog[names] if set(names) <= set(exog.columns) else exog
     return np.atleast_2d(exog) if np.ndim(exog) == 1 and len(names) > 1 else exog

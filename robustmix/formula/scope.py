@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import patsy
 import patsy.builtins
+import patsy.categorical
 
 from robustmix.messages import whole_number
 
@@ -25,6 +26,17 @@ class Categorised:
     data: Any
     contrast: Any = None
     levels: Any = None
+
+
+def unbox(value: Any) -> tuple[Any, Categorised | None]:
+    """Return the data inside any calls of C(), ours or patsy's, and the outermost options."""
+    box = None
+    while isinstance(value, Categorised | patsy.categorical._CategoricalBox):
+        outer = box or Categorised(None)
+        contrast = value.contrast if outer.contrast is None else outer.contrast
+        box = Categorised(None, contrast, value.levels if outer.levels is None else outer.levels)
+        value = value.data
+    return value, box
 
 
 _FROM_PATSY = (
@@ -42,13 +54,12 @@ BUILT_IN: dict[str, Any] = {
 def resolve(name: str, environment: Mapping[str, Any], *, called: bool) -> Any:
     """Return what a name that is no column stands for.
 
-    A function that the caller wrote wins over ours. A stray variable called ``C`` or ``log``
-    does not.
+    The caller's function wins over ours. A stray variable called ``C`` or ``log`` does not, nor
+    does `math.log`, which takes no column.
     """
     value = environment.get(name, NOT_FOUND)
-    own_function = isinstance(value, types.FunctionType) and not value.__module__.startswith(
-        "patsy"
-    )
+    module = str(getattr(value, "__module__", "")).split(".")[0]
+    own_function = callable(value) and module not in ("patsy", "math", "cmath")
     if name in BUILT_IN and not own_function:
         ours = BUILT_IN[name]
         if called or (value is NOT_FOUND and isinstance(ours, type | types.ModuleType)):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,55 +13,17 @@ from pandas.api import types
 from robustmix.calculus import Array
 from robustmix.formula.columns import as_numbers, is_missing, plain
 from robustmix.formula.expressions import unknown_column
+from robustmix.formula.tables import as_table, as_values
 from robustmix.messages import choose, listing, plural, refuse_rows
-
-
-def is_dask(data: Any) -> bool:
-    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """Return a pandas, polars or Arrow table, a dict or a record array as a pandas frame."""
-    if isinstance(data, pd.Series):
-        return pd.DataFrame([data.to_dict()], index=[data.name or 0])
-    if isinstance(data, pd.DataFrame):
-        return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if is_dask(data):
-        raise ValueError(
-            "A Dask DataFrame suits zeroinfl(), hurdle(), glm(), mixture() and their predict(). "
-            "For this, pass data.compute(), or a sample that fits in memory."
-        )
-    if hasattr(data, "to_pandas"):
-        return data.to_pandas()
-    if isinstance(data, Mapping):
-        lengths = {name: len(column) for name, column in data.items() if np.ndim(column)}
-        if len(set(lengths.values())) > 1:
-            raise ValueError(f"The data's columns differ in length: {lengths}.")
-        return pd.DataFrame(dict(data), index=None if lengths else [0])
-    is_records = isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
-    if is_records or getattr(getattr(data, "dtype", None), "names", None):
-        return pd.DataFrame(data)
-    raise ValueError(
-        f"A formula needs data with named columns, such as a DataFrame or a dict, not a "
-        f"{type(data).__name__}."
-    )
-
-
-def _from_polars(column: Any) -> Any:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy()
 
 
 class Source:
     """Columns by name, all of one length and addressed by position."""
 
     def __init__(self, data: Any) -> None:
-        self.frame = as_frame(data)
-        self.index = self.frame.index
-        self.names = [str(name) for name in self.frame.columns]
+        self._table = as_table(data)
+        self.index = self._table.index
+        self.names = [str(name) for name in self._table.names]
 
     def __len__(self) -> int:
         return len(self.index)
@@ -71,7 +33,10 @@ class Source:
             raise ValueError(unknown_column(name, self.names))
         if self.names.count(name) > 1:
             raise ValueError(f"The data has several columns called {name!r}. Rename or drop them.")
-        return pd.Series(self.frame[self.frame.columns[self.names.index(name)]].array, copy=False)
+        values = self._table.column(self.names.index(name))
+        if np.ndim(values) != 1:
+            raise ValueError(f"{name!r} has several values in each row. Make a column of each.")
+        return pd.Series(values, copy=False)
 
     def per_row(self, option: str, value: Any) -> pd.Series:
         """Return an option given as a column name, a number, or a value for each row."""
@@ -82,7 +47,12 @@ class Source:
         if isinstance(value, pd.Series):
             values = self.aligned(value).array
         else:
-            values = value if isinstance(value, pd.Categorical) else np.asarray(value)
+            values = as_values(value)
+            values = (
+                values
+                if isinstance(values, pd.api.extensions.ExtensionArray)
+                else np.asarray(values)
+            )
             values = np.full(len(self), value) if values.ndim == 0 else values
             values = values[:, 0] if values.shape[1:] == (1,) else values
         if values.shape != (len(self),):

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 
 from robustmix.calculus import Array
 from robustmix.estimators.estimate import Control, Estimate
@@ -21,7 +22,7 @@ from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import RANDOM, Rows
 from robustmix.solvers.linear import factorise
-from robustmix.solvers.threads import Job
+from robustmix.solvers.threads import portable
 
 _BATCH = 10
 _MOST_COPIES = 20_000_000
@@ -113,13 +114,14 @@ def run(
     from tqdm import tqdm
 
     seeds = np.random.SeedSequence(seed).spawn(reps)
-    job = delayed(Job(partial(_batch, replicate)))
+    job = delayed(portable(partial(_batch, replicate)))
     batches = (job(seeds[i : i + _BATCH]) for i in range(0, reps, _BATCH))
     outcomes: list[Any] = []
+    streams = get_active_backend()[0].supports_return_generator
     with tqdm(
         total=reps, desc="bootstrap", disable=None if progress is None else not progress
     ) as bar:
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(batches):
+        for batch in Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(batches):
             outcomes += batch
             bar.update(len(batch))
     return [outcome for outcome in outcomes if outcome is not None]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from robustmix.calculus import Array
@@ -11,6 +12,7 @@ from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.starts import pilot_rows
 from robustmix.inference.resampling import bootstrap_root
 from robustmix.inference.sandwich import cluster_meat, expected_factors, hellinger_factors, row_meat
+from robustmix.solvers.linear import factorise
 
 FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
 _FEW_EVENTS, _MANY_EVENTS = 5, 15
@@ -37,6 +39,14 @@ class Covariance:
     def deviations(self, contrasts: Array) -> Array:
         finite = np.linalg.norm(contrasts @ self.root, axis=-1)
         return np.where(self.unbounded(contrasts), np.inf, finite)
+
+    def apart_from(self, positions: Array) -> "Covariance":
+        """Keep only the flat directions that leave these parameters where they are."""
+        moved = self.flat[positions]
+        lengths = np.linalg.norm(moved, axis=1, keepdims=True)
+        return Covariance(
+            self.root, self.flat @ linalg.null_space(moved / (lengths + 1e-300), 1e-3)
+        )
 
     def leading(self, count: int) -> "Covariance":
         return Covariance(self.root[:count], self.flat[:count])
@@ -137,8 +147,15 @@ def _only_looks_flat(equations: Equations, curvature: Array, direction: Array) -
     """
     rows = equations.rows
     moves = sum(p.change(direction, rows) ** 2 for p in equations.likelihood.predictors)
-    ordinary = rows.weights @ (moves * (moves < 1e-4 * np.max(moves)))
-    return bool(1e-4 * ordinary < direction @ curvature @ direction < 1e2 * ordinary)
+    barely = np.broadcast_to(moves < 1e-4 * np.max(moves), len(rows))
+    ordinary = rows.weights @ (moves * barely)
+    if not 1e-4 * ordinary < direction @ curvature @ direction < 1e2 * ordinary:
+        return False
+    # Under separation rounding moves those rows too, but they leave a coefficient unidentified.
+    others = rows[barely]
+    return not any(
+        factorise(x, others.weights).dependent.size for x in others.designs.values() if x.size
+    )
 
 
 def _inverse(matrix: Array) -> Array:

@@ -65,26 +65,28 @@ def average_effect(
     return float(difference[0]), difference[1:]
 
 
-def at_typical_row(rows: Rows, change: Change, at: str) -> tuple[Rows, Change]:
-    """Replace the rows by their mean or median, which then makes the average change."""
+def typical(values: Array, weights: Array, at: str) -> Array:
+    """Return the mean or the median row."""
+    if at == "mean":
+        return np.average(values, axis=0, weights=weights)[None]
+    return np.asarray(weighted_quantile(values.T, weights, 0.5))[None]
 
-    def typical(values: Array, how: str) -> Array:
-        if how == "mean":
-            return np.average(values, axis=0, weights=rows.weights)[None]
-        return np.asarray(weighted_quantile(values.T, rows.weights, 0.5))[None]
+
+def at_typical_row(rows: Rows, change: Change, at: str, *, alike: bool) -> tuple[Rows, Change]:
+    """Replace the rows by their mean or median. Rows that are ``alike`` differ only in factors."""
+    weights = rows.weights
 
     def collapsed(source: Rows, how: str) -> Rows:
         return Rows(
             np.zeros(1),
-            {part: typical(design, how) for part, design in source.designs.items()},
+            {part: typical(design, weights, how) for part, design in source.designs.items()},
             np.ones(1),
-            {part: typical(offset, how) for part, offset in source.offsets.items()},
-            None if source.trials is None else np.round(typical(source.trials, how)),
+            {part: typical(offset, weights, how) for part, offset in source.offsets.items()},
+            None if source.trials is None else np.round(typical(source.trials, weights, how)),
         )
 
-    values = None if change.values is None else typical(change.values, at)
-    how = at if change.values is None else "mean"
+    values = None if change.values is None else typical(change.values, weights, at)
+    how = at if alike or change.values is None else "mean"
     before, after = collapsed(change.before, how), collapsed(change.after, how)
-    return collapsed(rows, at), Change(
-        change.name, before, after, typical(change.step, "mean"), values
-    )
+    step = typical(change.step, weights, "mean")
+    return collapsed(rows, at), Change(change.name, before, after, step, values)

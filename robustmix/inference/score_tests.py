@@ -8,6 +8,7 @@ from robustmix.calculus import Array, Numeric
 from robustmix.estimators.equations import Equations, spread, through_links
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.expectations import possible_rows
+from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.blocks import sum_blocks
@@ -15,7 +16,7 @@ from robustmix.solvers.blocks import sum_blocks
 _NODE_ROWS = 512
 
 
-def zero_inflation(estimate: Estimate) -> float:
+def zero_inflation(estimate: Estimate, clusters: Array | None) -> float:
     """Return van den Broek's z for extra zeros, for a GLM of any count family."""
     likelihood, rows, params = (
         estimate.problem.likelihood,
@@ -30,15 +31,12 @@ def zero_inflation(estimate: Estimate) -> float:
         likelihood, params, rows, through_links(log_zero, predicted).partials
     )
     information = _information(estimate, lambda rows: np.zeros(len(rows)))[:-1, :-1]
-    variance = (
-        rows.weights @ (inverse - 1) - covariances @ np.linalg.lstsq(information, covariances)[0]
-    )
-    return _standardised(
-        rows.weights @ ((rows.y == 0) * inverse - 1), variance, rows.weights @ (inverse - 1)
-    )
+    slopes, unadjusted = np.linalg.lstsq(information, covariances)[0], rows.weights @ (inverse - 1)
+    _require_variance(variance := unadjusted - covariances @ slopes, unadjusted)
+    return _standardised(estimate, (rows.y == 0) * inverse - 1, slopes, variance, clusters)
 
 
-def overdispersion(estimate: Estimate) -> float:
+def overdispersion(estimate: Estimate, clusters: Array | None) -> float:
     """Return the z for alpha > 0 in a Poisson GLM (Dean), ZIP (Ridout et al.) or hurdle."""
     likelihood, rows, params = (
         estimate.problem.likelihood,
@@ -47,20 +45,34 @@ def overdispersion(estimate: Estimate) -> float:
     )
     information = _information(estimate, lambda some: _alpha_score(likelihood, params, some))
     covariances = information[:-1, -1]
-    variance = (
-        information[-1, -1] - covariances @ np.linalg.lstsq(information[:-1, :-1], covariances)[0]
-    )
-    return _standardised(
-        rows.weights @ _alpha_score(likelihood, params, rows), variance, information[-1, -1]
-    )
+    slopes, unadjusted = np.linalg.lstsq(information[:-1, :-1], covariances)[0], information[-1, -1]
+    _require_variance(variance := unadjusted - covariances @ slopes, unadjusted)
+    scores = _alpha_score(likelihood, params, rows)
+    return _standardised(estimate, scores, slopes, variance, clusters)
 
 
-def _standardised(score: Numeric, variance: Numeric, unadjusted: Numeric) -> float:
+def _require_variance(variance: Numeric, unadjusted: Numeric) -> None:
     if not variance > 1e-9 * unadjusted:
         raise ValueError(
             "The model already fits what this would test exactly, so there is no test."
         )
-    return float(score / np.sqrt(variance))
+
+
+def _standardised(
+    estimate: Estimate, scores: Array, slopes: Array, variance: Numeric, clusters: Array | None
+) -> float:
+    """Return the z of the rows' ``scores``, which have these ``slopes`` on the model's own.
+
+    With clusters, the model's variance is multiplied by the design effect of what those slopes
+    leave. The clusters' own variance would not do: rare zeros dominate the true one.
+    """
+    weights = estimate.problem.rows.weights
+    if clusters is not None:
+        own = estimate.equations.contributions(estimate.solution.params)
+        left = scores - own @ slopes
+        sums = Grouping.of(clusters, weights).sums(left)
+        variance = variance * (sums @ sums) / (weights @ left**2)
+    return float(weights @ scores / np.sqrt(variance))
 
 
 def _alpha_score(likelihood: Likelihood, params: Array, rows: Rows) -> Array:

@@ -92,8 +92,8 @@ class RandomIntercepts(Clustered):
         moments = counts.family.moments(counts.at)
         sharpest = np.max(moments.mean.value**2 / moments.variance.value, initial=0.0)
         width = 1 / (deviations[0].value * np.sqrt(1 + 3 * sharpest))
-        branches = []
-        for z, weight in zip(*_even_rule(np.clip(np.nan_to_num(width), 0.05, 0.5)), strict=True):
+        branches, step = [], np.clip(np.nan_to_num(width), 0.05, 0.5)
+        for z, weight in zip(*_even_rule(step, deviations[0].value), strict=True):
             shift = deviations[0] * z
             inputs = [counts.inputs[0] + shift, *counts.inputs[1:]]
             at = replace(counts.at, theta=counts.at.theta + shift.value)
@@ -202,9 +202,9 @@ def _rule(effects: int, points: int) -> tuple[Array, Array, Array, Array]:
     return nodes, log_weights, (forth - back)[:effects] / (2 * _NUDGE), second
 
 
-def _even_rule(step: float) -> tuple[Array, Array]:
+def _even_rule(step: float, deviation: float = 0.0) -> tuple[Array, Array]:
     """Return a normal rule that reaches far enough up for the variance of a lognormal."""
-    z = np.arange(-6, 9, step)
+    z = np.arange(-6, np.clip(2 * np.nan_to_num(deviation) + 6, 9, 36), step)
     return z, special.softmax(-z * z / 2)
 
 

@@ -19,11 +19,11 @@ from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_dask import read_dask
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.scope import capture
-from robustmix.formula.source import is_dask
+from robustmix.formula.tables import is_dask
 from robustmix.formula.terms import Parsed, Side
 from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.rows import MAIN
-from robustmix.messages import choose, listing, number_between, suggestion, whole_number
+from robustmix.messages import as_seed, choose, listing, number_between, suggestion, whole_number
 from robustmix.models import options as fit_options
 from robustmix.models.checks import check
 from robustmix.models.scattered import refuse_on_dask, scatter
@@ -48,6 +48,7 @@ _OTHER_NAMES = {
     "inflation": "zero_link",
     "var_weights": "",
 }
+_ONLY_COUNTS = " freq_weights count repeated rows, and are not survey or variance weights."
 
 
 class RegressionModel(LikelihoodModel):
@@ -98,8 +99,8 @@ class RegressionModel(LikelihoodModel):
         model = cls.__new__(cls)
         arguments = formula, data, cls._arrange, capture(eval_env, 1)
         if is_dask(data) and cls._works_on_dask:
-            description, example, samples = read_dask(*arguments, **for_data)
-            model._accept(scatter(cls._specify(plain, description, None), example, samples))
+            description, example, samples, frame = read_dask(*arguments, **for_data)
+            model._accept(scatter(cls._specify(plain, description, None), example, samples, frame))
         else:
             model._set_up(plain, *read_formula(*arguments, **for_data))
         return model
@@ -214,7 +215,7 @@ class RegressionModel(LikelihoodModel):
         >>> model.fit(method="robust").converged
         True
         """
-        spec, method = self._spec, self._method(method)
+        spec, method, seed = self._spec, self._method(method), as_seed(seed)
         if spec.scattered is not None:
             refuse_on_dask(method, cov_type, options)
         cov_type, clusters = fit_options.covariance_choice(
@@ -260,7 +261,7 @@ class RegressionModel(LikelihoodModel):
             fit_options.start_vector(spec, start_params),
             None if maxiter is None else whole_number("maxiter", maxiter, 0),
             number_between("tol", tol, 0, np.inf),
-            seed,
+            as_seed(seed),
         )
         rows = replace(spec.rows, clusters=clusters)
         names = [spec.names] if chosen is BAYES else []  # priors are set by name
@@ -337,4 +338,5 @@ def dispersion_parts(family: Family) -> list[Part]:
 def refuse_unknown(kind: str, options: Iterable[str], known: Collection[str]) -> None:
     for option in (option for option in options if option not in known):
         hint = suggestion(_OTHER_NAMES.get(option, option), known)
+        hint += _ONLY_COUNTS * (option in ("weights", "var_weights"))
         raise ValueError(f"{kind}() has no option {option!r}.{hint} It has {listing(known, 20)}.")

@@ -12,6 +12,11 @@ from robustmix.messages import listing, plural, refuse_rows
 from robustmix.results.specification import Specification
 from robustmix.solvers.linear import factorise
 
+_TRUNCATED = (
+    " But if a zero cannot be observed, the counts are truncated and that would be biased: add one "
+    "row with a zero, and read the count part of hurdle() with '| 1'."
+)
+
 
 def check(spec: Specification) -> None:
     if "exposure" in spec.description.options and spec.options["link"] != "log":
@@ -109,15 +114,30 @@ def _check_response(spec: Specification) -> None:
         raise ValueError(
             f"{name!r} has no zeros in its {plural(nobs, 'row')} (the smallest value is "
             f"{y.min():g}), so a zero part cannot be estimated. Use {simpler}."
+            + _TRUNCATED
+            * family.discrete
         )
     several = len(spec.likelihood.components) > 1 and (rows.groups is None or not spec.components)
-    if several and family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1):
+    binary = family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1)
+    if several and binary and not _covariates_identify(spec):
         raise ValueError(
             f"{name!r} has one trial a row, so the model's components cannot be told apart. "
-            "Use glm() with family='binomial', or a mixture with groups= of several rows."
+            "Use glm() with family='binomial', or a mixture with groups= of several rows, or with "
+            "a covariate that has more values than the model has parameters."
         )
     if len(spec.likelihood.families) > 1 and np.ptp(y) == 0 and not rows.offsets:
         raise ValueError(f"{name!r} is constant ({y[0]:g}), so there are no components to find.")
+
+
+def _covariates_identify(spec: Specification) -> bool:
+    """Say whether a mixture of 0/1 responses has more patterns of covariates than parameters.
+
+    The shape of the response curve then tells the components apart (Follmann & Lambert, 1991).
+    """
+    if len(spec.likelihood.families) < 2:
+        return False
+    means = np.hstack([x for part, x in spec.rows.designs.items() if part != MIXING])
+    return len(np.unique(means, axis=0)) > spec.likelihood.size
 
 
 def check_rank(design: Array, weights: Array, names: list[str]) -> None:

@@ -133,6 +133,7 @@ class MixedLMMixture(RegressionModel):
                 f"their {spread}",
                 [p + e for p in prefixes for e in entries],
                 signed=True,
+                variances=tuple(f"{p}re_cov[{e},{e}]" for p in prefixes for e in names[RANDOM]),
             ),
             Part("Dispersion", sigma, [f"{p}sigma" for p in prefixes]),
         ]

@@ -10,6 +10,7 @@ import numpy as np
 from robustmix.calculus import Array
 from robustmix.estimators.starts import subsample
 from robustmix.formula.data import Sample
+from robustmix.formula.from_dask import Frame
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import listing
 from robustmix.models.checks import check_support
@@ -23,7 +24,9 @@ _METHODS = ("ml", "res", "robust")
 
 
 @numerics()
-def scatter(spec: Specification, example: Sample, samples: Partitions) -> Specification:
+def scatter(
+    spec: Specification, example: Sample, samples: Partitions, frame: Frame
+) -> Specification:
     """Check every partition's responses, and draw the sample that gives starts and scales."""
     family, name = spec.likelihood.family.parent, spec.description.response
     zeros = spec.likelihood.has_point_mass
@@ -41,7 +44,7 @@ def scatter(spec: Specification, example: Sample, samples: Partitions) -> Specif
     share = max(_SAMPLE_ROWS, 100 * spec.likelihood.size) / spec.description.nobs
     whole = samples.map(lambda sample: sample.rows)
     drawn = Rows.join(whole.collect(partial(_draw, transforms, share)))
-    return replace(spec, scattered=Scattered(samples, replace(drawn, whole=whole), example))
+    return replace(spec, scattered=Scattered(samples, replace(drawn, whole=whole), example, frame))
 
 
 def _draw(transforms: Mapping[str, Array], share: float, rows: Rows) -> Rows:

@@ -76,6 +76,12 @@ def select_components(
         )
     if reps is not None:
         whole_number("reps, to reach the 5% level,", reps, 19)
+    for unused in ("cov_type", "cov_kwds", "disp"):  # no criterion depends on the errors
+        if options.pop(unused, None) == "cluster":
+            raise ValueError(
+                "BIC takes the rows as independent, so it has no cov_type='cluster'. If a "
+                "cluster's rows share their component, give the mixture groups=."
+            )
     if method == "trimmed":
         options["trim"] = trim
     candidates = {count: model._with_components(count) for count in counts}

@@ -123,6 +123,8 @@ class BayesResults(Results):
     def to_arviz(self, log_likelihood: bool = True) -> Any:
         """Return the draws in ArviZ's form, for its plots and its leave-one-out comparisons.
 
+        In names, "/" becomes "÷", and one that ArviZ has a use for, such as "draw", gains a "_".
+
         Parameters
         ----------
         log_likelihood : bool
@@ -135,9 +137,9 @@ class BayesResults(Results):
             raise ImportError("This needs ArviZ: pip install 'robustmix[bayes]'.") from error
 
         spec, details = self._spec, self._record.details
-        draws, response = details["draws"], spec.description.response
+        draws, (response,) = details["draws"], _arviz_names([spec.description.response])
         groups: Any = {
-            "posterior": {name: draws[..., j] for j, name in enumerate(spec.names)},
+            "posterior": {name: draws[..., j] for j, name in enumerate(_arviz_names(spec.names))},
             "sample_stats": {key: details[key] for key in ("diverging", "energy", "loglike")},
         }
         if spec.description.groups is not None:
@@ -159,6 +161,18 @@ class BayesResults(Results):
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(groups, **labels)
+
+
+def _arviz_names(names: list[str]) -> list[str]:
+    """Return names that are no dimension's, and that a netCDF file can hold."""
+    taken, allowed = {"chain", "draw", "row", "area", "area_effect"}, []
+    for name in names:
+        own = name.replace("/", "÷")
+        while own in taken or (own != name and own in names):
+            own += "_"
+        taken.add(own)
+        allowed.append(own)
+    return allowed
 
 
 class SpatialResults(BayesResults):

@@ -81,7 +81,8 @@ class FittedValues(Diagnosis):
         Parameters
         ----------
         at : {"overall", "mean", "median"}
-            Average the rows' effects, or take the effect at the designs' mean or median.
+            Average the rows' effects, or set each numeric column of the data, and each factor's
+            dummies, to their mean or median.
         method : {"dydx", "eyex", "dyex", "eydx"}
             A slope, an elasticity or a semi-elasticity. A factor has no effect per log x.
         dummy : bool

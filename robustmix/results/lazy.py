@@ -6,7 +6,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 from robustmix.formula.data import Sample
-from robustmix.formula.source import is_dask
+from robustmix.formula.tables import is_dask
 from robustmix.solvers.threads import Job
 
 Member = TypeVar("Member", bound=Callable[..., Any])
@@ -50,16 +50,20 @@ def _localiser(result: Any) -> Callable[[Sample | None], Any]:
 
 
 def by_partition(result: Any, function: Callable[[Any], Any]) -> Any:
-    """Apply a function to each partition's own result, lazily, and join the pandas objects."""
-    import dask
-    import dask.dataframe as dd
+    """Apply a function to each partition's own result, lazily, and join the pandas objects.
 
+    They derive from the fitted frame, since Dask would match any others to it by their index.
+    """
     localised, scattered = _localiser(result), result._spec.scattered
-    empty = Job(function)(Job(localised)(scattered.example)).iloc[:0]
-    job = Job(lambda sample: empty if sample is None else function(localised(sample)))
-    task = dask.delayed(job, pure=False, traverse=False)
-    pieces = [task(sample) for sample in scattered.samples.delayed()]
-    return dd.from_delayed(pieces, meta=empty, verify_meta=False)
+    empty, read = Job(function)(Job(localised)(scattered.example)).iloc[:0], scattered.frame.read
+
+    def of_partition(frame: Any) -> Any:
+        sample = read(frame)
+        return empty if sample is None else function(localised(sample))
+
+    return scattered.frame.data.map_partitions(
+        Job(of_partition), meta=empty, enforce_metadata=False
+    )
 
 
 def _for_new(result: Any, new: Any, name: str, arguments: Any, options: Any) -> Any:

@@ -82,17 +82,6 @@ class MixtureResults(Results):
         return pd.DataFrame(table, index=self._spec.components, columns=columns)
 
     @property
-    def roots(self) -> pd.DataFrame:
-        """The leading distinct solutions, this fit's first, with how many starts reached each.
-
-        ``flaw`` says why one is unsound, and the parameter columns serve as ``start_params``.
-        """
-        found = self._record.mixture
-        about = pd.DataFrame({key: found[key] for key in ("starts", "loglike", "flaw")})
-        params = pd.DataFrame(found["roots"], columns=self._spec.names)
-        return pd.concat([about, params], axis=1).rename_axis("root")
-
-    @property
     def icl(self) -> float:
         """BIC plus a penalty for rows that are hard to classify. Like `bic`, for ML fits only."""
         return self.bic + self._record.mixture["classification_cost"]

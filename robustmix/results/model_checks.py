@@ -50,7 +50,9 @@ def zero_inflation_test(fit: Fit) -> Verdict:
         )
     if spec.likelihood.family.name == "binomial" and not spec.description.has_trials:
         raise ValueError("A 0-or-1 response has no second kind of zero to test for.")
-    z = score_tests.zero_inflation(_null_fit(fit, _single(spec, spec.likelihood.family)))
+    z = score_tests.zero_inflation(
+        _null_fit(fit, _single(spec, spec.likelihood.family)), fit[1].clusters
+    )
     finding = (
         f"of {'more' if z > 0 else 'fewer'} zeros than a plain {spec.likelihood.family.name} gives"
     )
@@ -71,7 +73,7 @@ def overdispersion_test(fit: Fit) -> Verdict:
         null = layouts.with_zeros(
             poisson, spec.options["link"], null.size, *zero_part, hurdle=_is_hurdle(spec)
         )
-    z = score_tests.overdispersion(_null_fit(fit, null))
+    z = score_tests.overdispersion(_null_fit(fit, null), fit[1].clusters)
     return Verdict.of(
         "Score test",
         z,

@@ -8,13 +8,13 @@ import numpy as np
 
 from robustmix.calculus import Array
 from robustmix.estimators.estimate import Estimate, Root
-from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
+from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
 from robustmix.inference.covariance import Covariance, covariance
 from robustmix.inference.membership import classification_cost, proportions
-from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import listing, plural, warn
 from robustmix.results import robust_report
+from robustmix.results.boundaries import boundary_message
 from robustmix.results.levels import Tally, tally
 from robustmix.results.specification import Specification
 
@@ -55,6 +55,12 @@ class Record:
     @property
     def covariance(self) -> Covariance:
         return self.joint.leading(len(self.params))
+
+    @property
+    def roots(self) -> Mapping[str, Any]:
+        """The distinct solutions that the starts reached, this one first."""
+        alone = {"roots": self.params[None], "starts": [1], "loglike": [self.llf], "flaw": [""]}
+        return self.mixture or self.details.get("maxima", alone)
 
     def draws(self, most: int) -> Array:
         """Return evenly thinned draws from a posterior; or else one row, of the estimates."""
@@ -98,10 +104,13 @@ def record_fit(
     elif all(category is MisfitWarning for _, category in complaints):
         understated = _understated(spec, uncertainty, by_model, cov_type)
         complaints += [(message, MisfitWarning) for message in understated]
+    complaints += [(message, DataWarning) for message in _survey_weights(spec, cov_type)]
     for message, category in complaints:
         warn(message, category)
 
     details, in_memory = dict(estimate.details), estimate.weigh is None
+    if len(estimate.roots) > 1 and not spec.components:
+        details["maxima"] = _about_roots(spec, estimate)
     if estimate.choices is not None and counts is not None:
         decided = robust_report.decisions(spec, estimate.choices, counts)
         details["facts"] = {**details.get("facts", {}), "Decisions": decided}
@@ -152,8 +161,8 @@ def _complaints(
         complaints.append((message, ConvergenceWarning))
     if estimate.flaw:
         complaints.append((estimate.flaw, BoundaryWarning))
-    elif solution.converged and uncertainty.flat.size:
-        message = _at_boundary(spec, everything, uncertainty, estimate.details, counts)
+    elif solution.converged and (uncertainty.flat.size or estimate.details.get("boundaries")):
+        message = boundary_message(spec, everything, uncertainty, estimate.details, counts)
         complaints.append((message, BoundaryWarning))
     return complaints + [(message, MisfitWarning) for message in misgivings]
 
@@ -162,8 +171,6 @@ def _about_mixture(
     spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance
 ) -> dict[str, Any]:
     likelihood, rows = spec.likelihood, spec.rows
-    roots = estimate.roots or (Root(estimate.solution.params, 1, ""),)
-    solutions = np.array([estimate.problem.reported(root.params) for root in roots])
     problem, working = estimate.problem, estimate.solution.params  # its rows are those heard
     shares, gradients = proportions(problem.likelihood, working, problem.rows)
     gradients = np.linalg.solve(problem.basis.T, gradients.T).T
@@ -171,9 +178,17 @@ def _about_mixture(
         "proportions": shares,
         "errors": uncertainty.deviations(gradients),
         "classification_cost": classification_cost(likelihood, params, rows),
+        **_about_roots(spec, estimate),
+    }
+
+
+def _about_roots(spec: Specification, estimate: Estimate) -> dict[str, Any]:
+    roots = estimate.roots or (Root(estimate.solution.params, 1, ""),)
+    solutions = np.array([estimate.problem.reported(root.params) for root in roots])
+    return {
         "roots": solutions,
         "starts": [root.starts for root in roots],
-        "loglike": [likelihood.total(one, rows) for one in solutions],
+        "loglike": [spec.likelihood.total(one, spec.rows) for one in solutions],
         "flaw": [root.flaw for root in roots],
     }
 
@@ -187,6 +202,22 @@ def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None
         f"The {cov_type} standard errors rest on {plural(count, 'group')}, for "
         f"{plural(len(spec.names), 'parameter')}, and are likely far too small. They need about 40 "
         "groups. With so few, make the groups a factor in the formula."
+    ]
+
+
+def _survey_weights(spec: Specification, cov_type: str) -> list[str]:
+    """Object to a sandwich that counts rows by weights that are no counts."""
+    if "freq_weights" not in spec.description.options or not cov_type.startswith("HC"):
+        return []
+    counts = spec.rows.sum(
+        lambda rows: (np.sum(np.abs(rows.weights - rows.weights.round()) > 1e-9),)
+    )
+    if counts[0] < 0.1 * spec.description.nobs:
+        return []
+    return [
+        f"{spec.description.options['freq_weights'] or 'freq_weights'!r} is not whole numbers, but "
+        f"the {cov_type} errors take it to count repeated rows. For survey weights they are wrong: "
+        "use cov_type='cluster', with the sampling units, or else the rows, as its groups."
     ]
 
 
@@ -218,71 +249,4 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     return (
         f"The fit did not converge in {plural(iterations, 'iteration')}, so its numbers are not "
         f"to be trusted. Try a larger maxiter, start_params, fewer terms, or {other}."
-    )
-
-
-def _at_boundary(
-    spec: Specification,
-    params: Array,
-    uncertainty: Covariance,
-    details: Mapping[str, Any],
-    counts: Tally | None,
-) -> str:
-    """Name what ran off and why. ``counts`` are those of a robust fit's rejected rows."""
-    erased = counts and any(level.loses_all for level in (counts.everything, *counts.levels))
-    thin = counts and robust_report.is_thin(spec, counts)
-    unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
-    findings, separated = list(details.get("boundaries", ())), []
-    for part, positions in spec.located_parts():
-        open_positions = positions[unbounded[positions]]
-        names = listing(spec.names[position] for position in open_positions)
-        if not open_positions.size or part.signed:
-            continue
-        if part.design is None:
-            family, value = spec.likelihood.family.parent, params[open_positions[0]]
-            low, high = family.limit_advice
-            advice = part.limit or (high if (value > 1 and high) or not low else low)
-            findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")
-        elif part.prefix == "inflate_" and _is_uninflated(spec, params):
-            simpler = (
-                "zero_inflated=False"
-                if spec.components
-                else f"glm() with family={spec.likelihood.family.name!r}"
-            )
-            findings.append(
-                f"There is no zero inflation ({names} ran off to infinity): {simpler} is simpler "
-                "and fits as well."
-            )
-        else:
-            separated += [spec.names[position] for position in open_positions]
-    if separated and spec.likelihood.main.curve is not None:
-        findings.append(
-            f"The data cannot pin down {listing(separated)}: a simpler curve fits as well."
-        )
-    elif separated and erased:
-        findings.append(
-            f"Once the rejected rows are set aside, no finite estimate of {listing(separated)} is "
-            "left: see outliers()."
-        )
-    elif separated:
-        findings.append(
-            f"The data give no finite estimate of {listing(separated)} (separation): some rows are "
-            "predicted with certainty, or say nothing about a part. A model with those levels "
-            "merged, or without the term in that part, is simpler."
-            + " The rejected rows may be the cause: see outliers()."
-            * bool(counts and counts.rejected)
-        )
-    return " ".join(
-        [
-            "The fit is at a boundary.",
-            *findings,
-            "Such parameters have no standard error or test; those of the others "
-            + ("take them as known." if thin else "are valid."),
-        ]
-    )
-
-
-def _is_uninflated(spec: Specification, params: Array) -> bool:
-    return bool(
-        predict(spec.likelihood, params, spec.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
     )

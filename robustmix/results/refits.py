@@ -13,7 +13,7 @@ from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.nesting import Nesting, nesting
 from robustmix.inference.wald import constraints
 from robustmix.likelihoods.rows import Rows
-from robustmix.messages import choose, plural, warn, whole_number
+from robustmix.messages import as_seed, choose, plural, warn, whole_number
 from robustmix.results.outcomes import Bootstrap, Verdict
 from robustmix.results.record import Record
 from robustmix.results.specification import Specification
@@ -31,6 +31,9 @@ class Plan:
     seed: int
     n_jobs: int | None
     progress: bool | None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "seed", as_seed(self.seed))
 
     def run(self, replicate: Any) -> list[Any]:
         reps = whole_number("reps", _NULL_REPS if self.reps is None else self.reps, 2)

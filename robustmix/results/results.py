@@ -73,6 +73,8 @@ class Results(FurtherInference, FittedValues, Pictures):
     def conf_int(self, alpha: float = 0.05) -> Any:
         """Return the lower and upper Wald limits at the level ``1 - alpha``.
 
+        Those of a dispersion, a variance or degrees of freedom are made on the log scale.
+
         Examples
         --------
         >>> result.conf_int().loc["ment"].round(3).tolist()
@@ -96,7 +98,7 @@ class Results(FurtherInference, FittedValues, Pictures):
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
         params = self._record.params
         errors = self._record.covariance.deviations(np.eye(len(params)))
-        return summary.estimate_table(self._spec.names, params, errors, alpha)
+        return summary.estimate_table(self._spec.names, params, errors, alpha, self._spec.positive)
 
     # The fit
 
@@ -127,6 +129,17 @@ class Results(FurtherInference, FittedValues, Pictures):
         return pd.DataFrame(self._record.history, columns=columns, copy=True).rename_axis(
             "iteration"
         )
+
+    @property
+    def roots(self) -> pd.DataFrame:
+        """The leading distinct solutions, this fit's first, with how many starts reached each.
+
+        ``flaw`` says why one is unsound, and the parameter columns serve as ``start_params``.
+        """
+        found = self._record.roots
+        about = pd.DataFrame({key: found[key] for key in ("starts", "loglike", "flaw")})
+        params = pd.DataFrame(found["roots"], columns=self._spec.names)
+        return pd.concat([about, params], axis=1).rename_axis("root")
 
     @property
     def llf(self) -> float:

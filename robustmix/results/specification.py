@@ -10,6 +10,7 @@ import pandas as pd
 from robustmix.calculus import Array
 from robustmix.estimators.methods import METHODS, Method
 from robustmix.formula.data import Description, Sample
+from robustmix.formula.from_dask import Frame
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.solvers.partitions import Partitions
@@ -26,6 +27,7 @@ class Part:
     design: str | None = None
     limit: str | None = None  # what it means to be at a boundary, if the family does not say
     signed: bool = False  # may be negative, though it has no design
+    variances: tuple[str, ...] = ()  # the labels of a signed part that may not
 
     @property
     def names(self) -> list[str]:
@@ -39,6 +41,7 @@ class Scattered:
     samples: Partitions
     rows: Rows
     example: Sample
+    frame: Frame
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,17 @@ class Specification:
     @property
     def names(self) -> list[str]:
         return [name for part in self.parts for name in part.names]
+
+    @property
+    def positive(self) -> Array:
+        """Which parameters cannot be negative: dispersions, variances and degrees of freedom."""
+        return np.array(
+            [
+                not part.design and (not part.signed or label in part.variances)
+                for part in self.parts
+                for label in part.labels
+            ]
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -86,8 +100,12 @@ class Specification:
 
     @property
     def df_model(self) -> int:
-        constants = ("Intercept", "const")
-        return sum(label not in constants for p in self.parts if p.design for label in p.labels)
+        """Count the coefficients, less one for each part whose columns span a constant."""
+        parts = [part for part in self.parts if part.design]
+        constant = self.description.constant
+        if constant is None:  # saved by a release that went by the names
+            return sum(label not in ("Intercept", "const") for p in parts for label in p.labels)
+        return sum(len(part.labels) - (part.design in constant) for part in parts)
 
     @property
     def df_resid(self) -> float:

@@ -1,6 +1,7 @@
 """The summary of a fit."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ from scipy import special
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from robustmix.calculus import Array
+from robustmix.calculus import Array, Numeric
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
@@ -33,14 +34,21 @@ class _Rendered:
 
     report: Report
 
+    def _with_additions(self) -> Report:
+        """Return the report with whatever statsmodels' ``add_`` methods have added."""
+        raise NotImplementedError
+
     def as_text(self) -> str:
-        return self.report.as_text()
+        return self._with_additions().as_text()
 
     def as_html(self) -> str:
-        return self.report.as_html()
+        return self._with_additions().as_html()
 
     def as_latex(self, label: str = "") -> str:
-        return self.report.as_latex() + (f"\n\\label{{{label}}}" if label else "")
+        return self._with_additions().as_latex() + (f"\n\\label{{{label}}}" if label else "")
+
+    def as_csv(self) -> str:
+        return self._with_additions().as_csv()
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -58,6 +66,10 @@ class Summary(_Rendered, summary.Summary):
             SimpleTable([row[1:] for row in rows], report.header[1:], [row[0] for row in rows]),
         ]
 
+    def _with_additions(self) -> Report:
+        added = [*map(str, self.tables[2:]), self.extra_txt or ""]
+        return replace(self.report, notes="\n".join(filter(None, added)).splitlines())
+
 
 class Summary2(_Rendered, summary2.Summary):
     """The same report, whose ``tables`` are data frames."""
@@ -68,16 +80,28 @@ class Summary2(_Rendered, summary2.Summary):
         self.add_df(pd.DataFrame(report.facts), index=False, header=False)
         self.add_df(estimates)
 
+    def _with_additions(self) -> Report:
+        tables = (
+            table.to_string(index=shown["index"], header=shown["header"])
+            for table, shown in zip(self.tables[2:], self.settings[2:], strict=False)
+        )
+        notes = "\n".join([*tables, *self.extra_txt]).splitlines()
+        return replace(self.report, title=self.title or self.report.title, notes=notes)
+
 
 def estimate_table(
-    names: Sequence[str], values: Array, errors: Array, alpha: float
+    names: Sequence[str], values: Array, errors: Array, alpha: float, positive: Numeric = False
 ) -> pd.DataFrame:
-    """Return normal-theory tests and intervals. An infinite standard error allows no test."""
+    """Return normal-theory tests and intervals. An infinite standard error allows no test.
+
+    A parameter that is ``positive`` has its interval made on the log scale.
+    """
     alpha = number_between("alpha", alpha, 0, 1)
     with np.errstate(all="ignore"):
         z = np.where(np.isfinite(errors) & (errors > 0), values / errors, np.nan)
-    reach = special.ndtri(1 - alpha / 2) * errors
-    columns = [values, errors, z, 2 * special.ndtr(-np.abs(z)), values - reach, values + reach]
+        reach = special.ndtri(1 - alpha / 2) * errors * np.array([[-1], [1]])
+        limits = np.where(positive & (values > 0), values * np.exp(reach / values), values + reach)
+    columns = [values, errors, z, 2 * special.ndtr(-np.abs(z)), *limits]
     header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return pd.DataFrame(np.column_stack(columns), index=list(names), columns=header)
 
@@ -162,8 +186,8 @@ def facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
     if method.maximises_likelihood:
         aic, bic = information_criteria(spec, record)
         yield "Log-likelihood", f"{record.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
-    if len(record.mixture.get("starts", ())) > 1:
-        reached, *others = record.mixture["starts"]
+    if len(record.roots.get("starts", ())) > 1:
+        reached, *others = record.roots["starts"]
         rest = f"see roots for {plural(len(others), 'other')}"
         yield "Solutions", f"{plural(reached, 'start')} reached this one; {rest}"
     if record.method == "bayes":

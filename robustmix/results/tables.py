@@ -1,6 +1,8 @@
-"""A report of facts and titled tables, as text, HTML or LaTeX."""
+"""A report of facts and titled tables, as text, HTML, LaTeX or CSV."""
 
+import csv
 import html
+import io
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,6 +41,11 @@ class Report:
     header: Sequence[str]
     sections: Sequence[Section]
     warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    @property
+    def _remarks(self) -> list[str]:
+        return [*(f"Warning: {warning}" for warning in self.warnings), *self.notes]
 
     def as_text(self) -> str:
         rows = [self.header, *(row for section in self.sections for row in section.rows)]
@@ -67,7 +74,7 @@ class Report:
             lines += ["", wrap(section.heading), "-" * width, line(self.header)]
             lines += map(line, section.rows)
         lines += ["=" * width, *(wrap(warning, "Warning: ") for warning in self.warnings)]
-        return "\n".join(lines)
+        return "\n".join([*lines, *self.notes])
 
     def as_html(self) -> str:
         def cell(tag: str, text: str, align: str = "left", span: int = 1) -> str:
@@ -81,7 +88,7 @@ class Report:
         for section in self.sections:
             rows += [cell("th", section.heading, span=count), line(self.header, "th")]
             rows += [line(row, "td") for row in section.rows]
-        rows += [cell("td", f"Warning: {warning}", span=count) for warning in self.warnings]
+        rows += [cell("td", remark, span=count) for remark in self._remarks]
         body = "\n".join(f"<tr>{row}</tr>" for row in rows)
         caption = f"<caption>{html.escape(self.title)}</caption>"
         return f'<table class="simpletable">\n{caption}\n{body}\n</table>'
@@ -101,8 +108,23 @@ class Report:
         for section in self.sections:
             lines += [r"\hline", across(section.heading, r"\itshape "), line(self.header)]
             lines += map(line, section.rows)
-        lines += [r"\hline", *(across(f"Warning: {warning}") for warning in self.warnings)]
+        lines += [r"\hline", *map(across, self._remarks)]
         return "\n".join([*lines, r"\end{tabular}"])
+
+    def as_csv(self) -> str:
+        rows = [row for section in self.sections for row in section.rows]
+        file = io.StringIO()
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows(map(_inert, row) for row in [[self.title], *self.facts, self.header])
+        writer.writerows([_inert(name), *cells] for name, *cells in rows)
+        writer.writerows([_inert(remark)] for remark in self._remarks)
+        return file.getvalue()
+
+
+def _inert(text: str) -> str:
+    """Keep a spreadsheet from running text as a formula."""
+    text = text.replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def number(value: float) -> str:

@@ -85,7 +85,12 @@ def on_workers(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
         return
     for first in range(0, len(items), workers):
         wave = items[first : first + workers]
-        yield from joblib.Parallel()(joblib.delayed(Job(function))(item) for item in wave)
+        yield from joblib.Parallel()(joblib.delayed(portable(function))(item) for item in wave)
+
+
+def portable(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Return a `Job` that any of joblib's backends can send, those that use plain pickle too."""
+    return joblib.wrap_non_picklable_objects(Job(function), keep_wrapper=False)
 
 
 class Job:

@@ -16,8 +16,8 @@ import pandas as pd
 
 from robustmix.exceptions import DataWarning
 from robustmix.messages import warn
+from robustmix.storage.scalars import PLAIN, has_kind, pack_scalar, unpack_scalar
 
-_SCALARS = (type(None), bool, int, float, str, bytes)
 _CONTAINERS = {"list": list, "tuple": tuple, "set": set}
 
 
@@ -42,8 +42,8 @@ def pack_values(values: pd.Index | pd.Series) -> dict[str, Any]:
     elif isinstance(values.dtype, np.dtype) and values.dtype != object:
         packed = {"values": values.to_numpy()}
     else:
-        packed = {"values": [_scalar(value) for value in values.tolist()]}
-    return {**packed, "name": _scalar(values.name)}
+        packed = {"values": [pack_scalar(value) for value in values.tolist()]}
+    return {**packed, "name": pack_scalar(values.name)}
 
 
 def unpack_values(packed: dict[str, Any]) -> pd.Index:
@@ -61,14 +61,8 @@ def unpack_values(packed: dict[str, Any]) -> pd.Index:
         values = pd.DatetimeIndex(packed["starts"]).to_period(packed["frequency"])
     else:
         values = packed["values"]
-    return pd.Index(values, name=packed["name"])
-
-
-def _scalar(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    if value is pd.NA or value is pd.NaT:
-        return None
-    return value if type(value) in _SCALARS else str(value)
+        values = [unpack_scalar(one) for one in values] if isinstance(values, list) else values
+    return pd.Index(values, name=unpack_scalar(packed["name"]), tupleize_cols=False)
 
 
 @dataclass(frozen=True)
@@ -83,7 +77,7 @@ class Unsaved:
 
 def pack_variable(value: Any, name: str) -> tuple[str, Any]:
     """Pack a variable of a formula as (kind, content). Functions and modules go by name."""
-    if type(value) in _SCALARS:
+    if type(value) in PLAIN:
         return "plain", value
     if isinstance(value, np.ndarray | np.generic) and not value.dtype.hasobject:
         # Extended precision differs from one machine to the next.
@@ -96,6 +90,8 @@ def pack_variable(value: Any, name: str) -> tuple[str, Any]:
         return "dict", pack_variable(list(value.items()), name)
     if type(value) in _CONTAINERS.values():
         return type(value).__name__, [pack_variable(item, name) for item in value]
+    if has_kind(value):
+        return "scalar", pack_scalar(value)
     address = _address(value)
     if address is not None:
         return "import", address
@@ -117,10 +113,12 @@ def unpack_variable(packed: tuple[str, Any]) -> Any:
     if kind in _CONTAINERS:
         return _CONTAINERS[kind](map(unpack_variable, content))
     if kind == "import":
-        try:
-            return reduce(getattr, content[1:], importlib.import_module(content[0]))
-        except (ImportError, AttributeError):
-            return Unsaved(".".join(content))  # only new predictions need it, and they will say so
+        for module in _public_first(content[0])[::-1]:  # a private one may have moved since
+            if (found := _imported(module, content[1:])) is not None:
+                return found
+        return Unsaved(".".join(content))  # only new predictions need it, and they will say so
+    if kind == "scalar":
+        return unpack_scalar(content)
     return Unsaved(content) if kind == "unsaved" else content
 
 
@@ -132,5 +130,21 @@ def _address(value: Any) -> list[str] | None:
     if not isinstance(name, str):
         return None
     module = pickle.whichmodule(value, name)  # type: ignore[attr-defined]
-    found = module != "__main__" and getattr(sys.modules.get(module), name, None) is value
-    return [module, name] if found else None
+    for public in _public_first(module) if module != "__main__" else ():
+        if getattr(sys.modules.get(public), name, None) is value:
+            return [public, name]
+    return None
+
+
+def _public_first(module: str) -> list[str]:
+    """Return the packages that may export what a private module has, and then the module."""
+    parts = module.split(".")
+    private = next((j for j, part in enumerate(parts) if part.startswith("_")), 0)
+    return [*(".".join(parts[:j]) for j in range(private, 0, -1)), module]
+
+
+def _imported(module: str, attributes: list[str]) -> Any:
+    try:
+        return reduce(getattr, attributes, importlib.import_module(module))
+    except (ImportError, AttributeError):
+        return None

@@ -89,6 +89,7 @@ def test_every_family_is_unbiased_and_resists_outliers(kind, family):
     assert_allclose(probability @ equations.on(every).contributions(params), 0, atol=2e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*survey weights")  # these weights are probabilities
 def test_the_correction_removes_the_bias_at_a_small_mean():
     table = {"y": np.arange(12), "w": 1e6 * stats.poisson.pmf(np.arange(12), 0.2)}
     model = rmf.glm("y ~ 1", table, family="poisson", freq_weights="w")

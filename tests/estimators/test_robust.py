@@ -352,6 +352,7 @@ def test_a_parametric_bootstrap_draws_nothing_at_wrong_covariates():
     assert result.bootstrap(60).bse.x == pytest.approx(result.bse.x, rel=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:.*survey weights")
 def test_small_fractional_weights_leave_the_checks_as_strong():
     data = with_wrong_covariates(200, 10, 8.0).assign(w=0.1)
     expected = rmf.glm("y ~ x", data).fit("robust")

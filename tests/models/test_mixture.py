@@ -273,7 +273,12 @@ def test_draws_keep_a_group_in_one_component():
         ({"data": two_classes().assign(y=3)}, "constant"),
         ({"data": two_classes().assign(y=3.5), "family": "gaussian"}, "constant"),
         (
-            {"data": two_classes().assign(y=lambda d: d.high, n=1), "family": "binomial"},
+            {
+                "data": two_classes().assign(y=lambda d: d.high, n=1),
+                "family": "binomial",
+                "terms": "1 | w",
+                "shared": None,
+            },
             "one trial",
         ),
     ],

@@ -123,7 +123,18 @@ def sample(
 
 
 def mixing(draws: Array) -> tuple[Array, Array]:
-    """Return the rank-normalised split R-hat and effective sample size of chains by draws."""
+    """Return R-hat and the effective sample size of chains by draws (Vehtari et al., 2021).
+
+    R-hat is ArviZ's: the larger of the split R-hats of the ranks, and of the ranks of the distances
+    from the median, which shows chains that differ in spread.
+    """
+    half = draws.shape[1] // 2
+    split = np.concatenate([draws[:, :half], draws[:, -half:]])
+    folded = np.abs(split - np.median(split, axis=(0, 1)))
+    r_hat = np.maximum(*(diagnostics.gelman_rubin(_normal_scores(own)) for own in (split, folded)))
+    return r_hat, diagnostics.effective_sample_size(_normal_scores(draws))
+
+
+def _normal_scores(draws: Array) -> Array:
     ranks = stats.rankdata(draws.reshape(-1, draws.shape[2]), axis=0).reshape(draws.shape)
-    scores = special.ndtri((ranks - 0.375) / (draws.shape[0] * draws.shape[1] + 0.25))
-    return diagnostics.split_gelman_rubin(scores), diagnostics.effective_sample_size(scores)
+    return special.ndtri((ranks - 0.375) / (draws.shape[0] * draws.shape[1] + 0.25))

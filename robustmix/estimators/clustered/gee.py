@@ -110,9 +110,10 @@ def fit_gee(
     model = replace(likelihood, predictors=working.predictors)
     heard = slice(None) if first.trust is None else first.trust > 0
     assert rows.groups is not None
-    problem = replace(
-        first.problem, likelihood=model, rows=replace(first.problem.rows, groups=rows.groups[heard])
-    )
+    # Without times, a row that is set aside must still leave its gap.
+    time = _places(rows.groups) if rows.time is None else rows.time
+    in_use = replace(first.problem.rows, groups=rows.groups[heard], time=time[heard])
+    problem = replace(first.problem, likelihood=model, rows=in_use)
     equations: Equations = Correlated(model, problem.rows, first.equations.function)
     solution = first.solution
     if likelihood.structure != "independence" and solution.totals.finite():
@@ -138,6 +139,14 @@ def fit_gee(
     single = Equations(working, first.problem.rows, equations.function)
     screened = first.screen(rows)
     return replace(estimate, weights=res.row_weights(screened, single, solution.params)[0])
+
+
+def _places(groups: Array) -> Array:
+    """Return each row's place in its group."""
+    order = np.argsort(groups, kind="stable")
+    places = np.empty(len(groups))
+    places[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return places
 
 
 GEE_METHODS = {

@@ -1,0 +1,71 @@
+"""Maxima at which a count's mean is zero, as an identity or square-root link allows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix.calculus import Array
+from robustmix.estimators.equations import Equations, RowTerms, score_function
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.likelihoods.likelihood import Likelihood, Predicted
+from robustmix.likelihoods.rows import Rows
+from robustmix.messages import plural
+
+_BARRIERS = 10.0 ** -np.arange(1, 9)
+_ZERO = 1e-5  # of the average mean
+
+
+@dataclass(frozen=True)
+class _Barrier:
+    """The score function of the log-likelihood plus ``size`` times the zeros' log means."""
+
+    size: float
+
+    def __call__(
+        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+    ) -> RowTerms:
+        terms, weight = score_function(likelihood, predicted, rows), self.size * (rows.y == 0)
+        keys = [component.keys[0] for component in likelihood.families]
+        functions = {key: own + weight * (key in keys) for key, own in terms.functions.items()}
+        value = terms.value + weight * sum(predicted[key].value for key in keys)
+        return replace(terms, value=value, functions=functions)
+
+
+def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
+    """Finish a climb that has stalled where some means reach zero, by a vanishing log barrier.
+
+    Newton's steps point out of the region of positive means there, and shrink to nothing.
+    """
+    equations, solution = estimate.equations, estimate.solution
+    link, rows = equations.likelihood.main.link, equations.rows
+    applies = link is not None and link.reaches_zero and equations.likelihood.family.discrete
+    if not (applies and control.iterations() and solution.totals.finite()):
+        return estimate
+    if solution.converged and not _zero_means(equations, solution.params):
+        return estimate
+    params, path = solution.path[0][0], solution.path[:1]
+    for size in _BARRIERS:
+        barred = replace(equations, function=_Barrier(size))
+        last = barred.solve(params, maxiter=control.iterations(), tol=min(control.tol, size / 100))
+        params, path = last.params, path + last.path[1:]
+    value = equations.likelihood.total(params, rows)
+    if not (last.converged and value > solution.totals.value - 1e-4):
+        return estimate
+    solution = replace(last, totals=replace(last.totals, value=value), path=path)
+    estimate = replace(estimate, equations=barred, solution=solution, roots=())
+    if not (count := _zero_means(equations, params)):
+        return estimate
+    finding = (
+        f"The link lets the mean reach zero, and in {plural(count, 'row')} it does. The standard "
+        "errors hold those means at zero, so tests are not valid: use the log link, or bootstrap()."
+    )
+    return replace(estimate, details={**estimate.details, "boundaries": [finding]})
+
+
+def _zero_means(equations: Equations, params: Array) -> int:
+    """Count the rows whose mean the coefficients, and not the design, bring to zero."""
+    likelihood, rows = equations.likelihood, equations.rows
+    predicted, least = likelihood.predict(params, rows), np.log(_ZERO * rows.y.mean())
+    means = [predicted[component.keys[0]] for component in likelihood.families]
+    return int(np.any([(own.value < least) & (own.slope != 0) for own in means], axis=0).sum())

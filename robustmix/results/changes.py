@@ -1,0 +1,238 @@
+"""The changes to the data whose effect on a prediction is a marginal effect."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from robustmix.calculus import Array
+from robustmix.exceptions import MisfitWarning
+from robustmix.formula.columns import categorise, is_number
+from robustmix.formula.data import Recipe, Sample
+from robustmix.formula.factors import Columns, Factor
+from robustmix.inference.margins import Change, typical
+from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.messages import warn
+from robustmix.results.specification import Specification
+
+STEP = 1e-5
+_MOST_LEVELS = 50  # of a column that no term makes a factor of
+
+
+@dataclass(frozen=True)
+class Variables:
+    """A formula's data, with its numeric columns at their mean or median if ``at`` says so."""
+
+    recipe: Recipe
+    sample: Sample
+    options: Mapping[str, str | None]
+    at: str
+
+    @cached_property
+    def observed(self) -> dict[str, Array]:
+        return self.recipe.evaluate(self.sample.columns, self.sample.selection.index)
+
+    @cached_property
+    def contrasts(self) -> dict[str, Array | None]:
+        """Each of the terms' factors, in order, with its contrasts unless it is numeric."""
+        found: dict[str, Array | None] = {}
+        for coding in self.recipe.codings.values():
+            for name, contrast in (entry for product in coding.products for entry in product):
+                found.setdefault(name, contrast)
+        return found
+
+    @cached_property
+    def spellings(self) -> dict[str, str]:
+        """For each column that some term makes a factor of, level by level, the first such term."""
+        found: dict[str, str] = {}
+        for name in self.contrasts:
+            factor = self.recipe.factors[name]
+            if factor.levels is not None and len(set(factor.expression.columns)) == 1:
+                column = factor.expression.columns[0]
+                if self.sample.columns[column].nunique() == len(factor.levels):
+                    found.setdefault(column, name)
+        return found
+
+    @cached_property
+    def columns(self) -> Columns:
+        weights, columns = self.sample.rows.weights, dict(self.sample.columns)
+        for name in self.recipe.columns() if self.at != "overall" else ():
+            if self.is_numeric(name):
+                value = typical(columns[name].to_numpy(dtype=float), weights, self.at)
+                columns[name] = pd.Series(np.repeat(value, len(weights)))
+        return columns
+
+    @cached_property
+    def values(self) -> dict[str, Array]:
+        if self.at == "overall":
+            return self.observed
+        return self.recipe.evaluate(self.columns, self.sample.selection.index)
+
+    @cached_property
+    def given_offset(self) -> Array:
+        """What ``offset=`` and ``exposure=`` add to the mean's predictor."""
+        rows = self.sample.rows
+        in_formula = self.recipe.rows(self.observed, len(rows)).offsets.get(MAIN, 0.0)
+        return rows.offsets.get(MAIN, np.zeros(len(rows))) - in_formula
+
+    def is_numeric(self, column: str) -> bool:
+        return is_number(self.sample.columns[column]) and column not in self.spellings
+
+    def using(self, column: str) -> dict[str, Factor]:
+        return {n: f for n, f in self.recipe.factors.items() if column in f.expression.columns}
+
+    def with_column(self, column: str, values: Any, *, steps: bool = True) -> Rows:
+        """Return the rows with a column replaced. Without ``steps``, factors made of it stay."""
+        columns, index = {**self.columns, column: pd.Series(values)}, self.sample.selection.index
+        using = self.using(column).items()
+        return self.rows(
+            {n: f(columns, index) for n, f in using if steps or f.levels is None}, columns
+        )
+
+    def rows(self, changed: Mapping[str, Array], columns: Columns | None = None) -> Rows:
+        """Return the rows with some of the terms' factors changed."""
+        rows, offset = self.sample.rows, self.given_offset
+        new = self.recipe.rows({**self.values, **changed}, len(rows))
+        for option, scale in (("offset", np.positive), ("exposure", np.log)):
+            if (name := self.options.get(option)) in self.recipe.columns():
+                now, before = (own[name] for own in (columns or self.columns, self.sample.columns))
+                offset = offset + scale(now.to_numpy(float)) - scale(before.to_numpy(float))
+        if self.at == "mean" and "exposure" in self.options and "offset" not in self.options:
+            offset = np.log(typical(np.exp(offset), rows.weights, "mean")) + np.zeros(len(rows))
+        offsets = {**new.offsets, MAIN: new.offsets.get(MAIN, 0.0) + offset}
+        return replace(rows, designs=new.designs, offsets=offsets)
+
+
+def variable_changes(variables: Variables, dummy: bool) -> Iterator[Change]:
+    """Change each column of the data once, in every term that it enters."""
+    seen: set[str] = set()
+    for name, contrast in variables.contrasts.items():
+        factor = variables.recipe.factors[name]
+        columns = list(dict.fromkeys(factor.expression.columns))
+        # A step in a number, or in columns that nothing else uses, is an effect of its own.
+        is_step = contrast is not None and all(
+            column not in variables.spellings
+            and (variables.is_numeric(column) or len(variables.using(column)) == 1)
+            for column in columns
+        )
+        if is_step:
+            yield from _steps(variables, name)
+            continue
+        for column in (one for one in columns if one not in seen):
+            if not variables.is_numeric(column):
+                seen.add(column)
+                yield from _jumps(variables, column)
+            elif contrast is None and variables.sample.columns[column].nunique() > 1:
+                seen.add(column)
+                yield _slope(variables, column, dummy)
+
+
+def _reference(contrast: Array | None) -> int:
+    return 0 if contrast is None else int(np.argmax(~contrast.any(axis=1)))
+
+
+def _steps(variables: Variables, name: str) -> Iterator[Change]:
+    count, reference = len(variables.sample.rows), _reference(variables.contrasts[name])
+    before = variables.rows({name: np.full(count, reference)})
+    for code, level in enumerate(variables.recipe.factors[name].levels or ()):
+        if code != reference:
+            after = variables.rows({name: np.full(count, code)})
+            yield Change(f"{name}[T.{level}]", before, after, np.ones(count), None)
+
+
+def _jumps(variables: Variables, column: str) -> Iterator[Change]:
+    """Set a column to each of its levels, named as the first factor that is made of it."""
+    values, name = variables.sample.columns[column], variables.spellings.get(column)
+    ones = np.ones(len(values))
+    if name is None:
+        codes, levels = categorise(values)
+    else:
+        codes, levels = variables.observed[name], variables.recipe.factors[name].levels or []
+    if name is None and len(levels) > _MOST_LEVELS:
+        unchanged = variables.rows({})
+        yield _undefined(Change(column, unchanged, unchanged, ones, None), "is not a number")
+        return
+
+    def at_level(code: int) -> Rows:
+        example = np.full(len(values), np.argmax(codes == code))
+        return variables.with_column(column, values.array.take(example))
+
+    present = np.unique(codes)
+    reference = _reference(variables.contrasts.get(name or ""))
+    before = at_level(reference)
+    for code in present[present != reference]:
+        yield Change(f"{name or column}[T.{levels[code]}]", before, at_level(code), ones, None)
+
+
+def _slope(variables: Variables, column: str, dummy: bool) -> Change:
+    observed, now = (
+        own[column].to_numpy(float) for own in (variables.sample.columns, variables.columns)
+    )
+
+    def along(stretch: float) -> Change:
+        low, high, values = _ends(observed, now, dummy, stretch)
+        before, after = (
+            variables.with_column(column, end, steps=values is None) for end in (low, high)
+        )
+        return Change(column, before, after, high - low, values)
+
+    change = along(1.0)
+    if _is_smooth(change, along(4.0), may_be_flat=variables.at != "overall"):
+        return change
+    return _undefined(change, "enters a term that jumps, or is infinitely steep")
+
+
+def _ends(
+    observed: Array, now: Array, dummy: bool, stretch: float = 1.0
+) -> tuple[Array, Array, Array | None]:
+    """Return where a number moves from and to, and its values unless it jumps from 0 to 1."""
+    if dummy and np.isin(observed, (0, 1)).all():
+        return np.zeros(len(now)), np.ones(len(now)), None
+    size = np.minimum(now, observed.std()) if observed.min() > 0 else observed.std()
+    ends = (now + side * STEP * stretch * size for side in (-1, 1))
+    low, high = (np.clip(end, observed.min(), observed.max()) for end in ends)  # as splines need
+    return low, high, now
+
+
+def _is_smooth(short: Change, long: Change, *, may_be_flat: bool) -> bool:
+    """Say whether the designs have slopes, which a jump or a root of zero denies them."""
+    slopes, others = (
+        np.hstack([c.after.designs[k] - x for k, x in c.before.designs.items()]) / c.step[:, None]
+        for c in (short, long)
+    )
+    slack = 0.01 * np.abs(others).max(axis=0) + 1e-6 * np.abs(others).max() + 1e-300
+    return bool((may_be_flat or slopes.any()) and (np.abs(slopes - others) <= slack).all())
+
+
+def _undefined(change: Change, cause: str) -> Change:
+    warn(
+        f"{change.name!r} {cause}, so it has no slope and its effect is NaN. Make the term a "
+        "column or a factor, with C(), or compare two predictions.",
+        MisfitWarning,
+    )
+    return replace(change, step=np.full(len(change.step), np.nan))
+
+
+def column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
+    """Change each column of an array model, in every part that has the same values."""
+    rows = spec.data.rows
+    seen: list[Array] = []
+
+    def at_value(old: Array, new: Array) -> Rows:
+        designs = {
+            part: np.where((design == old[:, None]).all(axis=0), new[:, None], design)
+            for part, design in rows.designs.items()
+        }
+        return replace(rows, designs=designs)
+
+    for part in spec.parts:
+        names = part.labels if spec.components and part.design != MIXING else part.names
+        for name, column in zip(names, rows.design(part.design).T, strict=False):
+            if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in seen):
+                seen.append(column)
+                low, high, values = _ends(column, column, dummy)
+                before, after = at_value(column, low), at_value(column, high)
+                yield Change(name, before, after, high - low, values)
