@@ -99,7 +99,7 @@ def test_what_the_table_lists_works(model, method, family):
     assert result.r_hat.max() < 1.3 if method == "bayes" else result.converged
     assert all(name in str(result.summary()) for name in names)
     errors = result.bse[result.params.index.str.fullmatch(r"(comp\d_)?(Intercept|x|a|b)")]
-    assert ((errors > 0) & (errors < 1)).all()
+    assert ((errors > 0) & ((errors < 1) | np.isinf(errors))).all()
     assert np.isfinite(result.bse).all() or "Warning" in str(result.summary())
 
     observed = data.y / (data.n if family == "binomial" else 1)

@@ -66,6 +66,7 @@ def covariance(
     flat = flat_directions(equations, curvature)
     if estimate.criterion is not None:
         curvature, meat = hellinger_factors(estimate.criterion, params, cov_type)
+        flat = max(flat, flat_directions(equations, curvature), key=lambda own: own.shape[1])
     elif cov_type == "expected":
         curvature, meat = expected_factors(equations, params)
     bread = inverse_apart_from(curvature, flat)

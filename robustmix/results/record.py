@@ -163,6 +163,8 @@ def _complaints(
         complaints.append((estimate.flaw, BoundaryWarning))
     elif solution.converged and (uncertainty.flat.size or estimate.details.get("boundaries")):
         message = boundary_message(spec, everything, uncertainty, estimate.details, counts)
+        if estimate.criterion is not None:
+            message += " A Hellinger fit's cells can also be too coarse: try method='robust'."
         complaints.append((message, BoundaryWarning))
     return complaints + [(message, MisfitWarning) for message in misgivings]
 
