@@ -24,6 +24,7 @@ from robustmix.estimators.starts import (
     resistant_start,
     without_leverage_outliers,
 )
+from robustmix.estimators.zero_means import with_zero_means
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.rows import Rows
 from robustmix.messages import choose, number_between
@@ -110,6 +111,7 @@ def fit_res(
 
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
     estimate = Estimate(problem, equations, solution, settings, screen=screened)
+    estimate = estimate if pilot is None else with_zero_means(estimate, control)
     exclusion = pilot.exclusion if pilot and screens else None
     estimate = _with_weights(estimate, likelihood, rows, exclusion)
     if pilot is not None:

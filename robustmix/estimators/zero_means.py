@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robustmix.calculus import Array
-from robustmix.estimators.equations import Equations, RowTerms, score_function
+from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.starts import plain_starts
 from robustmix.likelihoods.likelihood import Likelihood, Predicted
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.rows import MIXING, Rows
 from robustmix.messages import plural
 
 _BARRIERS = 10.0 ** -np.arange(1, 9)
@@ -18,14 +19,15 @@ _ZERO = 1e-5  # of the average mean
 
 @dataclass(frozen=True)
 class _Barrier:
-    """The score function of the log-likelihood plus ``size`` times the zeros' log means."""
+    """An estimating ``function`` whose objective gains ``size`` times the zeros' log means."""
 
+    function: RowFunction
     size: float
 
     def __call__(
         self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
     ) -> RowTerms:
-        terms, weight = score_function(likelihood, predicted, rows), self.size * (rows.y == 0)
+        terms, weight = self.function(likelihood, predicted, rows), self.size * (rows.y == 0)
         keys = [component.keys[0] for component in likelihood.families]
         functions = {key: own + weight * (key in keys) for key, own in terms.functions.items()}
         value = terms.value + weight * sum(predicted[key].value for key in keys)
@@ -40,21 +42,26 @@ def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
     equations, solution = estimate.equations, estimate.solution
     link, rows = equations.likelihood.main.link, equations.rows
     applies = link is not None and link.reaches_zero and equations.likelihood.family.discrete
-    if not (applies and control.iterations() and solution.totals.finite()):
+    if not (
+        applies and control.iterations() and (control.start is None or solution.totals.finite())
+    ):
         return estimate
     if solution.converged and not _zero_means(equations, solution.params):
         return estimate
     params, path = solution.path[0][0], solution.path[:1]
+    if len(equations.likelihood.families) == 1 and _zero_means(equations, params):
+        inside = next(plain_starts(equations.likelihood, rows, control.rng()))
+        params = 0.9 * params + 0.1 * inside  # a robust start may be on the boundary already
     for size in _BARRIERS:
-        barred = replace(equations, function=_Barrier(size))
+        barred = replace(equations, function=_Barrier(equations.function, size))
         last = barred.solve(params, maxiter=control.iterations(), tol=min(control.tol, size / 100))
         params, path = last.params, path + last.path[1:]
     value = equations.likelihood.total(params, rows)
-    if not (last.converged and value > solution.totals.value - 1e-4):
-        return estimate
-    solution = replace(last, totals=replace(last.totals, value=value), path=path)
-    estimate = replace(estimate, equations=barred, solution=solution, roots=())
-    if not (count := _zero_means(equations, params)):
+    is_root = last.totals.support is not None  # of equations, which have no height to compare
+    if last.converged and (is_root or not value < solution.totals.value - 1e-4):
+        solution = replace(last, totals=replace(last.totals, value=value), path=path)
+        estimate = replace(estimate, solution=solution, roots=())
+    if not (solution.converged and (count := _zero_means(equations, solution.params))):
         return estimate
     finding = (
         f"The link lets the mean reach zero, and in {plural(count, 'row')} it does. The standard "
@@ -68,4 +75,5 @@ def _zero_means(equations: Equations, params: Array) -> int:
     likelihood, rows = equations.likelihood, equations.rows
     predicted, least = likelihood.predict(params, rows), np.log(_ZERO * rows.y.mean())
     means = [predicted[component.keys[0]] for component in likelihood.families]
-    return int(np.any([(own.value < least) & (own.slope != 0) for own in means], axis=0).sum())
+    movable = np.any([x.any(axis=1) for part, x in rows.designs.items() if part != MIXING], axis=0)
+    return int((np.any([~(own.value >= least) for own in means], axis=0) & movable).sum())

@@ -23,9 +23,8 @@ class Link:
 def _power_to_log(power: float) -> Link:
     def forward(eta: Numeric) -> Curve:
         # A row whose covariates are all zero has a mean of zero, whatever the coefficients.
-        moves = eta != 0
-        eta = np.where(moves, eta, 1e-40)
-        return np.log(eta) / power, moves / (power * eta), moves / (-power * eta**2)
+        eta = np.where(eta == 0, 1e-20, eta)
+        return np.log(eta) / power, 1 / (power * eta), -1 / (power * eta**2)
 
     return Link(forward, lambda theta: safe_exp(power * theta), power > 0)
 

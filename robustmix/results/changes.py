@@ -19,6 +19,7 @@ from robustmix.messages import warn
 from robustmix.results.specification import Specification
 
 STEP = 1e-5
+_FEW_VALUES = 12
 _MOST_LEVELS = 50  # of a column that no term makes a factor of
 
 
@@ -79,7 +80,11 @@ class Variables:
         return rows.offsets.get(MAIN, np.zeros(len(rows))) - in_formula
 
     def is_numeric(self, column: str) -> bool:
-        return is_number(self.sample.columns[column]) and column not in self.spellings
+        """Say whether a column is a number, and not a factor that is spelt as several dummies."""
+        values, using = self.sample.columns[column], self.using(column).values()
+        dummies = len(using) > 1 and all(factor.levels is not None for factor in using)
+        is_factor = column in self.spellings or (dummies and values.nunique() <= _FEW_VALUES)
+        return is_number(values) and not is_factor
 
     def using(self, column: str) -> dict[str, Factor]:
         return {n: f for n, f in self.recipe.factors.items() if column in f.expression.columns}
@@ -179,9 +184,10 @@ def _slope(variables: Variables, column: str, dummy: bool) -> Change:
         )
         return Change(column, before, after, high - low, values)
 
-    change = along(1.0)
-    if _is_smooth(change, along(4.0), may_be_flat=variables.at != "overall"):
-        return change
+    for stretch in (1.0, 0.005):  # log(x + 0.001) bends within the usual step
+        change = along(stretch)
+        if _is_smooth(change, along(4 * stretch), may_be_flat=variables.at != "overall"):
+            return change
     return _undefined(change, "enters a term that jumps, or is infinitely steep")
 
 

@@ -109,8 +109,8 @@ def record_fit(
         warn(message, category)
 
     details, in_memory = dict(estimate.details), estimate.weigh is None
-    if len(estimate.roots) > 1 and not spec.components:
-        details["maxima"] = _about_roots(spec, estimate)
+    if estimate.roots and not spec.components:
+        details["maxima"] = _about_roots(spec, estimate, llf)
     if estimate.choices is not None and counts is not None:
         decided = robust_report.decisions(spec, estimate.choices, counts)
         details["facts"] = {**details.get("facts", {}), "Decisions": decided}
@@ -133,7 +133,7 @@ def record_fit(
         weigh=estimate.weigh,
         n_outliers=None if counts is None else counts.rejected,
         warnings=[message for message, _ in complaints],
-        mixture=_about_mixture(spec, estimate, params, uncertainty) if spec.components else {},
+        mixture=_about_mixture(spec, estimate, params, uncertainty, llf) if spec.components else {},
     )
 
 
@@ -170,7 +170,7 @@ def _complaints(
 
 
 def _about_mixture(
-    spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance
+    spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance, llf: float
 ) -> dict[str, Any]:
     likelihood, rows = spec.likelihood, spec.rows
     problem, working = estimate.problem, estimate.solution.params  # its rows are those heard
@@ -180,17 +180,17 @@ def _about_mixture(
         "proportions": shares,
         "errors": uncertainty.deviations(gradients),
         "classification_cost": classification_cost(likelihood, params, rows),
-        **_about_roots(spec, estimate),
+        **_about_roots(spec, estimate, llf),
     }
 
 
-def _about_roots(spec: Specification, estimate: Estimate) -> dict[str, Any]:
+def _about_roots(spec: Specification, estimate: Estimate, llf: float) -> dict[str, Any]:
     roots = estimate.roots or (Root(estimate.solution.params, 1, ""),)
     solutions = np.array([estimate.problem.reported(root.params) for root in roots])
     return {
         "roots": solutions,
         "starts": [root.starts for root in roots],
-        "loglike": [spec.likelihood.total(one, spec.rows) for one in solutions],
+        "loglike": [float(llf), *(spec.likelihood.total(one, spec.rows) for one in solutions[1:])],
         "flaw": [root.flaw for root in roots],
     }
 

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import robustmix.formula.api as rmf
 from robustmix import BoundaryWarning
-from tests.samples import private_data
+from tests.samples import build, private_data
 
 
 def test_a_steep_zero_part_is_found_and_its_rival_listed():
@@ -98,3 +98,22 @@ def test_an_intercept_that_runs_off_with_alpha_is_not_called_separation():
     ) as said:
         rmf.hurdle("y ~ 1", {"y": y}, family="negbin").fit()
     assert "separation" not in str(said[0].message)
+
+
+@pytest.mark.filterwarnings("ignore::robustmix.MisfitWarning")
+@pytest.mark.parametrize("method", ["ml", "robust"])
+@pytest.mark.parametrize("family", ["poisson", "negbin"])
+@pytest.mark.parametrize("link", ["identity", "sqrt"])
+@pytest.mark.parametrize("empty", ["a", "c"])
+def test_a_level_of_zeros_under_a_link_that_reaches_zero(empty, link, family, method):
+    rng, g = np.random.default_rng(0), np.repeat(list("abc"), 80)
+    y = rng.negative_binomial(8, 0.7, 240) * (g != empty)
+    with pytest.warns(BoundaryWarning, match="in 80 rows it does") as said:
+        result = rmf.glm("y ~ g", {"g": g, "y": y}, family=family, link=link).fit(method)
+    assert "separation" not in str(said[0].message)
+    means = pd.Series(y).groupby(g).transform("mean")
+    assert_allclose(result.fittedvalues, means, atol=1e-4 if method == "ml" else 0.3)
+
+
+def test_every_start_counts_towards_a_single_maximum():
+    assert build().fit(n_starts=10).roots.starts[0] >= 10

@@ -63,3 +63,19 @@ def test_a_date_has_no_slope_and_says_so():
     result = rmf.glm("y ~ x + day.dt.year", data, family="poisson").fit()
     with pytest.warns(MisfitWarning, match="'day' is not a number"):
         assert list(np.isnan(result.get_margeff().margeff)) == [False, True]
+
+
+def test_a_factor_that_is_spelt_as_dummies_has_its_total_effects():
+    data = sample("glm").assign(k=lambda d: d.n % 3)
+    spelt, whole = (
+        rmf.glm(f"y ~ x + {terms}", data, family="poisson").fit().get_margeff(dummy=True).margeff
+        for terms in ("I(k == 1) + I(k == 2)", "C(k)")
+    )
+    assert_allclose(spelt, whole, rtol=1e-6)
+
+
+def test_a_steep_smooth_term_has_a_slope():
+    data = sample("glm").assign(z=lambda d: d.z * (d.z > 0.3))
+    result = rmf.glm("y ~ log(z + 1e-4)", data, family="poisson").fit()
+    expected = (result.fittedvalues * result.params.iloc[1] / (data.z + 1e-4)).mean()
+    assert result.get_margeff().margeff[0] == pytest.approx(expected, rel=1e-3)
