@@ -115,6 +115,7 @@ def test_a_worker_may_die_during_a_fit(client, models, monkeypatch):
     assert_allclose(ours.params, theirs.params, rtol=0, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:`apply_async` is deprecated")  # joblib 1.5, of its own backend
 def test_bootstraps_and_starts_run_on_the_cluster(client):
     model = rmf.mixture("tuned ~ stretchratio", datasets.load("tonedata"), equal_scale=True)
     here = model.fit()
