@@ -33,7 +33,7 @@ class Ascent:
     pilot: Array
     solution: Solution
     found: list[Found] = field(default_factory=list)
-    maxima: tuple[Root, ...] = ()  # of a model that is no mixture, if it has several
+    maxima: tuple[Root, ...] = ()  # of a model that is no mixture
 
 
 def fit_ml(

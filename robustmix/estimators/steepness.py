@@ -1,4 +1,4 @@
-"""Maxima at which the zero part is far steeper, or flatter, than at the usual starts."""
+"""Maxima at which the zero part is far steeper than at the usual starts."""
 
 import numpy as np
 

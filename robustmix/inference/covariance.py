@@ -115,6 +115,8 @@ def _at_least_model(equations: Equations, root: Array, inverse_root: Array) -> A
         return root
     model_root = inverse_root[:, inverse_root.any(axis=0)] * np.sqrt(_MODEL_OVER_BREAD)
     axes, ratios, _ = np.linalg.svd(np.linalg.lstsq(model_root, root)[0], full_matrices=False)
+    if not (ratios < 1).any():
+        return root
     steps = (model_root @ axes)[:, ratios < 1]
     sample = equations.on(
         pilot_rows(equations.likelihood, equations.rows, np.random.default_rng(0))

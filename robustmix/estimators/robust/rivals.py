@@ -9,7 +9,7 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control
 from robustmix.estimators.ml import search_maxima
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.robust_function import RobustFunction, kept_by, polish
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, kept_by, polish
 from robustmix.estimators.search import labels
 from robustmix.estimators.search.flaws import Flaw, find_flaw, find_spare_component
 from robustmix.estimators.search.roots import Found, NoSoundFit, add_found, by_bounded_height
@@ -56,7 +56,7 @@ def choose_root(
     ml_remark = "" if ml else "maximum likelihood has no sound fit"
 
     def rejected(root: Found) -> Array:
-        return kept_by(equations, root.solution.params) < 0.1
+        return kept_by(equations, root.solution.params) < OUTLIER_WEIGHT
 
     def share(mask: Array) -> float:
         return float(np.average(mask, weights=rows.weights))

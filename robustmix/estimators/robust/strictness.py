@@ -66,11 +66,13 @@ def uncollapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
     The cut-off is widened as Student's t widens the normal's.
     """
     likelihood, rows = equations.likelihood, equations.rows
+    if not likelihood.family.dispersion:
+        return fit
     counted = informative(likelihood, rows).reweighted(np.full(1, 1 / shrinkage))
     kept = counted.weights @ (kept_by(equations.on(counted), fit.params) >= OUTLIER_WEIGHT)
     spare = max(kept - len(fit.params) + 1, 1.0)
     few_rejected = kept > (0.88 - spare / 80) * counted.weights.sum()
-    if not likelihood.family.dispersion or spare > _SMALL_SAMPLE or few_rejected:
+    if spare > _SMALL_SAMPLE or few_rejected:
         return fit
     cutoff = 2 * special.stdtrit(spare, 0.9999) * np.sqrt(kept / spare)
     wide = replace(equations, function=RobustFunction.sided(cutoff, cutoff))
