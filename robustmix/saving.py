@@ -33,28 +33,28 @@ from robustmix.storage import files
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
 FORMAT_VERSION = 3
-State = dict[str, Any]
+Saved = dict[str, Any]
 
 
-def _with_latent(state: State) -> State:
+def _with_latent(saved: Saved) -> Saved:
     """Version 2 gave a record latent estimates and details, and groups labels and times.
 
     The last two default to None.
     """
-    if "record" not in state:
-        return state
-    return {**state, "record": {**state["record"], "latent": np.zeros(0), "details": {}}}
+    if "record" not in saved:
+        return saved
+    return {**saved, "record": {**saved["record"], "latent": np.zeros(0), "details": {}}}
 
 
-def _with_constant(state: State) -> State:
+def _with_constant(saved: Saved) -> Saved:
     """Version 3 says which parts span a constant, and keeps dates and the like as what they are."""
-    if "description" not in state:
-        return state
-    return {**state, "description": {**state["description"], "constant": None}}
+    if "description" not in saved:
+        return saved
+    return {**saved, "description": {**saved["description"], "constant": None}}
 
 
 # Each leads to the next version.
-_MIGRATIONS: dict[int, Callable[[State], State]] = {1: _with_latent, 2: _with_constant}
+_MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _with_latent, 2: _with_constant}
 _MODELS = {
     model._kind: model
     for model in (
@@ -70,28 +70,31 @@ _MODELS = {
         SpatialZeroInflated,
     )
 }
-_RECORD = (
-    *("method", "params", "cov_type", "n_clusters", "llf", "converged", "history"),
-    *("weights", "trust", "clusters", "n_outliers", "warnings", "mixture"),
-    *("latent", "details"),
+
+
+def _keys(same: str, **renamed: str) -> dict[str, str]:
+    """Return a table from saved keys, which never change, to the fields that they fill."""
+    return {key: key for key in same.split()} | renamed
+
+
+_FIT = _keys(
+    "method params cov_type n_clusters llf converged history weights clusters n_outliers "
+    "warnings mixture details",
+    trust="trust",
+    latent="latent",
 )
-_DESCRIPTION = (
-    *("response", "names", "terms", "options", "labelled", "nobs", "total_weight", "n_missing"),
-    *("largest_response", "has_trials", "groups", "constant"),
+_COVARIANCE = _keys("root flat")
+_METADATA = _keys(
+    "response names terms options labelled nobs total_weight n_missing largest_response "
+    "has_trials groups constant"
 )
-_ROBUSTIFIED = (
-    "_names",
-    "_params",
-    "_weights",
-    "_observed",
-    "_influence",
-    "_facts",
-    "_warnings",
-    "converged",
-    "consistent",
+_ROBUSTIFIED = _keys(
+    "_names _params _weights _observed _influence _facts _warnings converged consistent"
 )
-_CODING = ("names", "terms", "products", "offsets")
-_ROWS = ("y", "designs", "weights", "offsets", "trials", "covariates", "groups", "time")
+_DESIGN_INFO = _keys("formula screened_factors screened_columns")
+_CODING = _keys("names terms products offsets")
+_EXPRESSION, _FACTOR = _keys("name code columns"), _keys("levels repeatable")
+_ROWS = _keys("y designs weights offsets trials covariates groups time")
 
 
 def load(fname: Any) -> Results | RobustifiedResults:
@@ -117,121 +120,123 @@ def load(fname: Any) -> Results | RobustifiedResults:
     return result
 
 
-def flatten(result: Results) -> State:
+def flatten(result: Results) -> Saved:
     record = result._record
-    covariance = {"root": record.joint.root, "flat": record.joint.flat}
     return {
         **flatten_model(result.model),
-        "record": _pick(record, _RECORD),
+        "record": _pick(record, _FIT),
         "settings": pack_variable(dict(record.settings), "outlier_density"),
-        "covariance": covariance,
+        "covariance": _pick(record.joint, _COVARIANCE),
     }
 
 
-def flatten_model(model: Any) -> State:
+def flatten_model(model: Any) -> Saved:
     spec = model._spec
     recipe, sample = spec.description.recipe, spec.sample
     return {
         "format_version": FORMAT_VERSION,
         "model": model._kind,
         "options": pack_variable(dict(spec.options), "the model's function"),
-        "description": _pick(spec.description, _DESCRIPTION),
+        "description": _pick(spec.description, _METADATA),
         "recipe": recipe and _flatten_recipe(recipe),
         "sample": sample and _flatten_sample(sample),
     }
 
 
-def restore(state: State) -> Any:
+def restore(saved: Saved) -> Any:
     """Rebuild a result, or a model if the state holds no fit."""
-    if state["format_version"] > FORMAT_VERSION:
+    if saved["format_version"] > FORMAT_VERSION:
         raise ValueError(
-            f"This was saved in format version {state['format_version']}, and this release "
+            f"This was saved in format version {saved['format_version']}, and this release "
             f"reads up to version {FORMAT_VERSION}. Upgrade robustmix."
         )
-    for version in range(state["format_version"], FORMAT_VERSION):
-        state = _MIGRATIONS[version](state)
-    if state["model"] == "robustified":
-        return _restore_robustified(state)
-    recipe = state["recipe"] and _restore_recipe(state["recipe"])
-    sample = state["sample"] and _restore_sample(state["sample"])
-    description = Description(**state["description"], recipe=recipe)
-    model = _MODELS[state["model"]]._rebuilt(unpack_variable(state["options"]), description, sample)
-    if "record" not in state:
+    for version in range(saved["format_version"], FORMAT_VERSION):
+        saved = _MIGRATIONS[version](saved)
+    if saved["model"] == "robustified":
+        return _restore_robustified(saved)
+    recipe = saved["recipe"] and _restore_recipe(saved["recipe"])
+    sample = saved["sample"] and _restore_sample(saved["sample"])
+    description = Description(**_fields(saved["description"], _METADATA), recipe=recipe)
+    model = _MODELS[saved["model"]]._rebuilt(unpack_variable(saved["options"]), description, sample)
+    if "record" not in saved:
         return model
     return model._results(
         Record(
-            **state["record"],
-            settings=unpack_variable(state["settings"]),
-            joint=Covariance(**state["covariance"]),
+            **_fields(saved["record"], _FIT),
+            settings=unpack_variable(saved["settings"]),
+            joint=Covariance(**_fields(saved["covariance"], _COVARIANCE)),
         )
     )
 
 
-def flatten_robustified(result: RobustifiedResults) -> State:
+def flatten_robustified(result: RobustifiedResults) -> Saved:
     """The model is statsmodels' own pickle, opened only when needed, so the rest always loads."""
-    covariance = result._covariance
     return {
         "format_version": FORMAT_VERSION,
         "model": "robustified",
         "fields": _pick(result, _ROBUSTIFIED),
-        "covariance": {"root": covariance.root, "flat": covariance.flat},
+        "covariance": _pick(result._covariance, _COVARIANCE),
         "index": None if result._index is None else pack_values(result._index),
         "pickled_model": result._pickled_model(),
     }
 
 
-def _restore_robustified(state: State) -> RobustifiedResults:
+def _restore_robustified(saved: Saved) -> RobustifiedResults:
     return RobustifiedResults(
-        **state["fields"],
-        _covariance=Covariance(**state["covariance"]),
-        _index=state["index"] and unpack_values(state["index"]),
-        _model=state["pickled_model"],
+        **_fields(saved["fields"], _ROBUSTIFIED),
+        _covariance=Covariance(**_fields(saved["covariance"], _COVARIANCE)),
+        _index=saved["index"] and unpack_values(saved["index"]),
+        _model=saved["pickled_model"],
     )
 
 
-def _pick(value: Any, keys: tuple[str, ...]) -> State:
-    return {key: getattr(value, key) for key in keys}
+def _pick(value: Any, keys: dict[str, str]) -> Saved:
+    return {key: getattr(value, field) for key, field in keys.items()}
 
 
-def _flatten_recipe(recipe: Recipe) -> State:
+def _fields(saved: Saved, keys: dict[str, str]) -> dict[str, Any]:
+    return {keys[key]: value for key, value in saved.items()}
+
+
+def _flatten_recipe(recipe: Recipe) -> Saved:
     return {
-        **_pick(recipe, ("formula", "screened_factors", "screened_columns")),
+        **_pick(recipe, _DESIGN_INFO),
         "factors": [_flatten_factor(factor) for factor in recipe.factors.values()],
         "codings": {part: _pick(coding, _CODING) for part, coding in recipe.codings.items()},
         "response": [_flatten_factor(factor) for factor in recipe.response],
     }
 
 
-def _restore_recipe(state: State) -> Recipe:
+def _restore_recipe(saved: Saved) -> Recipe:
     return Recipe(
-        state["formula"],
-        {factor["name"]: _restore_factor(factor) for factor in state["factors"]},
-        {part: Coding(**coding) for part, coding in state["codings"].items()},
-        [_restore_factor(factor) for factor in state["response"]],
-        state["screened_factors"],
-        state["screened_columns"],
+        saved["formula"],
+        {factor["name"]: _restore_factor(factor) for factor in saved["factors"]},
+        {part: Coding(**_fields(coding, _CODING)) for part, coding in saved["codings"].items()},
+        [_restore_factor(factor) for factor in saved["response"]],
+        saved["screened_factors"],
+        saved["screened_columns"],
     )
 
 
-def _flatten_factor(factor: Factor) -> State:
+def _flatten_factor(factor: Factor) -> Saved:
     expression = factor.expression
     return {
-        **_pick(expression, ("name", "code", "columns")),
-        **_pick(factor, ("levels", "repeatable")),
+        **_pick(expression, _EXPRESSION),
+        **_pick(factor, _FACTOR),
         "outside": {name: pack_variable(value, name) for name, value in expression.outside.items()},
         "memory": pack_variable(factor.memory, expression.name),
     }
 
 
-def _restore_factor(state: State) -> Factor:
-    outside = {name: unpack_variable(packed) for name, packed in state["outside"].items()}
-    expression = Expression(state["name"], state["code"], state["columns"], outside)
+def _restore_factor(saved: Saved) -> Factor:
+    outside = {name: unpack_variable(packed) for name, packed in saved["outside"].items()}
+    expression = Expression(saved["name"], saved["code"], saved["columns"], outside)
     return Factor(
-        expression, unpack_variable(state["memory"]), state["levels"], state["repeatable"]
+        expression, unpack_variable(saved["memory"]), saved["levels"], saved["repeatable"]
     )
 
 
-def _flatten_sample(sample: Sample) -> State:
+def _flatten_sample(sample: Sample) -> Saved:
     return {
         "rows": _pick(sample.rows, _ROWS),
         "index": pack_values(sample.selection.index),
@@ -239,11 +244,13 @@ def _flatten_sample(sample: Sample) -> State:
     }
 
 
-def _restore_sample(state: State) -> Sample:
+def _restore_sample(saved: Saved) -> Sample:
     """Rebuild the sample as if the data had held just its rows and its columns."""
-    columns = {name: pd.Series(unpack_values(packed)) for name, packed in state["columns"].items()}
-    index = unpack_values(state["index"])
+    columns = {name: pd.Series(unpack_values(packed)) for name, packed in saved["columns"].items()}
+    index = unpack_values(saved["index"])
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
     return Sample(
-        Rows(**state["rows"]), Selection(Source(frame), np.arange(len(index)), 0), columns
+        Rows(**_fields(saved["rows"], _ROWS)),
+        Selection(Source(frame), np.arange(len(index)), 0),
+        columns,
     )

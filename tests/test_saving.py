@@ -147,3 +147,15 @@ def test_every_model_that_was_released_loads_with_its_numbers(name):
     if "predicted" in expected:
         new = data_for(name, expected["family"])[:3]
         assert_allclose(loaded.predict(new), expected["predicted"], rtol=1e-6)
+
+
+def test_the_saved_keys_are_those_of_the_current_format(result, monkeypatch):
+    def keys(saved, path=""):
+        if isinstance(saved, dict):
+            return {path, *(k for key, own in saved.items() for k in keys(own, f"{path}/{key}"))}
+        return {k for own in saved for k in keys(own, path)} if isinstance(saved, list) else {path}
+
+    now = saving.flatten(result)
+    monkeypatch.setattr(saving, "restore", lambda saved: saved)
+    stored = pickle.loads((DATA / f"result_format_{saving.FORMAT_VERSION}.pickle").read_bytes())
+    assert keys(now) == keys(stored)
