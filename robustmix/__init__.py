@@ -6,7 +6,7 @@ Start with ``import robustmix.formula.api as rmf``.
 from robustmix import datasets
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
 from robustmix.models.glm import GLM
-from robustmix.models.mixed_mixture import MixedLMMixture
+from robustmix.models.lmm_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
@@ -14,9 +14,9 @@ from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.spatial import SpatialZeroInflated
-from robustmix.models.zeros import Hurdle, ZeroInflated
+from robustmix.models.two_part import Hurdle, ZeroInflated
 from robustmix.results.bayes import BayesResults, SpatialResults
-from robustmix.results.mixed_mixture import MixedLMMixtureResults
+from robustmix.results.lmm_mixture import MixedLMMixtureResults
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.pictures import plot_coefficients
 from robustmix.results.repeated import GEEResults, MixedZeroInflatedResults

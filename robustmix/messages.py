@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array, Numeric
+from robustmix._typing import Array, Numeric
 
 _NOT_THE_USERS = ("robustmix.", "numpy.", "contextlib", "functools")
 

@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustmix.data.model_data import ModelData
 from robustmix.formula.coding import Coding
-from robustmix.formula.data import Description, Recipe, Sample
 from robustmix.formula.expressions import Expression
 from robustmix.formula.factors import Factor
+from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame
 from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
-from robustmix.likelihoods.rows import Rows
 from robustmix.models.glm import GLM
-from robustmix.models.mixed_mixture import MixedLMMixture
+from robustmix.models.lmm_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.spatial import SpatialZeroInflated
-from robustmix.models.zeros import Hurdle, ZeroInflated
-from robustmix.results.record import Record
+from robustmix.models.two_part import Hurdle, ZeroInflated
+from robustmix.results.fit_state import FitState
 from robustmix.results.results import Results
 from robustmix.results.robustified import RobustifiedResults
 from robustmix.storage import files
@@ -72,17 +72,15 @@ _MODELS = {
 }
 
 
-def _keys(same: str, **renamed: str) -> dict[str, str]:
+def _keys(same: str) -> dict[str, str]:
     """Return a table from saved keys, which never change, to the fields that they fill."""
-    return {key: key for key in same.split()} | renamed
+    return {key: key for key in same.split()}
 
 
 _FIT = _keys(
     "method params cov_type n_clusters llf converged history weights clusters n_outliers "
-    "warnings mixture details",
-    trust="trust",
-    latent="latent",
-)
+    "warnings mixture details"
+) | {"trust": "leverage_weights", "latent": "nuisance"}
 _COVARIANCE = _keys("root flat")
 _METADATA = _keys(
     "response names terms options labelled nobs total_weight n_missing largest_response "
@@ -121,24 +119,24 @@ def load(fname: Any) -> Results | RobustifiedResults:
 
 
 def flatten(result: Results) -> Saved:
-    record = result._record
+    state = result._state
     return {
         **flatten_model(result.model),
-        "record": _pick(record, _FIT),
-        "settings": pack_variable(dict(record.settings), "outlier_density"),
-        "covariance": _pick(record.joint, _COVARIANCE),
+        "record": _pick(state, _FIT),
+        "settings": pack_variable(dict(state.settings), "outlier_density"),
+        "covariance": _pick(state.joint, _COVARIANCE),
     }
 
 
 def flatten_model(model: Any) -> Saved:
     spec = model._spec
-    recipe, sample = spec.description.recipe, spec.sample
+    design_info, sample = spec.metadata.design_info, spec.sample
     return {
         "format_version": FORMAT_VERSION,
         "model": model._kind,
         "options": pack_variable(dict(spec.options), "the model's function"),
-        "description": _pick(spec.description, _METADATA),
-        "recipe": recipe and _flatten_recipe(recipe),
+        "description": _pick(spec.metadata, _METADATA),
+        "recipe": design_info and _flatten_recipe(design_info),
         "sample": sample and _flatten_sample(sample),
     }
 
@@ -154,14 +152,14 @@ def restore(saved: Saved) -> Any:
         saved = _MIGRATIONS[version](saved)
     if saved["model"] == "robustified":
         return _restore_robustified(saved)
-    recipe = saved["recipe"] and _restore_recipe(saved["recipe"])
+    design_info = saved["recipe"] and _restore_recipe(saved["recipe"])
     sample = saved["sample"] and _restore_sample(saved["sample"])
-    description = Description(**_fields(saved["description"], _METADATA), recipe=recipe)
-    model = _MODELS[saved["model"]]._rebuilt(unpack_variable(saved["options"]), description, sample)
+    metadata = Metadata(**_fields(saved["description"], _METADATA), design_info=design_info)
+    model = _MODELS[saved["model"]]._rebuilt(unpack_variable(saved["options"]), metadata, sample)
     if "record" not in saved:
         return model
     return model._results(
-        Record(
+        FitState(
             **_fields(saved["record"], _FIT),
             settings=unpack_variable(saved["settings"]),
             joint=Covariance(**_fields(saved["covariance"], _COVARIANCE)),
@@ -198,17 +196,17 @@ def _fields(saved: Saved, keys: dict[str, str]) -> dict[str, Any]:
     return {keys[key]: value for key, value in saved.items()}
 
 
-def _flatten_recipe(recipe: Recipe) -> Saved:
+def _flatten_recipe(design_info: DesignInfo) -> Saved:
     return {
-        **_pick(recipe, _DESIGN_INFO),
-        "factors": [_flatten_factor(factor) for factor in recipe.factors.values()],
-        "codings": {part: _pick(coding, _CODING) for part, coding in recipe.codings.items()},
-        "response": [_flatten_factor(factor) for factor in recipe.response],
+        **_pick(design_info, _DESIGN_INFO),
+        "factors": [_flatten_factor(factor) for factor in design_info.factors.values()],
+        "codings": {part: _pick(coding, _CODING) for part, coding in design_info.codings.items()},
+        "response": [_flatten_factor(factor) for factor in design_info.response],
     }
 
 
-def _restore_recipe(saved: Saved) -> Recipe:
-    return Recipe(
+def _restore_recipe(saved: Saved) -> DesignInfo:
+    return DesignInfo(
         saved["formula"],
         {factor["name"]: _restore_factor(factor) for factor in saved["factors"]},
         {part: Coding(**_fields(coding, _CODING)) for part, coding in saved["codings"].items()},
@@ -236,7 +234,7 @@ def _restore_factor(saved: Saved) -> Factor:
     )
 
 
-def _flatten_sample(sample: Sample) -> Saved:
+def _flatten_sample(sample: ModelFrame) -> Saved:
     return {
         "rows": _pick(sample.rows, _ROWS),
         "index": pack_values(sample.selection.index),
@@ -244,13 +242,13 @@ def _flatten_sample(sample: Sample) -> Saved:
     }
 
 
-def _restore_sample(saved: Saved) -> Sample:
+def _restore_sample(saved: Saved) -> ModelFrame:
     """Rebuild the sample as if the data had held just its rows and its columns."""
     columns = {name: pd.Series(unpack_values(packed)) for name, packed in saved["columns"].items()}
     index = unpack_values(saved["index"])
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
-    return Sample(
-        Rows(**_fields(saved["rows"], _ROWS)),
+    return ModelFrame(
+        ModelData(**_fields(saved["rows"], _ROWS)),
         Selection(Source(frame), np.arange(len(index)), 0),
         columns,
     )

@@ -9,10 +9,10 @@ from robustmix import datasets
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    ["calculus", "exceptions"],
+    ["_typing", "exceptions"],
     ["messages"],
-    ["solvers", "storage", "datasets"],
-    ["families"],
+    ["numerics", "storage", "datasets"],
+    ["families", "data"],
     ["likelihoods"],
     ["estimators", "formula"],
     ["inference"],

@@ -4,37 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.efficiency import variances
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.problem import Problem
 from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.covariance import flat_directions, inverse_apart_from
-from robustmix.likelihoods.rows import Rows
 
 
-def influence(fitted: Fitted, new: Rows | None) -> Array:
+def influence(fitted: Fitted, new: ModelData | None) -> Array:
     """Return n times the inverse curvature times each row's estimating function."""
     own = fitted.rows
     rows = own if new is None else own.followed_by(new.reweighted(np.zeros(1)))
     estimate = fitted.refit(rows, maxiter=0)
     problem, params = estimate.problem, estimate.solution.params
-    curvature = estimate.solution.totals.curvature
-    flat = flat_directions(estimate.equations, curvature)
-    heard = np.ones(len(rows), dtype=bool) if estimate.trust is None else estimate.trust > 0
+    information = estimate.solution.evaluation.information
+    flat = flat_directions(estimate.equations, information)
+    in_fit = (
+        np.ones(len(rows), dtype=bool)
+        if estimate.leverage_weights is None
+        else estimate.leverage_weights > 0
+    )
     if estimate.criterion is not None:
-        curvature, functions = estimate.criterion.sandwich(params, empirical=True)
+        information, functions = estimate.criterion.sandwich(params, empirical=True)
     else:
         functions = estimate.equations.on(problem.rows).contributions(params)
         if estimate.refit is not None and estimate.weights is not None:  # trimmed rows have none
             functions = functions * estimate.weights[:, None]
     values = np.zeros((len(rows), len(params)))
-    values[heard] = functions @ (problem.jacobian(params) @ inverse_apart_from(curvature, flat)).T
+    values[in_fit] = (
+        functions @ (problem.jacobian(params) @ inverse_apart_from(information, flat)).T
+    )
     return own.weights.sum() * (values if new is None else values[len(own) :])
 
 
-def alpha_influence(fitted: Fitted, new: Rows, alpha: float) -> Array:
+def alpha_influence(fitted: Fitted, new: ModelData, alpha: float) -> Array:
     """Refit with a share ``alpha`` of the weight on each new row in turn. NaN if that fails."""
     own = fitted.rows
     before = fitted.refit(own)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.diagnostics.canvas import axes, colour, marker
 
 
@@ -77,7 +77,7 @@ def plot_posteriors(posteriors: Array, weights: Array, names: Sequence[str], ax:
 def plot_trajectories(
     rows: tuple[Array, Array, Array],
     classes: Array,
-    distrusted: Array,
+    downweighted: Array,
     means: tuple[Array, Array],
     names: Sequence[str],
     titles: tuple[str, str],
@@ -89,7 +89,7 @@ def plot_trajectories(
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
     for group in range(0, len(members), 1 + len(members) // 1000):
         own = members[group]
-        style = {"ls": "--", "lw": 1.5} if distrusted[group] else {"lw": 0.8, "alpha": 0.45}
+        style = {"ls": "--", "lw": 1.5} if downweighted[group] else {"lw": 0.8, "alpha": 0.45}
         ax.plot(x[own], y[own], marker=".", ms=2, color=colour(classes[group]), **style)
     for j, name in enumerate(names):
         ax.plot(means[0], means[1][:, j], color=colour(j), lw=3, label=name)

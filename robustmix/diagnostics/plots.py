@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.diagnostics.canvas import axes, colour, marker
 
 _FARTHEST_SCORE = 8.0
@@ -89,12 +89,12 @@ def lindsay(values: Array, residuals: Array, response: str, ax: Any) -> Any:
     return ax.figure
 
 
-def weights(y: Array, believed: Array, threshold: float, response: str, ax: Any) -> Any:
-    ax, low = axes(ax), believed < threshold
-    ax.scatter(y[~low], believed[~low], s=8, color=colour(0), alpha=0.5, lw=0)
+def weights(y: Array, weights_kept: Array, threshold: float, response: str, ax: Any) -> Any:
+    ax, low = axes(ax), weights_kept < threshold
+    ax.scatter(y[~low], weights_kept[~low], s=8, color=colour(0), alpha=0.5, lw=0)
     ax.scatter(
         y[low],
-        believed[low],
+        weights_kept[low],
         s=18,
         color=colour(1),
         marker="x",

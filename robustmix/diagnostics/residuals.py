@@ -5,20 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array
-from robustmix.families.tails import log_tail
-from robustmix.likelihoods.distribution import Distribution
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import stack_blocks, sum_blocks
-from robustmix.solvers.linear import weighted_quantile
+from robustmix.likelihoods.predictive import Distribution
+from robustmix.numerics.blocks import stack_blocks, sum_blocks
+from robustmix.numerics.linalg import weighted_quantile
 
 _MOST_BINS = 200
 _LEAST_EXPECTED = 5.0
 
 
 def quantile_residuals(
-    likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.Generator
+    likelihood: Likelihood, params: Array, rows: ModelData, rng: np.random.Generator
 ) -> Array:
     """Return normal scores of the responses, spread at random over the jump at each count."""
     shares = rng.uniform(1e-12, 1, len(rows))
@@ -30,12 +29,12 @@ def quantile_residuals(
         below, on, above = (
             [np.where(side, structural, -np.inf)] for side in (y > 0, y == 0, y < 0)
         )
-        for branch in distribution.branches:
-            prior = np.log(branch.prior.value)
-            below.append(prior + log_tail(branch.family, y, branch.at, upper=False))
-            above.append(prior + log_tail(branch.family, y, branch.at, upper=True))
-            if branch.family.discrete:
-                on.append(prior + branch.family.log_density(y, branch.at).value)
+        for component in distribution.components:
+            prior = np.log(component.prior.value)
+            below.append(prior + component.family.log_tail(y, component.at, upper=False))
+            above.append(prior + component.family.log_tail(y, component.at, upper=True))
+            if component.family.discrete:
+                on.append(prior + component.family.log_density(y, component.at).value)
         less, equal, more = (np.logaddexp.reduce(terms) for terms in (below, on, above))
         lower, upper = (
             np.logaddexp(less, equal + np.log(share)),
@@ -67,7 +66,7 @@ class Frequencies:
         )
 
 
-def frequencies(likelihood: Likelihood, params: Array, rows: Rows, cuts: Array) -> Frequencies:
+def frequencies(likelihood: Likelihood, params: Array, rows: ModelData, cuts: Array) -> Frequencies:
     """Count in the bins that ``cuts`` separate. The first and the last are open."""
 
     def of_block(block: slice) -> tuple[Array]:
@@ -86,7 +85,7 @@ def frequencies(likelihood: Likelihood, params: Array, rows: Rows, cuts: Array) 
 
 
 def by_count(
-    likelihood: Likelihood, params: Array, rows: Rows, counts: Array
+    likelihood: Likelihood, params: Array, rows: ModelData, counts: Array
 ) -> tuple[Array, Array]:
     """Return the observed and expected rows at single counts, accurately however few."""
 
@@ -100,11 +99,11 @@ def by_count(
     return observed, expected
 
 
-def has_few_counts(likelihood: Likelihood, rows: Rows) -> bool:
+def has_few_counts(likelihood: Likelihood, rows: ModelData) -> bool:
     return likelihood.family.discrete and weighted_quantile(rows.y, rows.weights, 0.9) < _MOST_BINS
 
 
-def even_cuts(likelihood: Likelihood, rows: Rows, bins: int) -> Array:
+def even_cuts(likelihood: Likelihood, rows: ModelData, bins: int) -> Array:
     """Cut the range of the bulk of the responses evenly."""
     low, high = (weighted_quantile(rows.y, rows.weights, level) for level in (0.1, 0.9))
     inside = rows.y[(rows.y >= 2 * low - high) & (rows.y <= 2 * high - low)]
@@ -112,7 +111,7 @@ def even_cuts(likelihood: Likelihood, rows: Rows, bins: int) -> Array:
     return np.unique(np.floor(cuts) if likelihood.family.discrete else cuts)
 
 
-def pooled(likelihood: Likelihood, params: Array, rows: Rows) -> Frequencies:
+def pooled(likelihood: Likelihood, params: Array, rows: ModelData) -> Frequencies:
     """Return the finest bins that each expect five rows, as a chi-square needs."""
     cuts = even_cuts(likelihood, rows, 30)
     if has_few_counts(likelihood, rows):

@@ -7,25 +7,26 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, Numeric
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.efficiency import tuning_for_target
 from robustmix.estimators.equations import Equations, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.res import fit_robust
-from robustmix.estimators.search.conclusion import conclude
 from robustmix.estimators.starts import PILOT_RIDGE
 from robustmix.families.links import Link
 from robustmix.families.quadrature import NODE_ROWS
-from robustmix.likelihoods.distribution import Distribution, at_nodes
-from robustmix.likelihoods.likelihood import Likelihood, Predicted
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.predictive import Distribution, at_nodes
 from robustmix.messages import choose, number_between, switch, whole_number
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.autodiff import Dual, Jet
+from robustmix.numerics.newton import Solution
 
 INLIER_PROB = 0.95
 LEAST_KEPT = 0.5  # a solution that believes fewer rows has collapsed onto some of them
-_LOG_DENSITY = "log outlier density"  # a key of `Rows.extras`
+_LOG_DENSITY = "log outlier density"  # a key of `ModelData.extras`
 _WIDTH = 10.0  # of the default outlier density, in the model's standard deviations
 
 
@@ -43,7 +44,7 @@ class Contaminated:
     block_rows = NODE_ROWS
 
     def __call__(
-        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+        self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
     ) -> RowTerms:
         log_density = likelihood.density(predicted, rows).log_density
         bar = self._bar(likelihood, predicted, rows)
@@ -73,7 +74,9 @@ class Contaminated:
         }
         return RowTerms(value, functions, weight.value)
 
-    def _bar(self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> Dual:
+    def _bar(
+        self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
+    ) -> Dual:
         """Return the log density at which a row is as likely in as out, apart from ``of_y``."""
         odds = -special.logit(self.inlier_prob)
         if self.of_y is not None:
@@ -103,24 +106,26 @@ def log_of_density(density: Numeric) -> Array:
     return np.log(np.maximum(density, 1e-300))
 
 
-def default_log_density(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> Dual:
+def default_log_density(
+    likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
+) -> Dual:
     """Spread the outliers over ten standard deviations of the row, and at least ten counts.
 
     A binomial with fewer possible counts than that has them spread evenly.
     """
     distribution = Distribution.of(likelihood, predicted, rows)
 
-    def deviation(branch: Any) -> Dual:
-        variance = branch.lift(branch.family.moments(branch.at).variance)
-        return (variance + float(branch.family.discrete)).sqrt()
+    def deviation(component: Any) -> Dual:
+        variance = component.lift(component.family.moments(component.at).variance)
+        return (variance + float(component.family.discrete)).sqrt()
 
-    share = distribution.average(lambda branch: Dual(1.0)).at_least(1e-100)
+    share = distribution.average(lambda component: Dual(1.0)).at_least(1e-100)
     log_density = (
         share.log() * 2.0 - (distribution.average(deviation) * _WIDTH).at_least(1e-200).log()
     )
-    if likelihood.family.name != "binomial":
+    if not likelihood.family.has_trials:
         return log_density
-    even = share.log() - np.log1p(1.0 if rows.trials is None else rows.trials)
+    even = share.log() - np.log1p(likelihood.family.largest(rows.trials))
     return even + (log_density - even).at_least(0.0)
 
 
@@ -136,7 +141,7 @@ def _total(values: Dual) -> Dual:
 
 def fit_contamination(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     inlier_prob: float | None = None,
@@ -164,7 +169,7 @@ def fit_contamination(
     reported, typical = control.start, np.ones(1)
     if reported is None:
         pilot = fit_robust(likelihood, rows, replace(control, maxiter=None, tol=1e-6))
-        if not pilot.solution.totals.finite():
+        if not pilot.solution.evaluation.finite():
             return pilot
         assert pilot.bad_leverage is not None
         reported = pilot.problem.reported(pilot.solution.params)
@@ -182,7 +187,7 @@ def fit_contamination(
     problem = replace(problem, rows=rows)
 
     if n_starts is None:  # a pilot cannot see wrong answers among zeros and ones
-        bernoulli = likelihood.family.name == "binomial" and rows.trials is None
+        bernoulli = likelihood.family.has_trials and rows.trials is None
         n_starts = (
             12
             if (rows is fixed or bernoulli) and len(rows) < 5000 and len(likelihood.families) == 1
@@ -203,7 +208,7 @@ def fit_contamination(
 
     equations = Equations(likelihood, rows, function)
     solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
-    weights = equations.per_row(solution.params, lambda terms: np.asarray(terms.kept))
+    weights = equations.per_row(solution.params, lambda terms: np.asarray(terms.robustness_weights))
     settings: dict[str, Any] = {"inlier_prob": function.inlier_prob, "consistent": consistent}
     given = {"outlier_density": outlier_density, "scale": scale}
     settings |= {name: value for name, value in given.items() if value is not None}
@@ -218,15 +223,15 @@ def fit_contamination(
         solution,
         settings,
         weights,
-        misgivings=(collapse,) * bool(kept < LEAST_KEPT),
+        warnings=(collapse,) * bool(kept < LEAST_KEPT),
     )
-    return conclude(estimate, [], control)
+    return relabel_and_check(estimate, [], control)
 
 
 def _with_scale(problem: Problem, scale: float | None) -> Problem:
     if scale is None:
         return problem
-    if problem.likelihood.family.name != "gaussian":
+    if not problem.likelihood.family.is_normal:
         raise ValueError("scale= holds sigma fixed, so it needs family='gaussian'.")
     tau = np.log(number_between("scale", scale, 0, np.inf))
     held = Link(lambda eta: (tau, 0.0, 0.0), lambda value: 0.0)
@@ -236,7 +241,7 @@ def _with_scale(problem: Problem, scale: float | None) -> Problem:
     return replace(problem, likelihood=replace(problem.likelihood, predictors=predictors))
 
 
-def _fixed_log_density(likelihood: Likelihood, rows: Rows, params: Array, given: Any) -> Array:
+def _fixed_log_density(likelihood: Likelihood, rows: ModelData, params: Array, given: Any) -> Array:
     if given is not None:
         return log_of_density(given) + np.zeros(len(rows))
     return rows.stack(
@@ -268,16 +273,16 @@ def best_interior(solutions: list[Solution], total: float) -> Solution:
     """
 
     def is_interior(solution: Solution) -> bool:
-        curvature = solution.totals.curvature
-        moving = np.abs(curvature).sum(axis=0) > 0  # all but a scale that is held
-        return bool(np.linalg.eigvalsh(curvature[np.ix_(moving, moving)])[0] > 1e-5)
+        information = solution.evaluation.information
+        moving = np.abs(information).sum(axis=0) > 0  # all but a scale that is held
+        return bool(np.linalg.eigvalsh(information[np.ix_(moving, moving)])[0] > 1e-5)
 
     def support(solution: Solution) -> float:
-        return solution.totals.support or 0.0
+        return solution.evaluation.support or 0.0
 
     sound = [one for one in solutions if one.converged and support(one) >= LEAST_KEPT * total]
     sound = list(filter(is_interior, sound)) or sound
     if not sound:
         return solutions[0]
-    summit = max(one.totals.value for one in sound)
-    return max((one for one in sound if one.totals.value > summit - 1), key=support)
+    summit = max(one.evaluation.value for one in sound)
+    return max((one for one in sound if one.evaluation.value > summit - 1), key=support)

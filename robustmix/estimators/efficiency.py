@@ -7,21 +7,21 @@ from functools import cache
 import numpy as np
 from scipy import optimize
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN
 from robustmix.estimators.equations import Equations, RowFunction
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.starts import subsample
-from robustmix.likelihoods.rows import MAIN
 
 TARGET = 0.95
 
 
 def variances(factors: tuple[Array, Array], jacobian: Array) -> Array:
     """Return the diagonal of a sandwich, for the parameters that ``jacobian`` leads to."""
-    curvature, filling = factors
-    bread = jacobian @ np.linalg.inv(curvature + 1e-9 * np.eye(len(curvature)))
-    return np.einsum("ij,jk,ik->i", bread, filling, bread)
+    information, meat = factors
+    bread = jacobian @ np.linalg.inv(information + 1e-9 * np.eye(len(information)))
+    return np.einsum("ij,jk,ik->i", bread, meat, bread)
 
 
 def tuning_for_target(
@@ -36,8 +36,10 @@ def tuning_for_target(
     Leverage weights are left out: no tuning can win back what they cost.
     """
     likelihood, jacobian = problem.likelihood, problem.jacobian(params)
-    rows = replace(subsample(problem.rows, 200, np.random.default_rng(0)), trust={}, groups=None)
-    means = [p for p in likelihood.predictors if p.part == MAIN and not p.is_dispersion]
+    rows = replace(
+        subsample(problem.rows, 200, np.random.default_rng(0)), leverage_weights={}, groups=None
+    )
+    means = [p for p in likelihood.predictors if p.part == MEAN and not p.is_dispersion]
     own = np.unique(np.r_[tuple(block.span for predictor in means for block in predictor.blocks)])
     best = variances(expected_factors(Equations(likelihood, rows), params), jacobian)[own]
 

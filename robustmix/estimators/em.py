@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.ml import best_ascent
+from robustmix.estimators.ml import best_maximum
+from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.search.conclusion import conclude
 from robustmix.estimators.zero_means import with_zero_means
-from robustmix.likelihoods.likelihood import Likelihood, Predicted
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.newton import Solution
+from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.numerics.newton import Solution
 
 # EM crawls near a maximum and never arrives at a boundary, so Newton takes the last steps.
 _MOST_STEPS = 300
@@ -22,26 +22,26 @@ _LEAST_GAIN = 1e-6
 
 
 def fit_em(
-    likelihood: Likelihood, rows: Rows, control: Control, *, n_starts: int | None = None
+    likelihood: Likelihood, rows: ModelData, control: Control, *, n_starts: int | None = None
 ) -> Estimate:
     problem = Problem.of(likelihood, rows)
     equations = Equations(problem.likelihood, problem.rows)
     # Newton is the quick way to learn which start is worth the walk.
-    scout = best_ascent(problem, replace(control, maxiter=None), n_starts)
-    for start in (scout.start, scout.pilot, scout.solution.params):
+    run = best_maximum(problem, replace(control, maxiter=None), n_starts)
+    for start in (run.start, run.pilot, run.solution.params):
         walk = _climb(equations, start, control.iterations(1000), control.tol)
-        if not walk.converged or abs(walk.totals.value - scout.solution.totals.value) < 1e-4:
+        if not walk.converged or abs(walk.evaluation.value - run.solution.evaluation.value) < 1e-4:
             break
-    estimate = with_zero_means(Estimate(problem, equations, walk, roots=scout.maxima), control)
-    return conclude(estimate, scout.found, control)
+    estimate = with_zero_means(Estimate(problem, equations, walk, roots=run.maxima), control)
+    return relabel_and_check(estimate, run.candidates, control)
 
 
 def _climb(observed: Equations, params: Array, maxiter: int, tol: float) -> Solution:
-    path = [(params, observed.totals(params).value)]
+    path = [(params, observed.evaluate(params).value)]
     for _ in range(min(maxiter, _MOST_STEPS)):
         complete = replace(observed, function=expected_complete(params))
         params = complete.solve(params, maxiter=10, tol=1e-4).params
-        path.append((params, observed.totals(params).value))
+        path.append((params, observed.evaluate(params).value))
         if not path[-1][1] - path[-2][1] > _LEAST_GAIN:
             break
     finish = observed.solve(params, maxiter=maxiter - len(path) + 1, tol=tol)
@@ -51,7 +51,9 @@ def _climb(observed: Equations, params: Array, maxiter: int, tol: float) -> Solu
 def expected_complete(anchor: Array) -> RowFunction:
     """Return the M step's objective, with the E step taken at the parameters ``anchor``."""
 
-    def function(likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows) -> RowTerms:
+    def function(
+        likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
+    ) -> RowTerms:
         posteriors = likelihood.density(likelihood.predict(anchor, rows), rows).posteriors
         density = likelihood.density(predicted, rows)
         total = density.common

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.estimators.problem import Problem
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.newton import Solution
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,16 @@ class Control:
 
 
 @dataclass(frozen=True)
-class Root:
-    """One of a mixture's solutions, in working parameters. A sound one has no ``flaw``."""
+class LocalSolution:
+    """One of a mixture's solutions, in working parameters. A sound one has no ``degeneracy``."""
 
     params: Array
     starts: int
-    flaw: str
+    degeneracy: str
 
 
 @dataclass(frozen=True)
-class Latent:
+class Nuisance:
     """Estimates that predictions need and ``params`` leaves out, such as a curve's heights.
 
     Their error is ``slopes`` times that of the working parameters, plus an independent one whose
@@ -79,13 +79,13 @@ class Estimate:
     """A solution in working parameters, with the equations that it solves.
 
     ``settings`` are the method's options with the defaults filled in, ``weights`` say how far
-    each row was believed (None: fully), ``trust`` is their factor for leverage, and ``misgivings``
-    become warnings. A mixture lists its ``roots``, this one first, and may have a ``flaw``. A
-    method whose standard errors come from the bootstrap can ``refit`` other rows. A Hellinger fit
-    minimises a ``criterion``, and its equations only say which rows and likelihood it has. On a
-    cluster, ``weights`` and ``trust`` are the sample's, and ``weigh`` gives any partition's. A
-    robust fit's ``screen`` gives rows their ``trust``, and ``bad_leverage`` marks the rejected rows
-    whose covariates are the cause.
+    each row was believed (None: fully), ``leverage_weights`` is their factor for leverage, and
+    ``warnings`` become warnings. A mixture lists its ``roots``, this one first, and may have a
+    ``degeneracy``. A method whose standard errors come from the bootstrap can ``refit`` other rows.
+    A Hellinger fit minimises a ``criterion``, and its equations only say which rows and likelihood
+    it has. On a cluster, ``weights`` and ``leverage_weights`` are the sample's, and ``weigh`` gives
+    any partition's. A robust fit's ``screen`` gives rows their ``leverage_weights``, and
+    ``bad_leverage`` marks the rejected rows whose covariates are the cause.
     """
 
     problem: Problem
@@ -93,27 +93,27 @@ class Estimate:
     solution: Solution
     settings: Mapping[str, Any] = field(default_factory=dict)
     weights: Array | None = None
-    trust: Array | None = None
-    misgivings: tuple[str, ...] = ()
-    roots: tuple[Root, ...] = ()
-    flaw: str | None = None
+    leverage_weights: Array | None = None
+    warnings: tuple[str, ...] = ()
+    roots: tuple[LocalSolution, ...] = ()
+    degeneracy: str | None = None
     criterion: Criterion | None = None
-    refit: Callable[[Rows], Solution] | None = None
-    weigh: Callable[[Rows], tuple[Array, Array]] | None = None
-    screen: Callable[[Rows], Rows] | None = None
+    refit: Callable[[ModelData], Solution] | None = None
+    weigh: Callable[[ModelData], tuple[Array, Array]] | None = None
+    screen: Callable[[ModelData], ModelData] | None = None
     bad_leverage: Array | None = None
     choices: Choices | None = None
     pinned: Array | None = None  # positions at a boundary that the curvature may not show
-    latent: Latent | None = None
+    nuisance: Nuisance | None = None
     details: Mapping[str, Any] = field(default_factory=dict)  # plain values for the results
 
     @property
     def covariate_weights(self) -> Array | None:
         """The factor of each row's weight that its covariates are the cause of."""
-        return self.trust if self.bad_leverage is None else 1.0 - self.bad_leverage
+        return self.leverage_weights if self.bad_leverage is None else 1.0 - self.bad_leverage
 
     @property
-    def everything(self) -> Array:
+    def all_params(self) -> Array:
         """The reported parameters, and then the latent ones."""
         params = self.problem.reported(self.solution.params)
-        return params if self.latent is None else np.append(params, self.latent.values)
+        return params if self.nuisance is None else np.append(params, self.nuisance.values)

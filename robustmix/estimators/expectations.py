@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
-from robustmix.likelihoods.distribution import Distribution
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.predictive import Distribution
 
 
-def possible_rows(likelihood: Likelihood, params: Array, rows: Rows) -> Rows:
+def possible_rows(likelihood: Likelihood, params: Array, rows: ModelData) -> ModelData:
     """Repeat each row with every response it could have, weighted by that one's probability."""
     y, probability = Distribution.of(likelihood, likelihood.predict(params, rows), rows).nodes()
     row, node = np.nonzero(np.abs(probability) > 1e-14)
@@ -25,10 +25,10 @@ def expected_factors(equations: Equations, params: Array) -> tuple[Array, Array]
     def of_block(block: Equations) -> tuple[Array, Array]:
         possible = possible_rows(likelihood, params, block.rows)
         functions = block.on(possible).contributions(params)
-        scores = Equations(likelihood, replace(possible, trust={})).contributions(params)
+        scores = Equations(likelihood, replace(possible, leverage_weights={})).contributions(params)
         # A function with mean zero has minus its expected derivative equal to E(function score').
         weighted = functions.T * possible.weights
         return weighted @ scores, weighted @ functions
 
-    curvature, meat = equations.sum(of_block, size=128)
-    return curvature, meat
+    information, meat = equations.sum(of_block, size=128)
+    return information, meat

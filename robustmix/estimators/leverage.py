@@ -6,22 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from robustmix.calculus import Array
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED, Rows
-from robustmix.solvers.linear import factorise
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, SHARED, ModelData
+from robustmix.numerics.linalg import factorise
 
-_TRUSTED, _REJECTED = 4.0, 7.0  # distances from the median, in normal standard deviations
+_FULL_WEIGHT, _REJECTED = 4.0, 7.0  # distances from the median, in normal standard deviations
 _NORMAL_Q90 = 1.2816
 
 Spread = tuple[float, float, float]  # a median, and the standard deviations below and above it
-Screen = Callable[[Rows], Rows]
+Screen = Callable[[ModelData], ModelData]
 
 
-def screen(rows: Rows, x_weights: str | Array) -> Screen:
-    """Return what gives any rows their ``trust``. That of "robust" needs a fit: see `run_pilot`."""
-    parts = [part for part in (MAIN, MIXING) if part in rows.designs]
+def screen(rows: ModelData, x_weights: str | Array) -> Screen:
+    """Return what gives any rows their leverage weights. For "robust", see `run_pilot`."""
+    parts = [part for part in (MEAN, MIXING) if part in rows.designs]
     if not isinstance(x_weights, str):
-        return lambda some: replace(some, trust=dict.fromkeys(parts, x_weights))
+        return lambda some: replace(some, leverage_weights=dict.fromkeys(parts, x_weights))
     if x_weights == "hat":
         return partial(_by_hat, {part: _hat_root(rows, part) for part in parts})
     return lambda some: some
@@ -33,39 +33,41 @@ def distance_weights(covariates: Iterable[Array], weights: Array) -> Array:
     for values in covariates:
         median, below, above = _spread(values, weights)
         far = np.flatnonzero(
-            (values > median + _TRUSTED * above) | (values < median - _TRUSTED * below)
+            (values > median + _FULL_WEIGHT * above) | (values < median - _FULL_WEIGHT * below)
         )
         gaps = values[far] - median
         largest[far] = np.maximum(largest[far], np.maximum(gaps / above, -gaps / below))
-    excess = np.clip((largest - _TRUSTED) / (_REJECTED - _TRUSTED), 0.0, 1.0)
+    excess = np.clip((largest - _FULL_WEIGHT) / (_REJECTED - _FULL_WEIGHT), 0.0, 1.0)
     return (1 - excess**2) ** 2
 
 
-def _own_design(rows: Rows, part: str) -> Array:
-    shared = part == MAIN and SHARED in rows.designs
-    return np.hstack([rows.designs[MAIN], rows.designs[SHARED]]) if shared else rows.designs[part]
+def _own_design(rows: ModelData, part: str) -> Array:
+    shared = part == MEAN and SHARED in rows.designs
+    return np.hstack([rows.designs[MEAN], rows.designs[SHARED]]) if shared else rows.designs[part]
 
 
-def _hat_root(rows: Rows, part: str) -> Array:
+def _hat_root(rows: ModelData, part: str) -> Array:
     """Return the matrix that takes a row to one whose squared length is its hat value."""
     rough = factorise(_own_design(rows, part), rows.weights).inverse()
     if rows.whole is None:
         return rough / np.sqrt(rows.weights.sum())
 
-    def gram(some: Rows) -> tuple[Array]:
+    def gram(some: ModelData) -> tuple[Array]:
         design = _own_design(some, part) @ rough
         return ((design.T * some.weights) @ design,)
 
     return rough @ np.linalg.inv(np.linalg.cholesky(rows.sum(gram)[0]).T)
 
 
-def _by_hat(roots: Mapping[str, Array], rows: Rows) -> Rows:
-    def trust(part: str, some: Rows) -> Array:
+def _by_hat(roots: Mapping[str, Array], rows: ModelData) -> ModelData:
+    def leverage_weights(part: str, some: ModelData) -> Array:
         hat = ((_own_design(some, part) @ roots[part]) ** 2).sum(axis=1)
         # The only row of a level has h = 1, and is all that there is to fit that level to.
         return np.sqrt(np.maximum(1 - hat, 1e-4))
 
-    return replace(rows, trust={part: rows.stack(partial(trust, part)) for part in roots})
+    return replace(
+        rows, leverage_weights={part: rows.stack(partial(leverage_weights, part)) for part in roots}
+    )
 
 
 def _in_order(values: Array, weights: Array) -> tuple[Array, Array]:

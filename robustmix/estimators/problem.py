@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from robustmix.calculus import Array, Numeric
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.families.links import soft_limit
-from robustmix.likelihoods.curve import Curve
 from robustmix.likelihoods.likelihood import Likelihood, Predictor
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
-from robustmix.solvers.linear import factorise, transformed
+from robustmix.likelihoods.nonlinear import Curve
+from robustmix.numerics.linalg import factorise, transformed
 
 
 @dataclass(frozen=True)
@@ -21,27 +21,27 @@ class Problem:
     """A model in working parameters, which do not depend on the units of the data."""
 
     likelihood: Likelihood
-    rows: Rows
+    rows: ModelData
     basis: Array  # takes working coefficients to the reported ones
 
     @classmethod
-    def of(cls, likelihood: Likelihood, rows: Rows, typical: Numeric = 1.0) -> Problem:
+    def of(cls, likelihood: Likelihood, rows: ModelData, typical: Numeric = 1.0) -> Problem:
         """Set up the problem. Rows with no leverage weight are left out of it.
 
         ``typical`` keeps rows from setting the designs' scale, without leaving them out.
         """
-        heard = positions_in_use(rows)
-        y = rows.y if heard is None else rows.y[heard]
+        in_fit = positions_in_use(rows)
+        y = rows.y if in_fit is None else rows.y[in_fit]
         curve, unit, transforms = likelihood.main.curve, _unit(likelihood, y), {}
         for part, design in rows.designs.items():
-            weights = rows.trusted_weights(MIXING if part == MIXING else MAIN) * typical
+            weights = rows.fitting_weights(MIXING if part == MIXING else MEAN) * typical
             slopes = design if curve is None else curve.jacobian(curve.start, design)
             transforms[part] = factorise(slopes, weights).inverse() * (
                 1.0 if part == MIXING else unit
             )
         if curve is not None:
             curve = Curve(
-                curve.function, np.linalg.solve(transforms[MAIN], curve.start), transforms[MAIN]
+                curve.function, np.linalg.solve(transforms[MEAN], curve.start), transforms[MEAN]
             )
 
         basis = np.eye(likelihood.size)
@@ -54,7 +54,7 @@ class Problem:
             replace(p, link=link)
             if p.is_dispersion
             else replace(p, curve=curve, unit=unit)
-            if p.part == MAIN
+            if p.part == MEAN
             else p
             for p in likelihood.predictors
         ]
@@ -89,18 +89,20 @@ class Problem:
         return [predictor for predictor in self.likelihood.predictors if predictor.is_dispersion]
 
 
-def positions_in_use(rows: Rows) -> Array | None:
+def positions_in_use(rows: ModelData) -> Array | None:
     """Return the positions of the rows that have any leverage weight, unless all do."""
-    heard = np.any([trust > 0 for trust in rows.trust.values()], axis=0)
-    return None if not rows.trust or heard.all() else np.flatnonzero(heard)
+    in_fit = np.any(
+        [leverage_weights > 0 for leverage_weights in rows.leverage_weights.values()], axis=0
+    )
+    return None if not rows.leverage_weights or in_fit.all() else np.flatnonzero(in_fit)
 
 
-def _in_working(transforms: Mapping[str, Array], rows: Rows) -> Rows:
-    heard = positions_in_use(rows)
+def _in_working(transforms: Mapping[str, Array], rows: ModelData) -> ModelData:
+    in_fit = positions_in_use(rows)
     if not transforms:
-        return rows if heard is None else rows[heard]
-    designs = {part: transformed(x, transforms[part], heard) for part, x in rows.designs.items()}
-    return replace(rows if heard is None else replace(rows, designs={})[heard], designs=designs)
+        return rows if in_fit is None else rows[in_fit]
+    designs = {part: transformed(x, transforms[part], in_fit) for part, x in rows.designs.items()}
+    return replace(rows if in_fit is None else replace(rows, designs={})[in_fit], designs=designs)
 
 
 def _unit(likelihood: Likelihood, y: Array) -> float:

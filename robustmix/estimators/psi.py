@@ -6,34 +6,35 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet, Numeric
-from robustmix.families.base import TAU, THETA, Family, Moments, Point
+from robustmix._typing import Array, Numeric
+from robustmix.families.base import TAU, THETA, Family, Moments, Parameters
 from robustmix.families.table import Table
-from robustmix.likelihoods.likelihood import State
+from robustmix.likelihoods.likelihood import ComponentDensity
+from robustmix.numerics.autodiff import Dual, Jet
 
 M_SCALE_TUNING = 1.547644981  # a normal residual's bisquare loss then averages 1/2
 
 
 @dataclass(frozen=True)
-class Bounded:
+class BoundedScore:
     """A component's estimating functions, by the family's own predictor numbers.
 
-    A row counts as ``presence`` of a row in the mixing probabilities, where the model expects
-    ``expected_presence``. ``weight`` is the share of its residual that is believed.
+    A row counts as ``mixing_weight`` of a row in the mixing probabilities, where the model expects
+    ``expected_mixing_weight``. ``weight`` is the share of its residual that is believed.
     """
 
     functions: dict[int, Dual]
     weight: Array
-    presence: Dual
-    expected_presence: Dual
+    mixing_weight: Dual
+    expected_mixing_weight: Dual
 
-    def renumber(self, keys: Sequence[int]) -> "Bounded":
+    def renumber(self, keys: Sequence[int]) -> "BoundedScore":
         functions = {keys[own]: function.renumber(keys) for own, function in self.functions.items()}
-        return Bounded(
+        return BoundedScore(
             functions,
             self.weight,
-            self.presence.renumber(keys),
-            self.expected_presence.renumber(keys),
+            self.mixing_weight.renumber(keys),
+            self.expected_mixing_weight.renumber(keys),
         )
 
 
@@ -50,9 +51,11 @@ class Bisquare:
     def __reduce__(self) -> tuple[type, tuple[float, float]]:
         return Bisquare, (self._tuning, self._below)  # another process makes its own tables
 
-    def __call__(self, y: Array, state: State, *, m_scale: float = 0.0) -> Bounded:
+    def __call__(
+        self, y: Array, component: ComponentDensity, *, m_scale: float = 0.0
+    ) -> BoundedScore:
         """With ``m_scale``, a normal scale is the M-scale of the rows within that many of it."""
-        family, at, log_density = state.family, state.at, state.log_density
+        family, at, log_density = component.family, component.at, component.log_density
         deviance = family.deviance(y, at, log_density)
         weight = self._weight(deviance, y, family, at)
         # A continuous family's expectations are the same at every theta.
@@ -63,13 +66,13 @@ class Bisquare:
         }
         if m_scale:
             functions[TAU] = _m_scale(deviance) * _fading(deviance, m_scale)
-        return Bounded(functions, weight.value, weight, mean_weight)
+        return BoundedScore(functions, weight.value, weight, mean_weight)
 
-    def weights(self, y: Array, state: State) -> Array:
-        deviance = Dual(state.family.deviance(y, state.at, state.log_density).value)
-        return self._weight(deviance, y, state.family, state.at).value
+    def weights(self, y: Array, component: ComponentDensity) -> Array:
+        deviance = Dual(component.family.deviance(y, component.at, component.log_density).value)
+        return self._weight(deviance, y, component.family, component.at).value
 
-    def _weight(self, deviance: Dual, y: Array, family: Family, at: Point) -> Dual:
+    def _weight(self, deviance: Dual, y: Array, family: Family, at: Parameters) -> Dual:
         limit: Numeric = self._tuning**2
         if self._below != self._tuning:
             limit = np.where(y > family.parent.moments(at).mean.value, limit, self._below**2)
@@ -79,7 +82,7 @@ class Bisquare:
     def _new_table(self, family: Family, tau: float) -> Table:
         return Table(partial(self._expectations, family), tau)
 
-    def _expectations(self, family: Family, at: Point) -> list[Dual]:
+    def _expectations(self, family: Family, at: Parameters) -> list[Dual]:
         nodes = family.nodes(at)
         log_density: Jet = nodes.log_density
         deviance = family.deviance(nodes.y, at[:, None], log_density)
@@ -115,28 +118,30 @@ def huber_limits(tuning: float) -> Limits:
     return limits
 
 
-def quantile_limits(tuning: float, family: Family, anchor: Point) -> Limits:
+def quantile_limits(tuning: float, family: Family, anchor: Parameters) -> Limits:
     """Return the quantiles at ``anchor``, which hold still while the parameters move."""
     low, high = (Dual(family.quantile(level, anchor)) for level in (tuning, 1 - tuning))
     return lambda moments: (low, high)
 
 
-def clipped(y: Array, state: State, limits: Limits, smooth: Bounded) -> Bounded:
+def clipped(
+    y: Array, component: ComponentDensity, limits: Limits, smooth: BoundedScore
+) -> BoundedScore:
     """Clip the response, and centre it. The dispersion and the presence are ``smooth``'s."""
-    family, at = state.family, state.at
+    family, at = component.family, component.at
     moments = family.moments(at)
     low, high = limits(moments)
     below, above = y < low.value, y > high.value
     response = low.where(below) + high.where(above) + np.where(below | above, 0.0, y)
-    expected = high - family.shortfall(high, at) + family.shortfall(low, at)
+    expected = high - family.lower_partial_moment(high, at) + family.lower_partial_moment(low, at)
     functions = {THETA: (response - expected) * moments.score_factor}
     if family.dispersion:
         functions[TAU] = smooth.functions[TAU]
-    weight = believed(y, moments, low, high)
-    return Bounded(functions, weight, smooth.presence, smooth.expected_presence)
+    weight = weights_kept(y, moments, low, high)
+    return BoundedScore(functions, weight, smooth.mixing_weight, smooth.expected_mixing_weight)
 
 
-def believed(y: Array, moments: Moments, low: Dual, high: Dual) -> Array:
+def weights_kept(y: Array, moments: Moments, low: Dual, high: Dual) -> Array:
     """Return the share of each residual that clipping leaves."""
     mean, inside = moments.mean.value, y.clip(low.value, high.value)
     return np.where(inside == y, 1.0, np.minimum(np.abs((inside - mean) / (y - mean)), 1.0))

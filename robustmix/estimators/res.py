@@ -5,18 +5,24 @@ from functools import partial, reduce
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.efficiency import tuning_for_target
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import Screen, screen
+from robustmix.estimators.multistart.search import Candidate, search
+from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.robust.exclusion import Exclusion
 from robustmix.estimators.robust.misfit import misfit_warnings
 from robustmix.estimators.robust.pilot import run_pilot
-from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction, kept_by, polish
-from robustmix.estimators.search.conclusion import conclude
-from robustmix.estimators.search.roots import Found, search
+from robustmix.estimators.robust_function import (
+    DEFAULT_TUNING,
+    RobustFunction,
+    polish,
+    robustness_weights,
+)
 from robustmix.estimators.starts import (
     PILOT_RIDGE,
     pilot_rows,
@@ -26,9 +32,8 @@ from robustmix.estimators.starts import (
 )
 from robustmix.estimators.zero_means import with_zero_means
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
 from robustmix.messages import choose, number_between
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.newton import Solution
 
 ADAPTIVE = "adaptive"
 _TUNINGS = {"quantile": (0.3, 1e-4), "huber": (0.3, 5.0), "bisquare": (2.5, 15.0)}  # strict, loose
@@ -38,7 +43,7 @@ _SETTLED = 1e-8  # squared standard errors
 
 def fit_robust(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     psi: str = "bisquare",
@@ -56,7 +61,7 @@ def fit_robust(
 
 def fit_res(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     psi: str | None = None,
@@ -88,13 +93,13 @@ def fit_res(
     equations = Equations(problem.likelihood, problem.rows, function)
     smooth = replace(equations, function=function.smooth())
 
-    found: list[Found] = []
+    candidates: list[Candidate] = []
     if control.start is not None:
         start = problem.working(control.start)
     elif pilot is None:
-        start, found = _start(problem, function, n_starts, control)
+        start, candidates = _start(problem, function, n_starts, control)
     else:
-        start, found = (
+        start, candidates = (
             problem.working(pilot.problem.reported(pilot.start)),
             pilot.roots_for(problem),
         )
@@ -116,8 +121,8 @@ def fit_res(
     estimate = _with_weights(estimate, likelihood, rows, exclusion)
     if pilot is not None:
         warnings = tuple(filter(None, [pilot.rivals.warning]))
-        estimate = replace(estimate, choices=pilot.choices, misgivings=warnings)
-    return conclude(with_misfit(estimate, control), found, control)
+        estimate = replace(estimate, choices=pilot.choices, warnings=warnings)
+    return relabel_and_check(with_misfit(estimate, control), candidates, control)
 
 
 def _settings(
@@ -144,7 +149,7 @@ def _settings(
 
 
 def _with_weights(
-    estimate: Estimate, likelihood: Likelihood, rows: Rows, exclusion: Exclusion | None
+    estimate: Estimate, likelihood: Likelihood, rows: ModelData, exclusion: Exclusion | None
 ) -> Estimate:
     """Add the rows' weights; on a cluster also what gives those of any partition."""
     problem, function, screened = estimate.problem, estimate.equations.function, estimate.screen
@@ -152,8 +157,8 @@ def _with_weights(
     params = problem.reported(estimate.solution.params)
     if function.anchor is not None:
         function = replace(function, anchor=problem.reported(function.anchor))
-    weights, trust = row_weights(rows, estimate.equations, estimate.solution.params)
-    estimate = replace(estimate, weights=weights, trust=trust)
+    weights, leverage_weights = row_weights(rows, estimate.equations, estimate.solution.params)
+    estimate = replace(estimate, weights=weights, leverage_weights=leverage_weights)
     if exclusion is not None:
         blamed = exclusion.blames_covariates(Equations(likelihood, rows, function), params, weights)
         estimate = replace(estimate, bad_leverage=blamed)
@@ -165,27 +170,27 @@ def _with_weights(
 
 def with_misfit(estimate: Estimate, control: Control) -> Estimate:
     """Add the warnings of a family that does not suit the rows with ordinary covariates."""
-    if not (control.diagnose and estimate.solution.totals.finite()):
+    if not (control.diagnose and estimate.solution.evaluation.finite()):
         return estimate
     equations = estimate.equations.on(estimate.problem.rows)
-    if estimate.bad_leverage is not None and estimate.trust is not None:
-        blamed = estimate.bad_leverage[estimate.trust > 0]
+    if estimate.bad_leverage is not None and estimate.leverage_weights is not None:
+        blamed = estimate.bad_leverage[estimate.leverage_weights > 0]
         equations = equations.on(equations.rows.reweighted(~blamed))
     sensitive = estimate.choices is not None
     said = misfit_warnings(equations, estimate.solution.params, sensitive=sensitive)
-    return replace(estimate, misgivings=(*estimate.misgivings, *said))
+    return replace(estimate, warnings=(*estimate.warnings, *said))
 
 
-def row_weights(rows: Rows, equations: Equations, params: Array) -> tuple[Array, Array]:
+def row_weights(rows: ModelData, equations: Equations, params: Array) -> tuple[Array, Array]:
     """Return each row's robustness weight, and its factor for leverage, which may be zero."""
     leverage = _leverage(rows)
     weights = leverage.copy()
-    weights[leverage > 0] *= kept_by(equations, params)
+    weights[leverage > 0] *= robustness_weights(equations, params)
     return weights.clip(0, 1), leverage
 
 
-def _leverage(rows: Rows) -> Array:
-    return reduce(np.minimum, rows.trust.values(), np.ones(len(rows)))
+def _leverage(rows: ModelData) -> Array:
+    return reduce(np.minimum, rows.leverage_weights.values(), np.ones(len(rows)))
 
 
 def _weigh(
@@ -194,11 +199,13 @@ def _weigh(
     function: RobustFunction,
     screened: Screen,
     exclusion: Exclusion | None,
-    rows: Rows,
+    rows: ModelData,
 ) -> tuple[Array, Array]:
     """Return the weights of one partition's rows, and the factors that are due to covariates."""
     leverage, equations = _leverage(screened(rows)), Equations(likelihood, rows, function)
-    weights = np.where(leverage > 0, leverage * kept_by(equations, params), 0.0).clip(0, 1)
+    weights = np.where(leverage > 0, leverage * robustness_weights(equations, params), 0.0).clip(
+        0, 1
+    )
     if exclusion is None:
         return weights, leverage
     return weights, 1.0 - exclusion.blames_covariates(equations, params, weights)
@@ -206,13 +213,13 @@ def _weigh(
 
 def _start(
     problem: Problem, function: RobustFunction, n_starts: int | None, control: Control
-) -> tuple[Array, list[Found]]:
+) -> tuple[Array, list[Candidate]]:
     """Return the published estimators' start, and a mixture's roots."""
     likelihood, rng = problem.likelihood, control.rng()
     if len(likelihood.families) > 1:
         solver = partial(polish, likelihood, function.smooth(), max(control.tol * 100, 1e-6))
-        found = search(problem, control, n_starts, "robust", solver)
-        return found[0].solution.params, found
+        candidates = search(problem, control, n_starts, "robust", solver)
+        return candidates[0].solution.params, candidates
     sample = pilot_rows(likelihood, problem.rows, rng)
     start = resistant_start(likelihood, sample, n_starts, rng)
     if function.psi == "quantile":
@@ -241,6 +248,8 @@ def solve(equations: Equations, params: Array, control: Control) -> tuple[Equati
         solution = equations.solve(params, maxiter=budget, tol=control.tol)
         params, path = solution.params, path + solution.path[:-1]
         moves = params - np.array(anchors)
-        nearest = np.abs(np.einsum("ij,jk,ik->i", moves, solution.totals.curvature, moves)).min()
+        nearest = np.abs(
+            np.einsum("ij,jk,ik->i", moves, solution.evaluation.information, moves)
+        ).min()
         if not solution.converged or nearest < _SETTLED or len(anchors) == _MOST_ANCHORS:
             return equations, replace(solution, path=[*path, solution.path[-1]])

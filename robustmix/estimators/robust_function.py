@@ -6,25 +6,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Coupling, Equations, RowTerms
 from robustmix.estimators.psi import (
     Bisquare,
-    Bounded,
+    BoundedScore,
     Limits,
-    believed,
     clipped,
     huber_limits,
     quantile_limits,
+    weights_kept,
 )
-from robustmix.likelihoods.likelihood import Density, Likelihood, Predicted, State
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.newton import Solution
+from robustmix.likelihoods.likelihood import ComponentDensity, Density, Likelihood, PredictorValue
+from robustmix.numerics.autodiff import Dual
+from robustmix.numerics.newton import Solution
 
 DEFAULT_TUNING = {"quantile": 0.01, "huber": 1.345, "bisquare": 4.685}
 OUTLIER_WEIGHT = 0.1  # a row with less counts as rejected
 _GROSS = 6.0  # standard deviations
-_CERTAIN = Bounded({}, np.ones(1), Dual(1.0), Dual(1.0))  # a point mass doubts no row
+_CERTAIN = BoundedScore({}, np.ones(1), Dual(1.0), Dual(1.0))  # a point mass doubts no row
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class RobustFunction:
         )
 
     def __call__(
-        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+        self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
     ) -> RowTerms:
         density = likelihood.density(predicted, rows, resistant=True)
         own = [
@@ -94,25 +95,27 @@ class RobustFunction:
             )
         return terms
 
-    def kept(self, likelihood: Likelihood, params: Array, rows: Rows) -> Array:
+    def robustness_weights(self, likelihood: Likelihood, params: Array, rows: ModelData) -> Array:
         """Return how much of each row the equations keep, without the cost of the equations."""
 
-        def weights(state: State | None, some: Rows) -> Array | float:
+        def weights(state: ComponentDensity | None, some: ModelData) -> Array | float:
             if state is None:
                 return 1.0
             if self.psi == "bisquare":
                 return self.bisquare.weights(some.y, state)
             moments = state.family.moments(state.at)
-            return believed(some.y, moments, *self._limits(likelihood, state, some)(moments))
+            return weights_kept(some.y, moments, *self._limits(likelihood, state, some)(moments))
 
-        def of_block(some: Rows) -> Array:
+        def of_block(some: ModelData) -> Array:
             density = likelihood.density(likelihood.predict(params, some), some, resistant=True)
             pairs = zip(density.posteriors, density.states, strict=True)
             return np.sum([z * weights(state, some) for z, state in pairs], axis=0)
 
         return rows.stack(of_block)
 
-    def _bounded(self, likelihood: Likelihood, state: State, rows: Rows) -> Bounded:
+    def _bounded(
+        self, likelihood: Likelihood, state: ComponentDensity, rows: ModelData
+    ) -> BoundedScore:
         m_scale = self._m_scale_reach(likelihood)
         if self.psi == "bisquare":
             return self.bisquare(rows.y, state, m_scale=m_scale)
@@ -123,14 +126,14 @@ class RobustFunction:
     def _m_scale_reach(self, likelihood: Likelihood) -> float:
         """Return how far out a row still counts in an M-scale, or 0 for the bisquare equation."""
         # An M-scale counts rejected rows, which would inflate the wider of two separate scales.
-        if likelihood.family.name != "gaussian" or likelihood.has_separate_dispersions:
+        if not likelihood.family.is_normal or likelihood.has_separate_dispersions:
             return 0.0
         if self.m_scale:
             return np.inf
         # The bisquare equation could shrink a common scale to that of the narrowest component.
         return _GROSS if len(likelihood.families) > 1 else 0.0
 
-    def _limits(self, likelihood: Likelihood, state: State, rows: Rows) -> Limits:
+    def _limits(self, likelihood: Likelihood, state: ComponentDensity, rows: ModelData) -> Limits:
         if self.psi == "huber":
             return huber_limits(self.tuning)
         assert self.anchor is not None
@@ -139,27 +142,27 @@ class RobustFunction:
         return quantile_limits(self.tuning, state.family, anchor)
 
 
-def kept_by(equations: Equations, params: Array) -> Array:
+def robustness_weights(equations: Equations, params: Array) -> Array:
     """Return the robustness weight of each of the equations' rows."""
     assert isinstance(equations.function, RobustFunction)
-    return equations.function.kept(equations.likelihood, params, equations.rows)
+    return equations.function.robustness_weights(equations.likelihood, params, equations.rows)
 
 
 def polish(
-    likelihood: Likelihood, function: RobustFunction, tol: float, rows: Rows, start: Array
+    likelihood: Likelihood, function: RobustFunction, tol: float, rows: ModelData, start: Array
 ) -> tuple[Solution, Array]:
     """Solve from one of a mixture's starts, and return the rows' weights too."""
     equations = Equations(likelihood, rows, function)
     solution = equations.solve(start, maxiter=60, tol=tol)
-    return solution, kept_by(equations, solution.params)
+    return solution, robustness_weights(equations, solution.params)
 
 
 def _mixing(
-    likelihood: Likelihood, priors: list[Dual], posteriors: list[Dual], own: list[Bounded]
+    likelihood: Likelihood, priors: list[Dual], posteriors: list[Dual], own: list[BoundedScore]
 ) -> dict[int, Dual]:
     """Return the mixing equations, which a rejected row leaves as it leaves its component's."""
     surplus = [
-        z * one.presence - prior * one.expected_presence
+        z * one.mixing_weight - prior * one.expected_mixing_weight
         for z, prior, one in zip(posteriors, priors, own, strict=True)
     ]
     total = sum(surplus[1:], surplus[0])
@@ -171,7 +174,7 @@ def _mixing(
 
 
 def _with_groups(
-    terms: RowTerms, likelihood: Likelihood, density: Density, own: list[Bounded]
+    terms: RowTerms, likelihood: Likelihood, density: Density, own: list[BoundedScore]
 ) -> RowTerms:
     """Add the mixing equations of groups, which keep the likelihood's: no group is rejected."""
     assert density.grouping is not None

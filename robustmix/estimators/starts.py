@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Numeric
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.leverage import distance_weights
-from robustmix.families.base import Point
+from robustmix.families.base import Parameters
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
 from robustmix.messages import whole_number
-from robustmix.solvers.linear import ridge_solve, weighted_quantile
-from robustmix.solvers.resistant import resistant_fit
+from robustmix.numerics.linalg import ridge_solve, weighted_quantile
+from robustmix.numerics.lts import resistant_fit
 
 # Keeps a preliminary fit off the boundary, from where the real fit could not find its way back.
 PILOT_RIDGE = 0.05
@@ -26,7 +26,7 @@ _PLAUSIBLE_DEVIANCE = 9.0
 _PLAUSIBLE_SCALES = 2.5
 
 
-def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
+def subsample(rows: ModelData, size: int, rng: np.random.Generator) -> ModelData:
     """Draw about ``size`` rows, reweighted to stand for all. Few rows are returned as they are.
 
     Rows of high leverage, such as those of a rare level, are likelier to be drawn. So are zeros
@@ -51,7 +51,7 @@ def subsample(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
     return rows[drawn].reweighted(1 / np.minimum(interest[drawn], 1.0))
 
 
-def pilot_rows(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Rows:
+def pilot_rows(likelihood: Likelihood, rows: ModelData, rng: np.random.Generator) -> ModelData:
     return subsample(rows, max(_PILOT_ROWS, 50 * likelihood.size), rng)
 
 
@@ -63,9 +63,9 @@ def refined(equations: Equations, pilot: Array, rng: np.random.Generator) -> Arr
     # The sample can miss a rare level, whose coefficient the ridge then holds still.
     one_in_eight = np.arange(0, len(rows) - 7, 8) + rng.integers(8, size=len(rows) // 8)
     larger = equations.on(replace(rows, covariates=())[one_in_eight])
-    totals = larger.totals(pilot)
-    step = np.linalg.solve(totals.curvature + _HOLD * np.eye(len(pilot)), totals.gradient)
-    return pilot + step if larger.reach(step) < 1 else pilot
+    evaluation = larger.evaluate(pilot)
+    step = np.linalg.solve(evaluation.information + _HOLD * np.eye(len(pilot)), evaluation.gradient)
+    return pilot + step if larger.step_norm(step) < 1 else pilot
 
 
 @dataclass(frozen=True)
@@ -79,13 +79,13 @@ class Linearised:
     slope: Array  # of theta in the linear predictor
 
     @classmethod
-    def of(cls, likelihood: Likelihood, rows: Rows) -> "Linearised":
+    def of(cls, likelihood: Likelihood, rows: ModelData) -> "Linearised":
         return cls.through(
             likelihood, rows, likelihood.family.parent.rough_theta(rows.y, rows.trials)
         )
 
     @classmethod
-    def through(cls, likelihood: Likelihood, rows: Rows, theta: Array) -> "Linearised":
+    def through(cls, likelihood: Likelihood, rows: ModelData, theta: Array) -> "Linearised":
         predictor = likelihood.main
         eta: Numeric = theta
         slope = np.ones(len(rows))
@@ -94,8 +94,8 @@ class Linearised:
             eta = np.where(np.isfinite(eta), eta, predictor.link.inverse(np.abs(theta).mean()))
             slope = np.abs(predictor.link.forward(eta)[1])
         design = np.hstack([rows.design(block.design) for block in predictor.blocks])
-        target = eta - rows.offsets.get(MAIN, 0.0)
-        return cls(design, target, rows.trusted_weights(MAIN), theta, slope)
+        target = eta - rows.offsets.get(MEAN, 0.0)
+        return cls(design, target, rows.fitting_weights(MEAN), theta, slope)
 
     def fit(self, weights: Numeric = 1.0) -> Array:
         return ridge_solve(self.design, self.target, self.weights * self.slope**2 * weights)
@@ -104,13 +104,15 @@ class Linearised:
         return (self.target - self.design @ coefficients) * self.slope
 
 
-def informative(likelihood: Likelihood, rows: Rows) -> Rows:
+def informative(likelihood: Likelihood, rows: ModelData) -> ModelData:
     """Return the rows that surely come from a family, and not from the point mass."""
     nonzero = np.flatnonzero(rows.y)
     return rows[nonzero] if likelihood.has_point_mass and nonzero.size else rows
 
 
-def plain_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Iterator[Array]:
+def plain_starts(
+    likelihood: Likelihood, rows: ModelData, rng: np.random.Generator
+) -> Iterator[Array]:
     """Yield a least-squares start, and then others that explain the zeros differently."""
     if likelihood.main.curve is not None:
         yield from _curve_starts(likelihood, rows, rng)
@@ -133,24 +135,24 @@ def plain_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -
         yield start
 
 
-def without_leverage_outliers(rows: Rows) -> Rows:
+def without_leverage_outliers(rows: ModelData) -> ModelData:
     inside = distance_weights(rows.covariates, rows.weights) > 0
     return rows if inside.all() else rows[inside]
 
 
 def resistant_start(
-    likelihood: Likelihood, rows: Rows, n_starts: int | None, rng: np.random.Generator
+    likelihood: Likelihood, rows: ModelData, n_starts: int | None, rng: np.random.Generator
 ) -> Array:
     """Fit by maximum likelihood the rows that a high-breakdown linear fit finds plausible."""
     if likelihood.main.curve is not None:
         return _resistant_curve_start(likelihood, rows)
     if n_starts is None:
-        n_starts = 40 if rows.design(MAIN).shape[1] <= 20 else 5
+        n_starts = 40 if rows.design(MEAN).shape[1] <= 20 else 5
     rows = without_leverage_outliers(rows)
     family = likelihood.family.parent
-    size = max(_RESISTANT_ROWS, 40 * rows.design(MAIN).shape[1])
+    size = max(_RESISTANT_ROWS, 40 * rows.design(MEAN).shape[1])
     few = subsample(informative(likelihood, rows), size, rng)
-    linear = Linearised.of(likelihood, few[few.trusted_weights(MAIN) > 0])
+    linear = Linearised.of(likelihood, few[few.fitting_weights(MEAN) > 0])
     slope = float(np.median(linear.slope))
     fit = resistant_fit(
         linear.design,
@@ -167,7 +169,7 @@ def resistant_start(
     plausible = distance <= _PLAUSIBLE_SCALES * fit.scale
     if family.discrete:
         # Small counts scatter more on the log scale than the typical row does.
-        at = Point(likelihood.main(start, rows).value, 0.0, rows.trials)
+        at = Parameters(likelihood.main(start, rows).value, 0.0, rows.trials)
         narrow = Poisson() if family.scale == "log" else family
         deviance = narrow.deviance(rows.y, at, narrow.log_density(rows.y, at)).value
         plausible |= deviance < _PLAUSIBLE_DEVIANCE
@@ -182,25 +184,27 @@ def _with_spread(likelihood: Likelihood, coefficients: Array, spread: float) -> 
     return np.append(coefficients, likelihood.predictors[-1].to_linear(np.log(spread + 1e-60)))
 
 
-def _curve_starts(likelihood: Likelihood, rows: Rows, rng: np.random.Generator) -> Iterator[Array]:
+def _curve_starts(
+    likelihood: Likelihood, rows: ModelData, rng: np.random.Generator
+) -> Iterator[Array]:
     """Yield the user's start, and then others around it."""
     curve = likelihood.main.curve
     assert curve is not None
     coefficients = curve.start
     while True:
-        residuals = rows.y - curve.value(coefficients, rows.design(MAIN))
+        residuals = rows.y - curve.value(coefficients, rows.design(MEAN))
         yield _with_spread(likelihood, coefficients, float(np.sqrt(np.mean(residuals**2))))
         moved = (curve.basis @ curve.start) * np.exp(rng.normal(0, 0.5, len(coefficients)))
         coefficients = np.linalg.solve(curve.basis, moved)
 
 
-def _resistant_curve_start(likelihood: Likelihood, rows: Rows) -> Array:
+def _resistant_curve_start(likelihood: Likelihood, rows: ModelData) -> Array:
     """Move from the user's start by least squares that all but ignores the largest residuals."""
     curve = likelihood.main.curve
     assert curve is not None
     coefficients = curve.start
     for _ in range(15):
-        distance = np.abs(rows.y - curve.value(coefficients, rows.design(MAIN)))
+        distance = np.abs(rows.y - curve.value(coefficients, rows.design(MEAN)))
         spread = 1.48 * weighted_quantile(distance, rows.weights, 0.5) + 1e-60
         params = _with_spread(likelihood, coefficients, spread)
         weighted = Equations(
@@ -210,19 +214,21 @@ def _resistant_curve_start(likelihood: Likelihood, rows: Rows) -> Array:
     return params
 
 
-def _least_spread(likelihood: Likelihood, rows: Rows, theta: Array) -> float:
+def _least_spread(likelihood: Likelihood, rows: ModelData, theta: Array) -> float:
     """Return the noise that the transformed responses have even where many are tied."""
     family = likelihood.family.parent
     if not family.discrete:
         return 1e-10 * (float(np.median(np.abs(theta))) or 1.0)
     trials = None if rows.trials is None else np.median(rows.trials, keepdims=True)
     narrow = Poisson() if family.scale == "log" else family
-    variance = narrow.moments(Point(np.median(theta, keepdims=True), 0.0, trials)).variance.value
+    variance = narrow.moments(
+        Parameters(np.median(theta, keepdims=True), 0.0, trials)
+    ).variance.value
     return 0.5 / float(np.sqrt(1 + variance[0]))
 
 
 def _complete(
-    likelihood: Likelihood, rows: Rows, linear: Linearised, coefficients: Array, spread: float
+    likelihood: Likelihood, rows: ModelData, linear: Linearised, coefficients: Array, spread: float
 ) -> Array:
     """Add a dispersion and a zero part to the mean's coefficients."""
     params = np.zeros(likelihood.size)
@@ -253,7 +259,7 @@ def _complete(
     return _with_odds(likelihood, rows, params, special.logit(np.clip(excess, 0.05, 0.95)))
 
 
-def _with_odds(likelihood: Likelihood, rows: Rows, params: Array, zero_odds: Numeric) -> Array:
+def _with_odds(likelihood: Likelihood, rows: ModelData, params: Array, zero_odds: Numeric) -> Array:
     """Set the zero part so that the point mass has about these log odds."""
     predictor = next(p for p in likelihood.predictors if p.part == MIXING)
     sign = 1.0 if likelihood.components[0].odds is None else -1.0

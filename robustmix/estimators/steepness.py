@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MIXING
 from robustmix.estimators.equations import Equations
-from robustmix.likelihoods.rows import MIXING
-from robustmix.solvers.linear import ridge_solve
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.linalg import ridge_solve
+from robustmix.numerics.newton import Solution
 
 _FACTORS = (3.0, 9.0)
 _HOPELESS = 15.0, 0.06  # a start's loss of log-likelihood: in all, and for each zero
@@ -42,7 +42,7 @@ def steeper_maxima(equations: Equations, params: Array) -> list[Solution]:
 
 def is_interior(solution: Solution) -> bool:
     """Say whether a maximum is curved in every direction, a dispersion at its limit aside."""
-    curvature = solution.totals.curvature
-    own = np.abs(curvature).max(axis=0) > 1e-3
+    information = solution.evaluation.information
+    own = np.abs(information).max(axis=0) > 1e-3
     own[:-1] = True  # the dispersion comes last
-    return bool(np.linalg.eigvalsh(curvature[np.ix_(own, own)])[0] > 1e-2)
+    return bool(np.linalg.eigvalsh(information[np.ix_(own, own)])[0] > 1e-2)

@@ -6,33 +6,33 @@ from itertools import islice
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.leverage import distance_weights
+from robustmix.estimators.multistart.search import Candidate, search
+from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.search.conclusion import conclude
-from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import PILOT_RIDGE, pilot_rows, plain_starts, resistant_start
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
 from robustmix.messages import number_between, whole_number
-from robustmix.solvers.linear import highest_share
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.linalg import highest_share
+from robustmix.numerics.newton import Solution
 
 _MOST_CONCENTRATIONS = 100
 
 
 def fit_trimmed(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     trim: float = 0.1,
     n_starts: int | None = None,
     reps: int = 200,
 ) -> Estimate:
-    if likelihood.family.name == "binomial" and rows.trials is None and rows.groups is None:
+    if likelihood.family.has_trials and rows.trials is None and rows.groups is None:
         raise ValueError(
             "Trimming a 0-or-1 response removes the very rows that keep its slopes finite. Use "
             "method='robust' or 'contamination'."
@@ -40,19 +40,21 @@ def fit_trimmed(
     settings = {"trim": number_between("trim", trim, 0, 0.5), "reps": whole_number("reps", reps, 2)}
     problem = Problem.of(likelihood, rows, distance_weights(rows.covariates, rows.weights) + 1e-30)
     solve = partial(_concentrate, problem.likelihood, trim=trim)
-    found: list[Found] = []
+    candidates: list[Candidate] = []
     if control.start is not None:
         start = problem.working(control.start)
     elif len(likelihood.families) > 1:
-        found = search(problem, control, n_starts, "trimmed", solve, trim)
-        start = found[0].solution.params
+        candidates = search(problem, control, n_starts, "trimmed", solve, trim)
+        start = candidates[0].solution.params
     else:
         start = _best_start(problem, control, 10 if n_starts is None else n_starts, trim)
     solution, kept = solve(problem.rows, start, maxiter=control.iterations(), tol=control.tol)
     equations = Equations(problem.likelihood, _only(problem.rows, kept))
-    estimate = conclude(Estimate(problem, equations, solution, settings, kept), found, control)
+    estimate = relabel_and_check(
+        Estimate(problem, equations, solution, settings, kept), candidates, control
+    )
 
-    def refit(resample: Rows) -> Solution:
+    def refit(resample: ModelData) -> Solution:
         return solve(resample, estimate.solution.params, tol=1e-3, ridge=PILOT_RIDGE)[0]
 
     return replace(estimate, refit=refit)
@@ -69,14 +71,14 @@ def _best_start(problem: Problem, control: Control, n_starts: int, trim: float) 
         for start in (first, *others)
     ]
     heights = [
-        Equations(likelihood, _only(sample, kept)).totals(end.params).value for end, kept in ends
+        Equations(likelihood, _only(sample, kept)).evaluate(end.params).value for end, kept in ends
     ]
     return ends[np.argmax(np.nan_to_num(heights, nan=-np.inf))][0].params
 
 
 def _concentrate(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     params: Array,
     *,
     trim: float,
@@ -101,7 +103,7 @@ def _concentrate(
     return replace(solution, converged=False), kept
 
 
-def kept_shares(likelihood: Likelihood, rows: Rows, params: Array, trim: float) -> Array:
+def kept_shares(likelihood: Likelihood, rows: ModelData, params: Array, trim: float) -> Array:
     """Return the share of each row that is kept. A group stays or goes whole, by its rows' mean."""
     densities = np.nan_to_num(likelihood.log_densities(params, rows), nan=-np.inf)
     # A point mass's probability cannot be ranked against a density, which has units.
@@ -111,5 +113,5 @@ def kept_shares(likelihood: Likelihood, rows: Rows, params: Array, trim: float) 
     return kept if rows.groups is None else 1.0 * (kept >= 0.5)
 
 
-def _only(rows: Rows, kept: Array) -> Rows:
+def _only(rows: ModelData, kept: Array) -> ModelData:
     return rows.reweighted(kept)[np.flatnonzero(kept)]

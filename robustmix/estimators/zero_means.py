@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MIXING, ModelData
 from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.starts import plain_starts
-from robustmix.likelihoods.likelihood import Likelihood, Predicted
-from robustmix.likelihoods.rows import MIXING, Rows
+from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
 from robustmix.messages import plural
 
 _BARRIERS = 10.0 ** -np.arange(1, 9)
@@ -25,7 +25,7 @@ class _Barrier:
     size: float
 
     def __call__(
-        self, likelihood: Likelihood, predicted: Sequence[Predicted], rows: Rows
+        self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
     ) -> RowTerms:
         terms, weight = self.function(likelihood, predicted, rows), self.size * (rows.y == 0)
         keys = [component.keys[0] for component in likelihood.families]
@@ -43,7 +43,7 @@ def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
     link, rows = equations.likelihood.main.link, equations.rows
     applies = link is not None and link.reaches_zero and equations.likelihood.family.discrete
     if not (
-        applies and control.iterations() and (control.start is None or solution.totals.finite())
+        applies and control.iterations() and (control.start is None or solution.evaluation.finite())
     ):
         return estimate
     if solution.converged and not _zero_means(equations, solution.params):
@@ -57,9 +57,9 @@ def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
         last = barred.solve(params, maxiter=control.iterations(), tol=min(control.tol, size / 100))
         params, path = last.params, path + last.path[1:]
     value = equations.likelihood.total(params, rows)
-    is_root = last.totals.support is not None  # of equations, which have no height to compare
-    if last.converged and (is_root or not value < solution.totals.value - 1e-4):
-        solution = replace(last, totals=replace(last.totals, value=value), path=path)
+    is_root = last.evaluation.support is not None  # of equations, which have no height to compare
+    if last.converged and (is_root or not value < solution.evaluation.value - 1e-4):
+        solution = replace(last, evaluation=replace(last.evaluation, value=value), path=path)
         estimate = replace(estimate, solution=solution, roots=())
     if not (solution.converged and (count := _zero_means(equations, solution.params))):
         return estimate

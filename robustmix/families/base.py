@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, Numeric
+from robustmix._typing import Array, Numeric
 from robustmix.families.quadrature import NODE_ROWS, normal_rule, summation_rule
-from robustmix.solvers.blocks import stack_blocks
+from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet
+from robustmix.numerics.blocks import stack_blocks
 
 THETA, TAU = 0, 1  # a family's own numbers for its two predictors
 VANISHING = -100.0  # a log mean at which any count family is at its small-mean limit
 
-Fault = tuple[Array, str, str]  # the rows, what is wrong with them, and what to try
+_FAR_TAIL = 1e-7  # below this, one minus a cdf has lost half of its digits
+Violation = tuple[Array, str, str]  # the rows, what is wrong with them, and what to try
 
 
 @dataclass(frozen=True, slots=True)
-class Point:
+class Parameters:
     """The parameters of a family, row by row.
 
     ``theta`` is the mean on the family's natural scale (log, logit or identity), whatever the
@@ -31,9 +34,9 @@ class Point:
     tau: Numeric = 0.0
     trials: Array | None = None
 
-    def __getitem__(self, rows: Numeric) -> Point:
+    def __getitem__(self, rows: Numeric) -> Parameters:
         tau = self.tau[rows] if np.ndim(self.tau) else self.tau
-        return Point(self.theta[rows], tau, None if self.trials is None else self.trials[rows])
+        return Parameters(self.theta[rows], tau, None if self.trials is None else self.trials[rows])
 
     def duals(self) -> tuple[Dual, Dual]:
         return Dual(self.theta, {THETA: 1.0}), Dual(self.tau, {TAU: 1.0})
@@ -63,7 +66,35 @@ class Nodes:
 
 
 class Family(ABC):
-    """A distribution with a mean and at most one dispersion parameter."""
+    """A distribution with a mean and at most one dispersion parameter.
+
+    Attributes
+    ----------
+    name, title : str
+        What ``family=`` calls it, and what a summary does.
+    scale : {"log", "logit", "identity"}
+        The scale of ``theta``, which is also the default link.
+    dispersion : str or None
+        The name of exp(``tau``), if the family has that parameter.
+    dispersion_meaning : str
+        Explains it in a summary.
+    limit_advice : (str, str)
+        What it means if the dispersion is at its lower limit, and at its upper limit.
+    has_trials : bool
+        The response counts successes in a known number of trials.
+    is_positive : bool
+        A continuous response must be above zero.
+    is_normal : bool
+        The response is normal with standard deviation exp(``tau``).
+    is_canonical : bool
+        An exponential family with no dispersion, whose natural parameter is ``theta``.
+    is_poisson_gamma : bool
+        A Poisson, or a gamma mixture of Poissons with variance mu + alpha mu^2 and free alpha.
+    overdispersed : str or None
+        The family to advise if the responses vary more than this one allows.
+    special_cases : dict
+        Each family that this one becomes at some dispersion, and whether that is a limit.
+    """
 
     name: str
     title: str
@@ -71,30 +102,33 @@ class Family(ABC):
     scale = "log"
     dispersion: str | None = None
     dispersion_meaning = ""
-    limit_advice = ("", "")  # for a dispersion at its lower limit, and at its upper limit
+    limit_advice = ("", "")
+    has_trials = is_positive = is_normal = is_canonical = is_poisson_gamma = False
+    overdispersed: str | None = None
+    special_cases: Mapping[str, bool] = MappingProxyType({})
 
     @abstractmethod
-    def log_density(self, y: Array, at: Point) -> Jet: ...
+    def log_density(self, y: Array, at: Parameters) -> Jet: ...
 
     @abstractmethod
-    def saturated(self, y: Array, at: Point) -> Dual:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
         """Return the log density of ``y`` under the ``theta`` that suits it best."""
 
     @abstractmethod
-    def moments(self, at: Point) -> Moments: ...
+    def moments(self, at: Parameters) -> Moments: ...
 
     @abstractmethod
-    def cdf(self, y: Array, at: Point) -> Array: ...
+    def cdf(self, y: Array, at: Parameters) -> Array: ...
 
     @abstractmethod
-    def quantile(self, level: Numeric, at: Point) -> Array: ...
+    def quantile(self, level: Numeric, at: Parameters) -> Array: ...
 
     @abstractmethod
-    def shortfall(self, limit: Dual, at: Point) -> Dual:
+    def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         """Return the expectation of max(limit - Y, 0)."""
 
     @abstractmethod
-    def nodes(self, at: Point) -> Nodes: ...
+    def nodes(self, at: Parameters) -> Nodes: ...
 
     @abstractmethod
     def rough_theta(self, y: Array, trials: Array | None) -> Array:
@@ -108,24 +142,44 @@ class Family(ABC):
         """Return a floor (side 1) or ceiling (side -1) for ``tau``, if it needs one."""
         return None
 
-    def faults(self, y: Array) -> Iterator[Fault]:
+    def support_violations(self, y: Array) -> Iterator[Violation]:
         """Yield the ways in which finite responses can be outside the support."""
         yield from ()
 
-    def caveat(self, at: Point) -> str | None:
+    def parameter_warning(self, at: Parameters) -> str | None:
         """Say what is wrong with the distribution at these parameters, if anything."""
         return None
 
-    def deviance(self, y: Array, at: Point, log_density: Jet) -> Dual:
+    def log_tail(self, y: Array, at: Parameters, *, upper: bool) -> Array:
+        """Return log P(Y > y), or log P(Y < y), even far beyond where the cdf reaches 0 or 1."""
+        direct = 1 - self.cdf(y, at) if upper else self.cdf(y - self.discrete, at)
+        logs, far = np.log(direct.clip(0, None)), np.flatnonzero(direct < _FAR_TAIL)
+        if far.size:
+            logs[far] = self.far_log_tail(y[far], at[far], 1 if upper else -1)
+        return logs
+
+    @abstractmethod
+    def far_log_tail(self, y: Array, at: Parameters, side: int) -> Array:
+        """Do `log_tail` for a tiny tail: the upper one if ``side`` is 1, and the lower if -1."""
+
+    def largest(self, trials: Array | None) -> Numeric:
+        """Return the largest possible response."""
+        return (1.0 if trials is None else trials) if self.has_trials else np.inf
+
+    def deviance(self, y: Array, at: Parameters, log_density: Jet) -> Dual:
         return (self.saturated(y, at) - log_density.first_order()) * 2.0
 
-    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+    def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return self.quantile(rng.random(at.theta.shape), at)
 
     @property
     def parent(self) -> Family:
         """The family before any truncation."""
         return self
+
+    @property
+    def is_truncated(self) -> bool:
+        return self.parent is not self
 
 
 class ContinuousFamily(Family):
@@ -134,16 +188,22 @@ class ContinuousFamily(Family):
     discrete = False
 
     @abstractmethod
-    def from_normal(self, z: Numeric, at: Point) -> Array:
+    def from_normal(self, z: Numeric, at: Parameters) -> Array:
         """Return the responses whose normal scores are ``z``."""
 
-    def quantile(self, level: Numeric, at: Point) -> Array:
+    def quantile(self, level: Numeric, at: Parameters) -> Array:
         return self.from_normal(special.ndtri(level), at)
 
-    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+    def far_log_tail(self, y: Array, at: Parameters, side: int) -> Array:
+        """Divide the density by its rate of decay, which is exact for an exponential tail."""
+        step = 1e-6 * (np.abs(y) + (y == 0))
+        here, beyond = (self.log_density(y + side * h, at).value for h in (0.0, step))
+        return here - np.log(np.maximum((here - beyond) / step, 1e-300))
+
+    def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return self.from_normal(rng.standard_normal(at.theta.shape), at)
 
-    def nodes(self, at: Point) -> Nodes:
+    def nodes(self, at: Parameters) -> Nodes:
         z, probability = normal_rule()
         y = self.from_normal(z, at[:, None])
         return Nodes(y, np.broadcast_to(probability, y.shape), self.log_density(y, at[:, None]))
@@ -154,12 +214,12 @@ class CountFamily(Family):
 
     discrete = True
 
-    def span(self, at: Point) -> tuple[Array, Array]:
+    def span(self, at: Parameters) -> tuple[Array, Array]:
         """Return the counts outside which the probability is negligible."""
         moments = self.moments(at)
         return tail_span(moments.mean.value, moments.variance.value)
 
-    def nodes(self, at: Point, upto: Array | None = None) -> Nodes:
+    def nodes(self, at: Parameters, upto: Array | None = None) -> Nodes:
         low, high = self.span(at)
         y, weights = summation_rule(low, high if upto is None else np.minimum(high, np.floor(upto)))
         log_density = self.log_density(y, at[:, None])
@@ -168,13 +228,13 @@ class CountFamily(Family):
             probability /= probability.sum(axis=1, keepdims=True)
         return Nodes(y, probability, log_density)
 
-    def cdf(self, y: Array, at: Point) -> Array:
+    def cdf(self, y: Array, at: Parameters) -> Array:
         def of_block(rows: slice) -> Array:
             return self.nodes(at[rows], upto=y[rows]).probability.sum(axis=1)
 
         return np.minimum(stack_blocks(of_block, y, NODE_ROWS), 1.0)
 
-    def quantile(self, level: Numeric, at: Point) -> Array:
+    def quantile(self, level: Numeric, at: Parameters) -> Array:
         """Search outwards from a Cornish-Fisher guess in growing strides, then bisect."""
         low, high = self.span(at)
         level, moments = np.broadcast_to(level, low.shape), self.moments(at)
@@ -193,7 +253,7 @@ class CountFamily(Family):
             stride *= 3
         return high
 
-    def shortfall(self, limit: Dual, at: Point) -> Dual:
+    def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         keys = (THETA, TAU) if self.dispersion else (THETA,)
 
         def of_block(rows: slice) -> Array:
@@ -205,10 +265,20 @@ class CountFamily(Family):
         below, value, *slopes = stack_blocks(of_block, limit.value, NODE_ROWS).T
         return Dual(value, dict(zip(keys, slopes, strict=True))) + limit.compose(0.0, below)
 
+    def far_log_tail(self, y: Array, at: Parameters, side: int) -> Array:
+        """Sum the probabilities over as many counts as it takes them to die out."""
+        first, second = (self.log_density(np.maximum(y + side * k, 0.0), at).value for k in (1, 2))
+        length = np.ceil(40 / (first - second).clip(1e-12, None)).clip(2, None)
+        low, high = (y + 1, y + length) if side > 0 else (np.maximum(y - length, 0.0), y - 1)
+        nodes, weights = summation_rule(low, np.minimum(high, self.largest(at.trials)))
+        logs = np.where(weights != 0, self.log_density(nodes, at[:, None]).value, IMPOSSIBLE)
+        peak = logs.max(axis=1)
+        return peak + np.log((weights * np.exp(logs - peak[:, None])).sum(axis=1).clip(0, None))
+
     def rough_theta(self, y: Array, trials: Array | None) -> Array:
         return np.log(np.maximum(y, 0.4))
 
-    def faults(self, y: Array) -> Iterator[Fault]:
+    def support_violations(self, y: Array) -> Iterator[Violation]:
         yield y < 0, "is negative", "Counts cannot be: if this codes a missing value, make it NaN."
         advice = (
             "Counts are whole numbers. For a rate, model the count with exposure=; for a "

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import IMPOSSIBLE, Array, Dual, Jet, safe_exp, softplus
-from robustmix.families.base import THETA, CountFamily, Moments, Point
+from robustmix._typing import Array
+from robustmix.families.base import THETA, CountFamily, Moments, Parameters
 from robustmix.families.poisson import log_factorial
+from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, safe_exp, softplus
 
 
 class Binomial(CountFamily):
@@ -14,8 +15,9 @@ class Binomial(CountFamily):
     name = "binomial"
     title = "binomial"
     scale = "logit"
+    has_trials = is_canonical = True
 
-    def log_density(self, y: Array, at: Point) -> Jet:
+    def log_density(self, y: Array, at: Parameters) -> Jet:
         trials = _trials(at)
         failures = np.maximum(trials - y, 0.0)
         success, failure = special.expit(at.theta), special.expit(-at.theta)
@@ -26,13 +28,13 @@ class Binomial(CountFamily):
             {(THETA, THETA): -trials * success * failure},
         )
 
-    def saturated(self, y: Array, at: Point) -> Dual:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
         trials = np.maximum(_trials(at), 1.0)
         failures = np.maximum(trials - y, 0.0)
         best = special.xlogy(y, y / trials) + special.xlogy(failures, failures / trials)
         return Dual(_log_choose(y, failures) + best)
 
-    def moments(self, at: Point) -> Moments:
+    def moments(self, at: Parameters) -> Moments:
         odds = safe_exp(at.theta)
         success, failure = odds / (1 + odds), 1 / (1 + odds)
         mean = _trials(at) * success
@@ -43,26 +45,26 @@ class Binomial(CountFamily):
             Dual(1.0),
         )
 
-    def span(self, at: Point) -> tuple[Array, Array]:
+    def span(self, at: Parameters) -> tuple[Array, Array]:
         moments = self.moments(at)
         reach = 8.0 * np.sqrt(moments.variance.value) + 15.0
         low, high = np.floor(moments.mean.value - reach), np.ceil(moments.mean.value + reach)
         return np.maximum(low, 0.0), np.minimum(high, _trials(at))
 
-    def cdf(self, y: Array, at: Point) -> Array:
+    def cdf(self, y: Array, at: Parameters) -> Array:
         trials = _trials(at)
         count = np.clip(np.floor(y), 0, trials - 1)
         inside = special.betainc(trials - count, count + 1, special.expit(-at.theta))
         return np.where(y < 0, 0.0, np.where(y >= trials, 1.0, inside))
 
-    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+    def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return rng.binomial(_trials(at).astype(np.int64), special.expit(at.theta)).astype(float)
 
     def rough_theta(self, y: Array, trials: Array | None) -> Array:
-        return np.log((y + 0.5) / (_trials(Point(y, trials=trials)) - y + 0.5))
+        return np.log((y + 0.5) / (_trials(Parameters(y, trials=trials)) - y + 0.5))
 
 
-def _trials(at: Point) -> Array:
+def _trials(at: Parameters) -> Array:
     return np.ones_like(at.theta) if at.trials is None else at.trials
 
 

@@ -1,15 +1,25 @@
 """The Conway-Maxwell-Poisson distribution, in terms of its mean (Huang 2017)."""
 
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet, safe_exp
-from robustmix.families.base import TAU, THETA, VANISHING, CountFamily, Moments, Point, tail_span
+from robustmix._typing import Array
+from robustmix.families.base import (
+    TAU,
+    THETA,
+    VANISHING,
+    CountFamily,
+    Moments,
+    Parameters,
+    tail_span,
+)
 from robustmix.families.poisson import log_factorial
 from robustmix.families.quadrature import NODE_ROWS, summation_rule
 from robustmix.families.table import Table
-from robustmix.solvers.blocks import stack_blocks
+from robustmix.numerics.autodiff import Dual, Jet, safe_exp
+from robustmix.numerics.blocks import stack_blocks
 
 _THETA_RANGE = (VANISHING, 24.0)  # where the normalising sum keeps its precision
 
@@ -36,12 +46,13 @@ class ConwayMaxwellPoisson(CountFamily):
     title = "Conway-Maxwell-Poisson"
     dispersion = "nu"
     dispersion_meaning = "below 1 is overdispersed, above 1 underdispersed"
+    special_cases = MappingProxyType({"poisson": False, "geometric": True})
     limit_advice = (
         "this is the geometric distribution; family='negbin' allows more overdispersion",
         "the counts hardly vary around their means; for 0 and 1 use family='binomial'",
     )
 
-    def log_density(self, y: Array, at: Point) -> Jet:
+    def log_density(self, y: Array, at: Parameters) -> Jet:
         nu, sums = safe_exp(at.tau), _sums(at)
         r, factorial = y - sums.mean, log_factorial(y)
         e = factorial - sums.mean_log_factorial - sums.regression * r
@@ -58,21 +69,21 @@ class ConwayMaxwellPoisson(CountFamily):
             },
         )
 
-    def saturated(self, y: Array, at: Point) -> Dual:
-        def best(knots: Point) -> list[Dual]:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
+        def best(knots: Parameters) -> list[Dual]:
             jet = self.log_density(np.exp(knots.theta), knots)
             return [Dual(jet.value, {TAU: jet.gradient[TAU]})]
 
         return Table(best, at.tau)(np.log(np.maximum(y, 1.0)))[0].where(y > 0)
 
-    def moments(self, at: Point) -> Moments:
+    def moments(self, at: Parameters) -> Moments:
         sums = _sums(at)
         mean = Dual(sums.mean, {THETA: sums.mean})
         slopes = {THETA: sums.mean * sums.rrr / sums.rr, TAU: -safe_exp(at.tau) * sums.rre}
         variance = Dual(sums.rr, slopes)
         return Moments(mean, variance, mean / variance)
 
-    def span(self, at: Point) -> tuple[Array, Array]:
+    def span(self, at: Parameters) -> tuple[Array, Array]:
         return _span(np.exp(np.clip(at.theta, *_THETA_RANGE)), safe_exp(at.tau))
 
     def rough_tau(self, spread: float, theta: float) -> float:
@@ -89,7 +100,7 @@ def _span(mean: Array, nu: float) -> tuple[Array, Array]:
     return tail_span(mean, mean * np.minimum(1 / nu, 1 + mean))
 
 
-def _sums(at: Point) -> _Sums:
+def _sums(at: Parameters) -> _Sums:
     theta, inverse = np.unique(np.clip(at.theta, *_THETA_RANGE), return_inverse=True)
     nu = safe_exp(at.tau)
     table = stack_blocks(lambda rows: _sums_at(np.exp(theta[rows]), nu), theta, NODE_ROWS)

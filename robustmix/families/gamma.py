@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, Numeric, safe_exp
-from robustmix.families.base import TAU, THETA, ContinuousFamily, Fault, Moments, Point
+from robustmix._typing import Array, Numeric
+from robustmix.families.base import TAU, THETA, ContinuousFamily, Moments, Parameters, Violation
+from robustmix.numerics.autodiff import Dual, Jet, safe_exp
 
 _TINY = 1e-300
 
@@ -16,11 +17,12 @@ class Gamma(ContinuousFamily):
 
     name = "gamma"
     title = "gamma"
+    is_positive = True
     dispersion = "shape"
     dispersion_meaning = "the variance is mu^2 / shape"
     limit_advice = ("", "the rows that count are fitted exactly, so there is no noise to measure")
 
-    def log_density(self, y: Array, at: Point) -> Jet:
+    def log_density(self, y: Array, at: Parameters) -> Jet:
         shape, log_y = safe_exp(at.tau), np.log(np.maximum(y, _TINY))
         log_ratio = log_y - at.theta
         excess = np.expm1(np.minimum(log_ratio, 150.0))
@@ -37,26 +39,33 @@ class Gamma(ContinuousFamily):
             },
         )
 
-    def saturated(self, y: Array, at: Point) -> Dual:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
         shape = safe_exp(at.tau)
         value = shape * (at.tau - 1) - special.gammaln(shape) - np.log(np.maximum(y, _TINY))
         return Dual(value, {TAU: shape * (at.tau - special.digamma(shape))})
 
-    def moments(self, at: Point) -> Moments:
+    def moments(self, at: Parameters) -> Moments:
         mean, shape = (dual.exp() for dual in at.duals())
         return Moments(mean, mean * mean / shape, shape / mean)
 
-    def cdf(self, y: Array, at: Point) -> Array:
+    def cdf(self, y: Array, at: Parameters) -> Array:
         return special.gammainc(safe_exp(at.tau), np.maximum(y, 0) * safe_exp(at.tau - at.theta))
 
-    def from_normal(self, z: Numeric, at: Point) -> Array:
+    def far_log_tail(self, y: Array, at: Parameters, side: int) -> Array:
+        shape, x = np.exp(at.tau), np.maximum(y, 0) * np.exp(at.tau - at.theta)
+        exact = special.gammaincc(shape, x) if side > 0 else special.gammainc(shape, x)
+        # Beyond the range of floats, the tail is the density over its rate of decay.
+        limit = shape * np.log(x) - x - special.gammaln(shape) - np.log(np.abs(x - shape))
+        return np.where(exact > _TINY, np.log(exact), limit)
+
+    def from_normal(self, z: Numeric, at: Parameters) -> Array:
         standard = special.gammainccinv(safe_exp(at.tau), special.ndtr(-z))
         return np.maximum(standard * safe_exp(at.theta - at.tau), _TINY)
 
-    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+    def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return np.maximum(rng.gamma(safe_exp(at.tau), safe_exp(at.theta - at.tau)), _TINY)
 
-    def shortfall(self, limit: Dual, at: Point) -> Dual:
+    def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         mean = safe_exp(at.theta)
         ratio = np.maximum(limit.value, 0.0) / mean
 
@@ -80,5 +89,5 @@ class Gamma(ContinuousFamily):
     def tau_limit(self, y: Array) -> tuple[float, int]:
         return float(np.log(1e8)), -1
 
-    def faults(self, y: Array) -> Iterator[Fault]:
+    def support_violations(self, y: Array) -> Iterator[Violation]:
         yield y < 0, "is negative", "The gamma family is for positive amounts; try 'gaussian'."

@@ -1,10 +1,13 @@
 """Consul's generalized Poisson distribution, in terms of its mean."""
 
+from types import MappingProxyType
+
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet, safe_exp
-from robustmix.families.base import TAU, THETA, CountFamily, Moments, Point, tail_span
+from robustmix._typing import Array
+from robustmix.families.base import TAU, THETA, CountFamily, Moments, Parameters, tail_span
 from robustmix.families.poisson import log_factorial
+from robustmix.numerics.autodiff import Dual, Jet, safe_exp
 
 
 class GeneralizedPoisson(CountFamily):
@@ -18,12 +21,13 @@ class GeneralizedPoisson(CountFamily):
     title = "generalized Poisson"
     dispersion = "phi"
     dispersion_meaning = "the variance is phi mu"
+    special_cases = MappingProxyType({"poisson": False})
     limit_advice = (
         "the counts vary less than this family can (phi = 1/4); try family='compois'",
         "the counts' tail is too long for this family; check the largest",
     )
 
-    def log_density(self, y: Array, at: Point) -> Jet:
+    def log_density(self, y: Array, at: Parameters) -> Jet:
         shrink = safe_exp(-at.tau / 2)
         t = safe_exp(at.theta) * shrink
         w = t + (1 - shrink) * y
@@ -42,17 +46,17 @@ class GeneralizedPoisson(CountFamily):
         jet = kernel + Jet(front, {THETA: positive, TAU: -positive / 2})
         return jet if possible.all() else jet.only(possible)
 
-    def saturated(self, y: Array, at: Point) -> Dual:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
         shrink = safe_exp(-at.tau / 2)
         t = (y * shrink + np.sqrt(np.maximum((y * shrink) ** 2 + 4 * (1 - shrink) * y, 0.0))) / 2
-        jet = self.log_density(y, Point(np.log(np.maximum(t / shrink, 1e-60)), at.tau))
+        jet = self.log_density(y, Parameters(np.log(np.maximum(t / shrink, 1e-60)), at.tau))
         return Dual(jet.value, {TAU: jet.gradient[TAU]})
 
-    def moments(self, at: Point) -> Moments:
+    def moments(self, at: Parameters) -> Moments:
         mean, phi = (dual.exp() for dual in at.duals())
         return Moments(mean, mean * phi, 1.0 / phi)
 
-    def span(self, at: Point) -> tuple[Array, Array]:
+    def span(self, at: Parameters) -> tuple[Array, Array]:
         mean = safe_exp(at.theta)
         return tail_span(mean, mean * safe_exp(at.tau), tail=55.0)
 
@@ -62,10 +66,10 @@ class GeneralizedPoisson(CountFamily):
     def tau_limit(self, y: Array) -> tuple[float, int]:
         return float(np.log(0.25)), 1
 
-    def caveat(self, at: Point) -> str | None:
+    def parameter_warning(self, at: Parameters) -> str | None:
         if at.tau >= 0:
             return None
-        some = Point(np.quantile(at.theta, np.linspace(0, 1, 50)), at.tau)
+        some = Parameters(np.quantile(at.theta, np.linspace(0, 1, 50)), at.tau)
         mass = self.nodes(some, upto=np.full(50, np.inf)).probability.sum(axis=1)
         worst = mass[np.argmax(np.abs(mass - 1))]
         if abs(worst - 1) < 0.005:

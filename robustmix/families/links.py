@@ -6,22 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Numeric, safe_exp, softplus
+from robustmix._typing import Numeric
+from robustmix.numerics.autodiff import safe_exp, softplus
 
-Curve = tuple[Numeric, Numeric, Numeric]  # a value and its first two derivatives
+Derivatives = tuple[Numeric, Numeric, Numeric]  # a value and its first two derivatives
 
 
 @dataclass(frozen=True)
 class Link:
     """A map from eta to theta, and its inverse."""
 
-    forward: Callable[[Numeric], Curve]
+    forward: Callable[[Numeric], Derivatives]
     inverse: Callable[[Numeric], Numeric]
     reaches_zero: bool = False  # whether a finite predictor gives a mean of zero
 
 
 def _power_to_log(power: float) -> Link:
-    def forward(eta: Numeric) -> Curve:
+    def forward(eta: Numeric) -> Derivatives:
         # A row whose covariates are all zero has a mean of zero, whatever the coefficients.
         eta = np.where(eta == 0, 1e-20, eta)
         return np.log(eta) / power, 1 / (power * eta), -1 / (power * eta**2)
@@ -29,25 +30,25 @@ def _power_to_log(power: float) -> Link:
     return Link(forward, lambda theta: safe_exp(power * theta), power > 0)
 
 
-def _probit_to_logit(eta: Numeric) -> Curve:
+def _probit_to_logit(eta: Numeric) -> Derivatives:
     rising, falling = (np.sqrt(2 / np.pi) / special.erfcx(x / np.sqrt(2)) for x in (-eta, eta))
     theta = special.log_ndtr(eta) - special.log_ndtr(-eta)
     return theta, rising + falling, falling * (falling - eta) - rising * (rising + eta)
 
 
-def _cloglog_to_logit(eta: Numeric) -> Curve:
+def _cloglog_to_logit(eta: Numeric) -> Derivatives:
     hazard = safe_exp(np.minimum(eta, 14.0))  # larger log odds would cost precision
     probability = -np.expm1(-hazard)
     slope = hazard / probability
     return hazard + np.log(probability), slope, slope * (1 - slope * np.exp(-hazard))
 
 
-def _log_to_mean(eta: Numeric) -> Curve:
+def _log_to_mean(eta: Numeric) -> Derivatives:
     mean = safe_exp(eta)
     return mean, mean, mean
 
 
-def _inverse_to_mean(eta: Numeric) -> Curve:
+def _inverse_to_mean(eta: Numeric) -> Derivatives:
     return 1 / eta, -1 / eta**2, 2 / eta**3
 
 
@@ -78,7 +79,7 @@ def soft_limit(limit: float, side: int) -> Link:
     A dispersion that runs into its limit then flattens the likelihood, as any other boundary does.
     """
 
-    def forward(eta: Numeric) -> Curve:
+    def forward(eta: Numeric) -> Derivatives:
         room = side * (eta - limit)
         slope = special.expit(room)
         return limit + side * softplus(room), slope, side * slope * special.expit(-room)

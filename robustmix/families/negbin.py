@@ -1,12 +1,15 @@
 """The negative binomial distribution, and the geometric as its special case."""
 
+from types import MappingProxyType
+
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, Numeric, safe_exp, softplus
-from robustmix.families.base import TAU, THETA, CountFamily, Moments, Point
+from robustmix._typing import Array, Numeric
+from robustmix.families.base import TAU, THETA, CountFamily, Moments, Parameters
 from robustmix.families.poisson import draw_poisson
 from robustmix.families.quadrature import by_count
+from robustmix.numerics.autodiff import Dual, Jet, safe_exp, softplus
 
 _ASYMPTOTIC = 100.0  # from here on, series beat differences of special functions
 
@@ -18,50 +21,52 @@ class NegativeBinomial(CountFamily):
     title = "negative binomial"
     dispersion: str | None = "alpha"
     dispersion_meaning = "the variance is mu + alpha mu^2"
+    is_poisson_gamma = True
+    special_cases = MappingProxyType({"poisson": True, "geometric": False})
     limit_advice = (
         "the counts are not overdispersed, so family='poisson' fits as well",
         "the counts' tail is too long for this family; check the largest, or try family='genpois'",
     )
 
-    def log_density(self, y: Array, at: Point) -> Jet:
+    def log_density(self, y: Array, at: Parameters) -> Jet:
         size = safe_exp(-at.tau)
         log_odds = at.theta + at.tau
         odds = safe_exp(log_odds)
         rest = 1 / (1 + odds)
-        pull = size * odds * rest
+        gradient = size * odds * rest
         minus_log_zero = size * np.log1p(odds)
-        score = y * rest - pull
-        curvature = -(y * odds * rest + pull) * rest
-        constant, slope, bend = by_count(lambda count: _coefficient(count, size), y)
+        score = y * rest - gradient
+        information = -(y * odds * rest + gradient) * rest
+        constant, slope, second = by_count(lambda count: _coefficient(count, size), y)
         value = constant - y * softplus(-log_odds) - minus_log_zero
         if self.dispersion is None:
-            return Jet(value, {THETA: score}, {(THETA, THETA): curvature})
-        cross = curvature + pull
+            return Jet(value, {THETA: score}, {(THETA, THETA): information})
+        cross = information + gradient
         return Jet(
             value,
             {THETA: score, TAU: slope + score + minus_log_zero},
             {
-                (THETA, THETA): curvature,
+                (THETA, THETA): information,
                 (THETA, TAU): cross,
-                (TAU, TAU): bend + cross + pull - minus_log_zero,
+                (TAU, TAU): second + cross + gradient - minus_log_zero,
             },
         )
 
-    def saturated(self, y: Array, at: Point) -> Dual:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
         def best(count: Array) -> Array:
-            jet = self.log_density(count, Point(np.log(np.maximum(count, 1e-60)), at.tau))
+            jet = self.log_density(count, Parameters(np.log(np.maximum(count, 1e-60)), at.tau))
             return np.array([jet.value, jet.gradient.get(TAU, 0.0 * count)])
 
         value, slope = by_count(best, y)
         return Dual(value, {TAU: slope} if self.dispersion else {})
 
-    def moments(self, at: Point) -> Moments:
+    def moments(self, at: Parameters) -> Moments:
         theta, tau = at.duals()
         mean = theta.exp()
         inflation = 1.0 + (mean * tau.exp() if self.dispersion else mean)
         return Moments(mean, mean * inflation, 1.0 / inflation)
 
-    def cdf(self, y: Array, at: Point) -> Array:
+    def cdf(self, y: Array, at: Parameters) -> Array:
         size, count = safe_exp(-at.tau), np.floor(np.maximum(y, 0)) + 1
         log_odds = at.theta + at.tau
         # Whichever of p and 1 - p is small is the one known to full precision.
@@ -70,7 +75,7 @@ class NegativeBinomial(CountFamily):
         part = special.betainc(np.where(wide, size, count), np.where(wide, count, size), small)
         return np.where(y < 0, 0.0, np.where(wide, part, 1 - part))
 
-    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+    def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return draw_poisson(rng.gamma(safe_exp(-at.tau), safe_exp(at.theta + at.tau)), rng)
 
     def rough_tau(self, spread: float, theta: float) -> float:
@@ -83,6 +88,8 @@ class Geometric(NegativeBinomial):
     name = "geometric"
     title = "geometric"
     dispersion = None
+    is_poisson_gamma = False
+    special_cases = MappingProxyType({})
 
 
 def _coefficient(y: Array, size: float) -> Array:

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual, Jet, Numeric, safe_exp
-from robustmix.families.base import THETA, CountFamily, Moments, Point
+from robustmix._typing import Array, Numeric
+from robustmix.families.base import THETA, CountFamily, Moments, Parameters
 from robustmix.families.quadrature import by_count
+from robustmix.numerics.autodiff import Dual, Jet, safe_exp
 
 _LARGEST_RATE = 1e18  # NumPy's generator takes no more
 _SHORT_SUM = 20
@@ -24,20 +25,22 @@ class Poisson(CountFamily):
 
     name = "poisson"
     title = "Poisson"
+    is_canonical = is_poisson_gamma = True
+    overdispersed = "negbin"
 
-    def log_density(self, y: Array, at: Point) -> Jet:
+    def log_density(self, y: Array, at: Parameters) -> Jet:
         mean = safe_exp(at.theta)
         value = y * at.theta - mean - log_factorial(y)
         return Jet(value, {THETA: y - mean}, {(THETA, THETA): -mean})
 
-    def saturated(self, y: Array, at: Point) -> Dual:
+    def saturated(self, y: Array, at: Parameters) -> Dual:
         return Dual(by_count(lambda k: special.xlogy(k, k) - k - special.gammaln(k + 1), y))
 
-    def moments(self, at: Point) -> Moments:
+    def moments(self, at: Parameters) -> Moments:
         mean = at.duals()[THETA].exp()
         return Moments(mean, mean, Dual(1.0))
 
-    def cdf(self, y: Array, at: Point) -> Array:
+    def cdf(self, y: Array, at: Parameters) -> Array:
         count, mean = np.broadcast_arrays(np.floor(y), safe_exp(at.theta))
         long = ~((count <= _SHORT_SUM) & (mean < 500))
         short = (count * ~long).clip(0, _SHORT_SUM).astype(np.int8)
@@ -51,7 +54,7 @@ class Poisson(CountFamily):
             below[long] = special.pdtr(np.maximum(count[long], 0), mean[long])
         return below * (count >= 0)
 
-    def shortfall(self, limit: Dual, at: Point) -> Dual:
+    def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         mean, last = safe_exp(at.theta), np.floor(limit.value)
         below, edge = np.zeros((2, len(mean)))
         some: Numeric = np.flatnonzero(last >= 0)  # a lower limit is often below every count
@@ -64,5 +67,5 @@ class Poisson(CountFamily):
         slope = mean * (edge * (1 + last - limit.value) - below)
         return Dual(value, {THETA: slope}) + limit.compose(0.0, below)
 
-    def draw(self, at: Point, rng: np.random.Generator) -> Array:
+    def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return draw_poisson(safe_exp(at.theta), rng)

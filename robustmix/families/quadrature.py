@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 
 _HEAD = 29  # counts summed one by one, since a density can be steep near zero
 _INTEGRAL = 64

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual
-from robustmix.families.base import Point
+from robustmix._typing import Array
+from robustmix.families.base import Parameters
+from robustmix.numerics.autodiff import Dual
 
 _KNOTS_PER_UNIT = 16
 _LOWEST, _HIGHEST = -60, 24  # beyond these, the tabulated functions are at their limits
@@ -19,7 +20,7 @@ class Table:
     The lattice does not depend on the data, so neither does a row's value depend on other rows.
     """
 
-    def __init__(self, function: Callable[[Point], Sequence[Dual]], tau: float) -> None:
+    def __init__(self, function: Callable[[Parameters], Sequence[Dual]], tau: float) -> None:
         self._function = function
         self._tau = tau
         self._lock = threading.Lock()
@@ -61,7 +62,7 @@ class Table:
             return
         trials, knot = np.divmod(keys, _KNOTS)
         theta = _LOWEST + (knot - 1) / _KNOTS_PER_UNIT
-        duals = self._function(Point(theta, self._tau, trials * 1.0 if has_trials else None))
+        duals = self._function(Parameters(theta, self._tau, trials * 1.0 if has_trials else None))
         self._partials = [list(dual.partials) for dual in duals]
         values = np.array([c for dual in duals for c in (dual.value, *dual.partials.values())])
         merged = np.concatenate([self._keys, keys])

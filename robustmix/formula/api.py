@@ -4,13 +4,13 @@ from typing import Any
 
 from robustmix.formula.scope import capture
 from robustmix.models.glm import GLM
-from robustmix.models.mixed_mixture import MixedLMMixture
+from robustmix.models.lmm_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.spatial import SpatialZeroInflated
-from robustmix.models.zeros import Hurdle, ZeroInflated
+from robustmix.models.two_part import Hurdle, ZeroInflated
 
 __all__ = [
     "gee_zeroinfl",

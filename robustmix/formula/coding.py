@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import patsy
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.factors import Factor
-from robustmix.formula.terms import MOST_COLUMNS, Side
-from robustmix.solvers.blocks import block_size, map_blocks
+from robustmix.formula.parser import MOST_COLUMNS, Side
+from robustmix.numerics.blocks import block_size, map_blocks
 
 # A run of columns: the products of these factors, each coded by its contrasts or else numeric.
 Product = list[tuple[str, Array | None]]

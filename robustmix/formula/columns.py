@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.exceptions import DataWarning
 from robustmix.messages import listing, plural, warn
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from patsy import Sum, Treatment
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.columns import (
     as_numbers,
     categorise,
@@ -26,10 +26,10 @@ from robustmix.formula.columns import (
     warn_of_odd_levels,
 )
 from robustmix.formula.expressions import STACKED, Expression, placeholder
+from robustmix.formula.parser import MOST_COLUMNS
 from robustmix.formula.repeatable import is_repeatable
 from robustmix.formula.scope import BUILT_IN, unbox
 from robustmix.formula.source import finite
-from robustmix.formula.terms import MOST_COLUMNS
 from robustmix.messages import listing, refuse_rows, suggestion
 
 Columns = Mapping[str, pd.Series]

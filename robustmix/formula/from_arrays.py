@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
-from robustmix.formula.data import Description, RowOptions, Sample, describe, with_response
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, RANDOM, SHARED, ModelData
+from robustmix.formula.frames import as_frame
+from robustmix.formula.model_frame import Metadata, ModelFrame, RowOptions, describe, with_response
+from robustmix.formula.parser import MOST_COLUMNS
 from robustmix.formula.source import Selection, Source
-from robustmix.formula.tables import as_frame
-from robustmix.formula.terms import MOST_COLUMNS
-from robustmix.likelihoods.rows import MAIN, MIXING, RANDOM, SHARED, Rows
 from robustmix.messages import plural
 
-ARGUMENTS = {MAIN: "exog", MIXING: "exog_infl", SHARED: "shared", RANDOM: "exog_re"}
+ARGUMENTS = {MEAN: "exog", MIXING: "exog_infl", SHARED: "shared", RANDOM: "exog_re"}
 NamedColumns = list[tuple[str, pd.Series]]
 
 
 def read_arrays(
     endog: Any, exogs: Mapping[str, Any], *, subset: Any, missing: str, **per_row: Any
-) -> tuple[Description, Sample]:
+) -> tuple[Metadata, ModelFrame]:
     """Read a response and a design for each part; a design of None is a constant."""
     if isinstance(endog, str) or np.ndim(endog) == 0:
         raise ValueError("endog must be an array. For a formula, use robustmix.formula.api.")
@@ -51,11 +51,11 @@ def read_arrays(
     rows = with_response(
         rows, [selection.numbers(*c) for c in response], response_names, selection.index
     )
-    sample = Sample(rows, selection)
+    sample = ModelFrame(rows, selection)
     names = {part: _names(exogs[part], parts[part], rows.designs[part]) for part in parts}
     if SHARED in names and set(names[SHARED]) <= {f"x{j + 1}" for j in range(len(names[SHARED]))}:
         names[SHARED] = [f"shared_{name}" for name in names[SHARED]]
-    description = describe(
+    metadata = describe(
         sample,
         options,
         response=", ".join(response_names),
@@ -63,16 +63,16 @@ def read_arrays(
         terms={part: {name: [j] for j, name in enumerate(own)} for part, own in names.items()},
         labelled=bool(labelled),
     )
-    return description, sample
+    return metadata, sample
 
 
-def array_rows(parts: Mapping[str, NamedColumns], selection: Selection) -> Rows:
+def array_rows(parts: Mapping[str, NamedColumns], selection: Selection) -> ModelData:
     designs = {
         part: np.array([selection.numbers(*column) for column in columns]).T
         for part, columns in parts.items()
     }
     covariates = tuple(column for design in designs.values() for column in design.T)
-    return Rows(
+    return ModelData(
         np.zeros(len(selection.kept)), designs, np.ones(len(selection.kept)), covariates=covariates
     )
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.formula.data import Description, Recipe, RowOptions, Sample
 from robustmix.formula.factors import Columns, Memory, survey
 from robustmix.formula.from_formula import Arrangement, Terms, learn_sample, read_terms
+from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame, RowOptions
 from robustmix.formula.source import Selection, Source
-from robustmix.solvers.partitions import Partitions
+from robustmix.numerics.partitions import Partitions
 
 _WITNESS_ROWS = 5000  # besides a row for each level, to tell a factor from a misread number
 
@@ -24,7 +24,7 @@ class Frame:
     """The columns in use of a Dask DataFrame, and what reads one of its partitions."""
 
     data: Any
-    read: Callable[[pd.DataFrame], Sample | None]
+    read: Callable[[pd.DataFrame], ModelFrame | None]
 
 
 def read_dask(
@@ -37,8 +37,8 @@ def read_dask(
     missing: str,
     shared: str | None = None,
     **per_row: Any,
-) -> tuple[Description, Sample, Partitions, Frame]:
-    """Return a description, a few rows, each partition's `Sample` and the frame."""
+) -> tuple[Metadata, ModelFrame, Partitions, Frame]:
+    """Return a description, a few rows, each partition's `ModelFrame` and the frame."""
     _refuse_arrays(subset=subset, **per_row)
     empty, named = Source(data._meta), [subset, *per_row.values()]
     terms = read_terms(formula, empty, arrange, environment, shared, named)
@@ -58,25 +58,25 @@ def read_dask(
             "subset= and freq_weights=."
         )
     witnesses = _joined([one.witnesses for one in filled])
-    description, example = learn_sample(terms, *reader.select(witnesses), memories)
-    recipe = description.recipe
-    assert recipe is not None
-    for factor in (*recipe.factors.values(), *recipe.response):
+    metadata, example = learn_sample(terms, *reader.select(witnesses), memories)
+    design_info = metadata.design_info
+    assert design_info is not None
+    for factor in (*design_info.factors.values(), *design_info.response):
         if not factor.repeatable:
             raise ValueError(
                 f"{factor.expression.name!r} depends on other rows, and each partition would get "
                 "its own. Use center() or standardize(), or compute the term as a column."
             )
-    samples = frames.map(partial(reader.sample, recipe)).kept()
+    samples = frames.map(partial(reader.sample, design_info)).kept()
     totals = np.array(samples.collect(lambda one: (one.rows.weights.sum(), one.rows.y.max())))
-    description = replace(
-        description,
+    metadata = replace(
+        metadata,
         nobs=sum(one.nobs for one in filled),
         total_weight=float(totals[:, 0].sum()),
         n_missing=n_missing,
         largest_response=float(totals[:, 1].max()),
     )
-    return description, example, samples, Frame(used, partial(reader.sample, recipe))
+    return metadata, example, samples, Frame(used, partial(reader.sample, design_info))
 
 
 def _refuse_arrays(**options: Any) -> None:
@@ -126,17 +126,19 @@ class _Reader:
         witnesses = frame.iloc[selection.kept[np.unique(np.concatenate(shown))]]
         return _Survey(count, selection.n_missing, witnesses, memories)
 
-    def sample(self, recipe: Recipe, frame: pd.DataFrame) -> Sample | None:
+    def sample(self, design_info: DesignInfo, frame: pd.DataFrame) -> ModelFrame | None:
         options, selection, columns = self.select(frame)
         index = selection.index
         if not len(index):
             return None
-        responses = [factor(columns, index) for factor in recipe.response]
-        rows = recipe.complete(
-            recipe.evaluate(columns, index), responses, columns, options, selection
+        responses = [factor(columns, index) for factor in design_info.response]
+        rows = design_info.complete(
+            design_info.evaluate(columns, index), responses, columns, options, selection
         )
         # The frame itself is not kept.
-        return Sample(rows, Selection(Source(pd.DataFrame(index=index)), np.arange(len(index)), 0))
+        return ModelFrame(
+            rows, Selection(Source(pd.DataFrame(index=index)), np.arange(len(index)), 0)
+        )
 
 
 def _survey_all(frames: Partitions, reader: _Reader) -> tuple[list[_Survey], dict[str, Memory]]:

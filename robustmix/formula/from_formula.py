@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.coding import code
 from robustmix.formula.columns import is_number
-from robustmix.formula.data import Description, Recipe, RowOptions, Sample, describe
 from robustmix.formula.expressions import Expression, Reader
 from robustmix.formula.factors import Columns, Factor, Memory, learn
+from robustmix.formula.frames import matrix_columns
+from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame, RowOptions, describe
+from robustmix.formula.parser import Parsed, Side, parse, parse_side
 from robustmix.formula.source import Selection, Source
-from robustmix.formula.tables import matrix_columns
-from robustmix.formula.terms import Parsed, Side, parse, parse_side
 from robustmix.formula.tokens import Token, tokenise
 
 # A model's reading of the formula: the terms of each of its parts, and the formula in full.
@@ -64,7 +64,7 @@ def read_formula(
     missing: str,
     shared: str | None = None,
     **per_row: Any,
-) -> tuple[Description, Sample]:
+) -> tuple[Metadata, ModelFrame]:
     source = Source(data)
     options = RowOptions(source, **per_row)
     terms = read_terms(formula, source, arrange, environment, shared, [subset, *per_row.values()])
@@ -100,7 +100,7 @@ def learn_sample(
     selection: Selection,
     columns: Columns,
     memories: Mapping[str, Memory],
-) -> tuple[Description, Sample]:
+) -> tuple[Metadata, ModelFrame]:
     """Learn levels, and whatever transforms have no ``memories`` of, and build the designs."""
     parsed, sides, index = terms.parsed, terms.sides, selection.index
     response = [
@@ -120,7 +120,7 @@ def learn_sample(
             raise ValueError(f"{name!r} has {value.shape[1]} columns, where one is needed.")
 
     codings = {part: code(side, factors, values, contrasts) for part, side in sides.items()}
-    recipe = Recipe(
+    design_info = DesignInfo(
         terms.formula,
         factors,
         codings,
@@ -128,19 +128,19 @@ def learn_sample(
         *_screened(sides, factors, values, columns),
     )
     responses = [value for _, value, _ in response]
-    sample = Sample(
-        recipe.complete(values, responses, columns, options, selection), selection, columns
+    sample = ModelFrame(
+        design_info.complete(values, responses, columns, options, selection), selection, columns
     )
-    description = describe(
+    metadata = describe(
         sample,
         options,
         response=parsed.response_name,
         names={part: coding.names for part, coding in codings.items()},
         terms={part: coding.terms for part, coding in codings.items()},
         labelled=True,
-        recipe=recipe,
+        design_info=design_info,
     )
-    return description, sample
+    return metadata, sample
 
 
 def _borrowed_columns(

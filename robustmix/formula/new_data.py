@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.formula.columns import is_missing
-from robustmix.formula.data import Description, Recipe, RowOptions, with_response
+from robustmix.formula.frames import as_frame
 from robustmix.formula.from_arrays import (
     ARGUMENTS,
     NamedColumns,
@@ -17,9 +18,8 @@ from robustmix.formula.from_arrays import (
     has_names,
     named_columns,
 )
+from robustmix.formula.model_frame import DesignInfo, Metadata, RowOptions, with_response
 from robustmix.formula.source import Selection, Source
-from robustmix.formula.tables import as_frame
-from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.messages import listing, refuse_rows
 
 
@@ -27,7 +27,7 @@ from robustmix.messages import listing, refuse_rows
 class NewRows:
     """The complete rows of some data, and where they stand in it."""
 
-    rows: Rows
+    rows: ModelData
     positions: Array | slice
     index: pd.Index
     labelled: bool
@@ -40,7 +40,7 @@ class NewRows:
 
 
 def read_new(
-    description: Description,
+    metadata: Metadata,
     exogs: Mapping[str, Any],
     *,
     needs_trials: bool = False,
@@ -49,96 +49,102 @@ def read_new(
     **per_row: Any,
 ) -> NewRows:
     """Read new data: a frame for a formula, or else a design for each part."""
-    recipe = description.recipe
-    if recipe is None:
-        source, parts = _array_parts(description, exogs)
+    design_info = metadata.design_info
+    if design_info is None:
+        source, parts = _array_parts(metadata, exogs)
         needed = [column for part in parts.values() for column in part]
     else:
-        if any(exog is not None for part, exog in exogs.items() if part != MAIN):
+        if any(exog is not None for part, exog in exogs.items() if part != MEAN):
             raise ValueError("A formula model takes all its variables from one frame.")
-        source = Source(exogs[MAIN])
-        needed = [(name, source.column(name)) for name in recipe.columns()]
-    options = RowOptions(source, **_row_options(description, source, per_row, needs_response))
-    if description.has_trials and "trials" not in options.columns:
-        needs_response |= needs_trials or _has_complete_response(description, source)
-    response = [] if endog is None or recipe is not None else named_columns(source, "endog", endog)
+        source = Source(exogs[MEAN])
+        needed = [(name, source.column(name)) for name in design_info.columns()]
+    options = RowOptions(source, **_row_options(metadata, source, per_row, needs_response))
+    if metadata.has_trials and "trials" not in options.columns:
+        needs_response |= needs_trials or _has_complete_response(metadata, source)
+    response = (
+        [] if endog is None or design_info is not None else named_columns(source, "endog", endog)
+    )
     if response:
         needed += response
     elif needs_response:
-        needed += _response_columns(description, source)
+        needed += _response_columns(metadata, source)
 
     complete = np.ones(len(source), dtype=bool)
     for _, column in [*needed, *options.needed()]:
         complete &= ~is_missing(column)
     selection = Selection(source, np.flatnonzero(complete), int((~complete).sum()))
     if not complete.any():
-        designs = {part: np.zeros((0, len(names))) for part, names in description.names.items()}
-        rows = Rows(np.zeros(0), designs, np.zeros(0))
-    elif recipe is None:
+        designs = {part: np.zeros((0, len(names))) for part, names in metadata.names.items()}
+        rows = ModelData(np.zeros(0), designs, np.zeros(0))
+    elif design_info is None:
         rows = options.apply(array_rows(parts, selection), selection)
         if response:
             values = [selection.numbers(*column) for column in response]
             rows = with_response(rows, values, [name for name, _ in response], selection.index)
     else:
-        rows = options.apply(_formula_rows(recipe, needed, selection, needs_response), selection)
+        rows = options.apply(
+            _formula_rows(design_info, needed, selection, needs_response), selection
+        )
     if rows.trials is not None:
         bad = (rows.trials < 1) | (rows.trials != np.floor(rows.trials))
         refuse_rows(
             bad, "trials", "is not a positive whole number", rows.trials, selection.index, ""
         )
-    labelled = recipe is not None or isinstance(exogs[MAIN], pd.DataFrame | pd.Series)
+    labelled = design_info is not None or isinstance(exogs[MEAN], pd.DataFrame | pd.Series)
     return NewRows(rows, selection.kept, source.index, labelled)
 
 
 def _formula_rows(
-    recipe: Recipe, needed: NamedColumns, selection: Selection, response: bool
-) -> Rows:
+    design_info: DesignInfo, needed: NamedColumns, selection: Selection, response: bool
+) -> ModelData:
     columns, index = {name: selection.take(column) for name, column in needed}, selection.index
-    factors = recipe.evaluate(columns, index)
-    rows = replace(recipe.rows(factors, len(index)), covariates=recipe.covariates(factors, columns))
+    factors = design_info.evaluate(columns, index)
+    rows = replace(
+        design_info.rows(factors, len(index)), covariates=design_info.covariates(factors, columns)
+    )
     if not response:
         return rows
-    values = [factor(columns, index)[:, 0] for factor in recipe.response]
-    return with_response(rows, values, [f.expression.name for f in recipe.response], index)
+    values = [factor(columns, index)[:, 0] for factor in design_info.response]
+    return with_response(rows, values, [f.expression.name for f in design_info.response], index)
 
 
-def _response_names(description: Description) -> list[str]:
-    factors = description.recipe.response if description.recipe else []
+def _response_names(metadata: Metadata) -> list[str]:
+    factors = metadata.design_info.response if metadata.design_info else []
     return [name for factor in factors for name in factor.expression.columns]
 
 
-def _has_complete_response(description: Description, source: Source) -> bool:
-    names = _response_names(description)
+def _has_complete_response(metadata: Metadata, source: Source) -> bool:
+    names = _response_names(metadata)
     return bool(names) and all(n in source.names and source.column(n).notna().all() for n in names)
 
 
-def _response_columns(description: Description, source: Source) -> NamedColumns:
-    names = _response_names(description)
+def _response_columns(metadata: Metadata, source: Source) -> NamedColumns:
+    names = _response_names(metadata)
     if not names or not set(names) <= set(source.names):
         raise ValueError(
-            f"This needs the response {description.response!r}, which the new data lacks. "
-            + "For a binomial prediction, trials= will do. " * description.has_trials
-            + "With arrays, pass endog=." * (description.recipe is None)
+            f"This needs the response {metadata.response!r}, which the new data lacks. "
+            + "For a binomial prediction, trials= will do. " * metadata.has_trials
+            + "With arrays, pass endog=." * (metadata.design_info is None)
         )
     return [(name, source.column(name)) for name in names]
 
 
 def _row_options(
-    description: Description, source: Source, given: Mapping[str, Any], with_groups: bool
+    metadata: Metadata, source: Source, given: Mapping[str, Any], with_groups: bool
 ) -> dict[str, Any]:
     """Take the per-row options from the arguments, or else from the same columns."""
-    options, recipe = dict(given), description.recipe
+    options, design_info = dict(given), metadata.design_info
     for option in ("offset", "exposure"):
-        in_formula = recipe.codings[MAIN].offsets if recipe else []
-        if in_formula and options.get(option) is not None and option not in description.options:
+        in_formula = design_info.codings[MEAN].offsets if design_info else []
+        if in_formula and options.get(option) is not None and option not in metadata.options:
             raise ValueError(
                 f"{option}= would be added to the formula's offset({in_formula[0]}). Set that "
                 "term's column in the new data instead."
             )
     neutral = {"offset": "0 for none", "exposure": "1 for none", "groups": "one for all rows"}
     for option in ["offset", "exposure"] + ["groups"] * with_groups:
-        if option in description.options and options.get(option) is None:
-            options[option] = column = description.options[option]
+        if option in metadata.options and options.get(option) is None:
+            options[option] = column = metadata.options[option]
             if column not in source.names:
                 raise ValueError(
                     f"The model was fitted with {option}={column or '<an array>'!r}, so new rows "
@@ -149,16 +155,14 @@ def _row_options(
 
 
 def _array_parts(
-    description: Description, exogs: Mapping[str, Any]
+    metadata: Metadata, exogs: Mapping[str, Any]
 ) -> tuple[Source, dict[str, NamedColumns]]:
-    exogs = {
-        part: _like_fitted(exogs.get(part), names) for part, names in description.names.items()
-    }
-    main = exogs[MAIN]
+    exogs = {part: _like_fitted(exogs.get(part), names) for part, names in metadata.names.items()}
+    main = exogs[MEAN]
     index = main.index if isinstance(main, pd.DataFrame | pd.Series) else pd.RangeIndex(len(main))
     source = Source(pd.DataFrame(index=index))
     parts = {part: named_columns(source, ARGUMENTS[part], exog) for part, exog in exogs.items()}
-    for part, names in description.names.items():
+    for part, names in metadata.names.items():
         absent = exogs[part] is None and names not in (["const"], ["Intercept"])
         given = [name for name, _ in parts[part]]
         misnamed = (

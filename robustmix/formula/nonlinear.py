@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.expressions import Expression, Reader, placeholder
 from robustmix.formula.scope import BUILT_IN
 from robustmix.formula.source import Source

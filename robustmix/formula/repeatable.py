@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.columns import is_number, plain_level
 
 # A summary can leave every trial alone, as a clip at ten standard deviations does.

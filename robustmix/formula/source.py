@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.columns import as_numbers, is_missing, plain
 from robustmix.formula.expressions import unknown_column
-from robustmix.formula.tables import as_table, as_values
+from robustmix.formula.frames import as_table, as_values
 from robustmix.messages import choose, listing, plural, refuse_rows
 
 

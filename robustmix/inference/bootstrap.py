@@ -11,18 +11,18 @@ import numpy as np
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import RANDOM, ModelData
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.methods import Method
-from robustmix.estimators.search import labels
-from robustmix.estimators.search.roots import NoSoundFit
+from robustmix.estimators.multistart import relabel
+from robustmix.estimators.multistart.search import DegenerateFitError
+from robustmix.estimators.registry import Method
 from robustmix.inference.covariance import flat_directions
 from robustmix.inference.prediction import simulator
 from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import RANDOM, Rows
-from robustmix.solvers.linear import factorise
-from robustmix.solvers.threads import portable
+from robustmix.numerics.linalg import factorise
+from robustmix.numerics.threads import portable
 
 _BATCH = 10
 _MOST_COPIES = 20_000_000
@@ -37,14 +37,14 @@ class Fitted:
     """
 
     likelihood: Likelihood
-    rows: Rows
+    rows: ModelData
     params: Array
     method: Method
     settings: Mapping[str, Any]
     at_boundary: bool
 
     def refit(
-        self, rows: Rows, *, afresh: bool = False, maxiter: int | None = None, **options: Any
+        self, rows: ModelData, *, afresh: bool = False, maxiter: int | None = None, **options: Any
     ) -> Estimate:
         """Fit again from these estimates, unless they are at a boundary and could not leave it.
 
@@ -56,7 +56,7 @@ class Fitted:
         return self.method.fit(self.likelihood, replace(rows, extras={}), control, **settings)
 
 
-def single_copies(rows: Rows) -> Array:
+def single_copies(rows: ModelData) -> Array:
     """Return each row's position as often as its weight says: each copy has a draw of its own."""
     if (rows.weights != np.round(rows.weights)).any() or rows.weights.sum() > _MOST_COPIES:
         raise ValueError(
@@ -66,7 +66,7 @@ def single_copies(rows: Rows) -> Array:
     return np.repeat(np.arange(len(rows)), rows.weights.astype(int))
 
 
-def with_weight_one(rows: Rows, positions: Array) -> Rows:
+def with_weight_one(rows: ModelData, positions: Array) -> ModelData:
     return replace(rows[positions], weights=np.ones(len(positions)))
 
 
@@ -90,15 +90,17 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
         solution = estimate.solution
         if not solution.converged:
             return None
-        flat = flat_directions(estimate.equations, solution.totals.curvature)
+        flat = flat_directions(estimate.equations, solution.evaluation.information)
         coefficients = [
             p.blocks[0].span
             for p in likelihood.predictors
             if not p.is_dispersion and p.part != RANDOM
         ]
-        ran_off = any(np.abs(flat[span]).max(initial=0) > 0.01 for span in coefficients)
-        params = estimate.everything
-        return np.append(labels.nearest(likelihood, rows, params, fitted.params) @ params, ran_off)
+        diverged = any(np.abs(flat[span]).max(initial=0) > 0.01 for span in coefficients)
+        params = estimate.all_params
+        return np.append(
+            relabel.nearest(likelihood, rows, params, fitted.params) @ params, diverged
+        )
 
     return replicate
 
@@ -134,6 +136,6 @@ def _batch(
     for seed in seeds:
         try:
             outcomes.append(replicate(np.random.default_rng(seed)))
-        except (NoSoundFit, np.linalg.LinAlgError):
+        except (DegenerateFitError, np.linalg.LinAlgError):
             outcomes.append(None)  # the caller counts and reports failures
     return outcomes

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.starts import pilot_rows
 from robustmix.inference.resampling import bootstrap_root
 from robustmix.inference.sandwich import cluster_meat, expected_factors, hellinger_factors, row_meat
-from robustmix.solvers.linear import factorise
+from robustmix.numerics.linalg import factorise
 
 FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
 _FEW_EVENTS, _MANY_EVENTS = 5, 15
@@ -62,14 +62,14 @@ def covariance(
 ) -> tuple[Covariance, Covariance]:
     """Return the covariance of all estimates, and the curvature's inverse to compare."""
     equations, params = estimate.equations, estimate.solution.params
-    curvature = estimate.solution.totals.curvature
-    flat = flat_directions(equations, curvature)
+    information = estimate.solution.evaluation.information
+    flat = flat_directions(equations, information)
     if estimate.criterion is not None:
-        curvature, meat = hellinger_factors(estimate.criterion, params, cov_type)
-        flat = max(flat, flat_directions(equations, curvature), key=lambda own: own.shape[1])
+        information, meat = hellinger_factors(estimate.criterion, params, cov_type)
+        flat = max(flat, flat_directions(equations, information), key=lambda own: own.shape[1])
     elif cov_type == "expected":
-        curvature, meat = expected_factors(equations, params)
-    bread = inverse_apart_from(curvature, flat)
+        information, meat = expected_factors(equations, params)
+    bread = inverse_apart_from(information, flat)
     inverse_root = _root(bread)
     if estimate.refit is not None:
         rng, reps = np.random.default_rng(seed), estimate.settings["reps"]
@@ -98,10 +98,10 @@ def covariance(
         sizes = FLAT_DEVIATION * np.linalg.norm(jacobian @ root, axis=1) + 1e-150
         pinned = np.diag(sizes)[:, estimate.pinned]
         return Covariance(jacobian @ root, np.hstack([by_model.flat, pinned])), by_model
-    if estimate.latent is None:
+    if estimate.nuisance is None:
         return Covariance(jacobian @ root, by_model.flat), by_model
-    own = np.pad(estimate.latent.root, ((len(params), 0), (0, 0)))
-    jacobian = np.vstack([jacobian, estimate.latent.slopes])
+    own = np.pad(estimate.nuisance.root, ((len(params), 0), (0, 0)))
+    jacobian = np.vstack([jacobian, estimate.nuisance.slopes])
     return Covariance(np.hstack([jacobian @ root, own]), jacobian @ flat), by_model
 
 
@@ -121,29 +121,32 @@ def _at_least_model(equations: Equations, root: Array, inverse_root: Array) -> A
     sample = equations.on(
         pilot_rows(equations.likelihood, equations.rows, np.random.default_rng(0))
     )
-    events = np.array([sample.reach(step) for step in steps.T]) ** -2.0
+    events = np.array([sample.step_norm(step) for step in steps.T]) ** -2.0
     share = ((_MANY_EVENTS - events) / (_MANY_EVENTS - _FEW_EVENTS)).clip(0.0, 1.0)
     added = steps * np.sqrt(share * (1 - ratios[ratios < 1] ** 2))
     return _root(root @ root.T + added @ added.T) if share.any() else root
 
 
-def flat_directions(equations: Equations, curvature: Array) -> Array:
+def flat_directions(equations: Equations, information: Array) -> Array:
     """Return orthonormal directions in which a predictor's standard error would be enormous."""
     threshold = min(1e-6 + 1e-8 * equations.rows.weights.sum(), 1e-3)
-    if lapack.dpotrf(curvature + curvature.T - 4 * threshold * np.eye(len(curvature)))[1] == 0:
-        return np.zeros((len(curvature), 0))
+    if (
+        lapack.dpotrf(information + information.T - 4 * threshold * np.eye(len(information)))[1]
+        == 0
+    ):
+        return np.zeros((len(information), 0))
     # Through an inverse, small singular values stay accurate beside huge ones.
-    shifted = curvature + np.diag(threshold + 1e-14 * np.abs(np.diag(curvature)))
+    shifted = information + np.diag(threshold + 1e-14 * np.abs(np.diag(information)))
     directions, closeness, _ = np.linalg.svd(_inverse(shifted) * threshold)
     flat = [
         j
         for j in np.flatnonzero(closeness > 0.5)
-        if not _only_looks_flat(equations, curvature, directions[:, j])
+        if not _only_looks_flat(equations, information, directions[:, j])
     ]
     return directions[:, flat]
 
 
-def _only_looks_flat(equations: Equations, curvature: Array, direction: Array) -> bool:
+def _only_looks_flat(equations: Equations, information: Array, direction: Array) -> bool:
     """Spot a covariate with a wild value, which makes its other values look tiny.
 
     The direction then barely moves the other rows, and they inform it as well as usual.
@@ -152,7 +155,7 @@ def _only_looks_flat(equations: Equations, curvature: Array, direction: Array) -
     moves = sum(p.change(direction, rows) ** 2 for p in equations.likelihood.predictors)
     barely = np.broadcast_to(moves < 1e-4 * np.max(moves), len(rows))
     ordinary = rows.weights @ (moves * barely)
-    if not 1e-4 * ordinary < direction @ curvature @ direction < 1e2 * ordinary:
+    if not 1e-4 * ordinary < direction @ information @ direction < 1e2 * ordinary:
         return False
     # Under separation rounding moves those rows too, but they leave a coefficient unidentified.
     others = rows[barely]
@@ -167,10 +170,10 @@ def _inverse(matrix: Array) -> Array:
     return np.linalg.inv(matrix * scale) * scale
 
 
-def inverse_apart_from(curvature: Array, flat: Array) -> Array:
+def inverse_apart_from(information: Array, flat: Array) -> Array:
     along = flat @ flat.T
-    apart = np.eye(len(curvature)) - along
-    return apart @ _inverse(curvature + along) @ apart
+    apart = np.eye(len(information)) - along
+    return apart @ _inverse(information + along) @ apart
 
 
 def _root(matrix: Array) -> Array:

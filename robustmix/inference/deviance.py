@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg, special
 
-from robustmix.calculus import Array
-from robustmix.estimators.equations import spread
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.equations import chain_rule
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.hellinger.fit import minimise
 from robustmix.estimators.problem import Problem
 from robustmix.inference.bootstrap import Fitted, single_copies, with_weight_one
 from robustmix.inference.prediction import simulate
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.newton import Totals, newton
+from robustmix.numerics.newton import Evaluation, newton
 
 _MOST_NULL_ROWS = 3000  # a statistic's null distribution has all but settled by then
 _NULL_STARTS = 12
@@ -38,21 +38,25 @@ def weighted_chi_square_pvalue(statistic: float, weights: Array) -> float:
 def null_weights(estimate: Estimate, tangent: Array) -> Array:
     """Return the weights of the chi-squares whose sum a Hellinger deviance is under the null."""
     assert estimate.criterion is not None
-    curvature, variance = estimate.criterion.sandwich(estimate.solution.params)
-    curvature = curvature + 1e-7 * np.eye(len(curvature))  # for a boundary
-    tested = np.linalg.solve(curvature, linalg.null_space(tangent.T))
-    return linalg.eigvalsh(tested.T @ variance @ tested, tested.T @ curvature @ tested).clip(1e-12)
+    information, variance = estimate.criterion.sandwich(estimate.solution.params)
+    information = information + 1e-7 * np.eye(len(information))  # for a boundary
+    tested = np.linalg.solve(information, linalg.null_space(tangent.T))
+    return linalg.eigvalsh(tested.T @ variance @ tested, tested.T @ information @ tested).clip(
+        1e-12
+    )
 
 
-def against_model(full: Estimate, restricted: Fitted, rows: Rows) -> tuple[float, Problem] | None:
+def against_model(
+    full: Estimate, restricted: Fitted, rows: ModelData
+) -> tuple[float, Problem] | None:
     """Refit the restricted model on the full model's smoother, and return the deviance."""
-    assert full.criterion is not None and full.trust is not None
-    problem = Problem.of(restricted.likelihood, rows[full.trust > 0])
+    assert full.criterion is not None and full.leverage_weights is not None
+    problem = Problem.of(restricted.likelihood, rows[full.leverage_weights > 0])
     criterion = replace(full.criterion, likelihood=problem.likelihood, rows=problem.rows)
     solution = minimise(criterion, problem.working(restricted.params), Control(tol=1e-7))
     if not solution.converged:
         return None
-    return max(2 * (full.solution.totals.value - solution.totals.value), 0.0), problem
+    return max(2 * (full.solution.evaluation.value - solution.evaluation.value), 0.0), problem
 
 
 def tangent_of(restricted: Problem, full: Problem) -> Array:
@@ -66,7 +70,7 @@ def tangent_of(restricted: Problem, full: Problem) -> Array:
             for key in (*c.keys, *(None,) * (2 - len(c.keys)), c.odds)
         ]
         return [
-            spread(
+            chain_rule(
                 likelihood,
                 np.zeros(likelihood.size),
                 problem.rows,
@@ -106,29 +110,37 @@ def against_constraints(
         )
     tangent = linalg.null_space(slopes, rcond=1e-9)
 
-    def along(free: Array) -> Totals:
-        totals = criterion.totals(params + tangent @ free)
-        return Totals(
-            totals.value, tangent.T @ totals.gradient, tangent.T @ totals.curvature @ tangent
+    def along(free: Array) -> Evaluation:
+        evaluation = criterion.evaluate(params + tangent @ free)
+        return Evaluation(
+            evaluation.value,
+            tangent.T @ evaluation.gradient,
+            tangent.T @ evaluation.information @ tangent,
         )
 
     free, value = np.zeros(tangent.shape[1]), None
     if free.size:
         solution = newton(
-            along, free, lambda step: full.equations.reach(tangent @ step), maxiter=200, tol=1e-7
+            along,
+            free,
+            lambda step: full.equations.step_norm(tangent @ step),
+            maxiter=200,
+            tol=1e-7,
         )
         if not solution.converged:
             return None
-        free, value = solution.params, solution.totals.value
+        free, value = solution.params, solution.evaluation.value
     value = along(free).value if value is None else value
     return (
-        max(2 * (full.solution.totals.value - value), 0.0),
+        max(2 * (full.solution.evaluation.value - value), 0.0),
         problem.reported(params + tangent @ free),
         tangent,
     )
 
 
-Statistic = Callable[[Estimate, Rows], float | None]  # from the full fit and the null model's rows
+Statistic = Callable[
+    [Estimate, ModelData], float | None
+]  # from the full fit and the null model's rows
 
 
 def null_replicate(
@@ -149,7 +161,7 @@ def null_replicate(
         estimate = full.refit(replace(rows, y=y), afresh=True, **options)
         return (
             statistic(estimate, replace(null_rows, y=y))
-            if estimate.solution.totals.finite()
+            if estimate.solution.evaluation.finite()
             else None
         )
 

@@ -4,13 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array
-from robustmix.estimators.equations import spread
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.equations import chain_rule
 from robustmix.inference.prediction import Quantity, evaluate
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import sum_blocks
-from robustmix.solvers.linear import weighted_quantile
+from robustmix.numerics.blocks import sum_blocks
+from robustmix.numerics.linalg import weighted_quantile
 
 
 @dataclass(frozen=True)
@@ -18,16 +18,16 @@ class Change:
     """Rows before and after a variable changes by ``step``, from its observed ``values``."""
 
     name: str
-    before: Rows
-    after: Rows
+    before: ModelData
+    after: ModelData
     step: Array
     values: Array | None  # None for a factor, which has no elasticity
 
 
-def around(rows: Rows, change: Change, fraction: float) -> Change:
+def around(rows: ModelData, change: Change, fraction: float) -> Change:
     """Take a fraction of the change, centred on ``rows``."""
 
-    def moved(by: float) -> Rows:
+    def moved(by: float) -> ModelData:
         before, after = change.before, change.after
         return replace(
             rows,
@@ -52,11 +52,11 @@ def average_effect(
     if method.endswith("ex"):
         factor = factor * (np.nan if change.values is None else change.values)
 
-    def total(rows: Rows, factor: Array) -> Array:
+    def total(rows: ModelData, factor: Array) -> Array:
         value = evaluate(likelihood, params, rows, quantity)
         value = value.log() if method.startswith("ey") else value
         return factor @ np.column_stack(
-            [value.value, spread(likelihood, params, rows, value.partials)]
+            [value.value, chain_rule(likelihood, params, rows, value.partials)]
         )
 
     (difference,) = sum_blocks(
@@ -72,12 +72,14 @@ def typical(values: Array, weights: Array, at: str) -> Array:
     return np.asarray(weighted_quantile(values.T, weights, 0.5))[None]
 
 
-def at_typical_row(rows: Rows, change: Change, at: str, *, alike: bool) -> tuple[Rows, Change]:
+def at_typical_row(
+    rows: ModelData, change: Change, at: str, *, alike: bool
+) -> tuple[ModelData, Change]:
     """Replace the rows by their mean or median. Rows that are ``alike`` differ only in factors."""
     weights = rows.weights
 
-    def collapsed(source: Rows, how: str) -> Rows:
-        return Rows(
+    def collapsed(source: ModelData, how: str) -> ModelData:
+        return ModelData(
             np.zeros(1),
             {part: typical(design, weights, how) for part, design in source.designs.items()},
             np.ones(1),

@@ -4,19 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
-from robustmix.solvers.linear import factorise
-
-# The family with a dispersion fixed, and whether that value is at the end of its range.
-_SPECIAL_CASES = {
-    ("poisson", "negbin"): True,
-    ("geometric", "negbin"): False,
-    ("poisson", "genpois"): False,
-    ("poisson", "compois"): False,
-    ("geometric", "compois"): True,
-}
+from robustmix.numerics.linalg import factorise
 
 
 @dataclass(frozen=True)
@@ -32,37 +23,34 @@ class Nesting:
 
 
 def nesting(
-    small: Likelihood, small_rows: Rows, large: Likelihood, large_rows: Rows
+    small: Likelihood, small_rows: ModelData, large: Likelihood, large_rows: ModelData
 ) -> Nesting | None:
     """Return how the small model is nested in the large one, or None if it is not."""
-    names = small.family.name, large.family.name
+    at_limit = large.family.special_cases.get(small.family.name)
     added = len(large.families) - len(small.families)
-    effects = [getattr(one, "effects", 0) for one in (small, large)]  # random intercepts
+    effects = small.effects, large.effects
     added_zeros = large.has_point_mass - small.has_point_mass
-    truncated = [one.family is not one.family.parent for one in (small, large)]
     if (
-        (names[0] != names[1] and names not in _SPECIAL_CASES)
+        (small.family.parent is not large.family.parent and at_limit is None)
         or min(added, added_zeros, effects[1] - effects[0], large.size - small.size - 1) < 0
-        or truncated[0] != truncated[1]
+        or small.family.is_truncated != large.family.is_truncated
         or small.has_separate_dispersions > large.has_separate_dispersions
-        or not spans(small, small_rows, large, large_rows, MAIN)
+        or not spans(small, small_rows, large, large_rows, MEAN)
         or (len(small.components) > 1 and not spans(small, small_rows, large, large_rows, MIXING))
         or (
             len(small.families) > 1
-            and not _inside(small_rows.design(MAIN), large_rows.design(MAIN))
+            and not _inside(small_rows.design(MEAN), large_rows.design(MEAN))
         )
     ):
         return None
     dispersions = sum(predictor.is_dispersion for predictor in large.predictors) - effects[1]
     irregular = added > 0 or (added_zeros > 0 and large_rows.design(MIXING).shape[1] > 1)
-    boundaries = (
-        added_zeros + effects[1] - effects[0] + dispersions * _SPECIAL_CASES.get(names, False)
-    )
+    boundaries = added_zeros + effects[1] - effects[0] + dispersions * bool(at_limit)
     return Nesting(large.size - small.size, boundaries, irregular)
 
 
 def spans(
-    small: Likelihood, small_rows: Rows, large: Likelihood, large_rows: Rows, part: str
+    small: Likelihood, small_rows: ModelData, large: Likelihood, large_rows: ModelData, part: str
 ) -> bool:
     predictors = [next(p for p in one.predictors if p.part == part) for one in (small, large)]
     inner, outer = (

@@ -7,13 +7,19 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual
-from robustmix.estimators.equations import spread, through_links
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.equations import chain_rule, through_links
 from robustmix.inference.covariance import Covariance
-from robustmix.likelihoods.distribution import Branch, Clustered, Distribution, average_quantile
-from robustmix.likelihoods.likelihood import Likelihood, Predicted
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import BLOCK_ROWS, stack_blocks
+from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.predictive import (
+    Clustered,
+    Distribution,
+    PredictiveComponent,
+    average_quantile,
+)
+from robustmix.numerics.autodiff import Dual
+from robustmix.numerics.blocks import BLOCK_ROWS, stack_blocks
 
 
 @dataclass(frozen=True)
@@ -30,16 +36,16 @@ class Quantity:
 
 
 def _mean_main(distribution: Distribution) -> Dual:
-    def untruncated(branch: Branch) -> Dual:
-        return branch.lift(branch.family.parent.moments(branch.at).mean)
+    def untruncated(component: PredictiveComponent) -> Dual:
+        return component.lift(component.family.parent.moments(component.at).mean)
 
-    if len(distribution.branches) == 1:
-        return untruncated(distribution.branches[0])
+    if len(distribution.components) == 1:
+        return untruncated(distribution.components[0])
     return distribution.average(untruncated) / _prob_main(distribution)
 
 
 def _prob_main(distribution: Distribution) -> Dual:
-    return distribution.average(lambda branch: Dual(1.0))
+    return distribution.average(lambda component: Dual(1.0))
 
 
 def probability_of(y: float) -> Quantity:
@@ -59,20 +65,22 @@ QUANTITIES = {
 
 def component_means(likelihood: Likelihood) -> list[Quantity]:
     def mean_of(j: int) -> Quantity:
-        return Quantity(lambda distribution: distribution.branches[j].mean(), 1)
+        return Quantity(lambda distribution: distribution.components[j].mean(), 1)
 
     return [mean_of(j) for j in range(len(likelihood.families))]
 
 
 def component_probabilities(likelihood: Likelihood) -> list[Quantity]:
     def prior_of(j: int) -> Quantity:
-        return Quantity(lambda distribution: distribution.branches[j].prior, 0)
+        return Quantity(lambda distribution: distribution.components[j].prior, 0)
 
     priors = [prior_of(j) for j in range(len(likelihood.families))]
     return priors + [QUANTITIES["prob-inflate"]] * likelihood.has_point_mass
 
 
-def evaluate(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quantity | None) -> Dual:
+def evaluate(
+    likelihood: Likelihood, params: Array, rows: ModelData, quantity: Quantity | None
+) -> Dual:
     """Return a quantity, or with None the linear predictor, with its linear derivatives."""
     if quantity is None:
         if len(likelihood.families) > 1:
@@ -85,11 +93,13 @@ def evaluate(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quanti
     return through_links(value, predicted)
 
 
-def predict(likelihood: Likelihood, params: Array, rows: Rows, quantity: Quantity | None) -> Array:
+def predict(
+    likelihood: Likelihood, params: Array, rows: ModelData, quantity: Quantity | None
+) -> Array:
     return stack_blocks(lambda b: evaluate(likelihood, params, rows[b], quantity).value, rows)
 
 
-def probabilities(likelihood: Likelihood, params: Array, rows: Rows, counts: Array) -> Array:
+def probabilities(likelihood: Likelihood, params: Array, rows: ModelData, counts: Array) -> Array:
     """Return the probability of each count, rows by counts."""
 
     def of_block(block: slice) -> Array:
@@ -107,12 +117,12 @@ def standard_errors(
     likelihood: Likelihood,
     params: Array,
     covariance: Covariance,
-    rows: Rows,
+    rows: ModelData,
     quantity: Quantity | None,
 ) -> Array:
     def of_block(block: slice) -> Array:
         partials = evaluate(likelihood, params, rows[block], quantity).partials
-        return covariance.deviations(spread(likelihood, params, rows[block], partials))
+        return covariance.deviations(chain_rule(likelihood, params, rows[block], partials))
 
     return stack_blocks(of_block, rows)
 
@@ -136,7 +146,7 @@ def confidence_limits(values: Array, errors: Array, scale: str, alpha: float) ->
 
 
 def observation_limits(
-    likelihood: Likelihood, params: Array, covariance: Covariance, rows: Rows, alpha: float
+    likelihood: Likelihood, params: Array, covariance: Covariance, rows: ModelData, alpha: float
 ) -> Array:
     """Return limits for a new response, allowing for the error in the estimates."""
 
@@ -152,13 +162,13 @@ def observation_limits(
 
 
 def _plausible_predictors(
-    likelihood: Likelihood, params: Array, covariance: Covariance, rows: Rows
-) -> list[list[Predicted]]:
+    likelihood: Likelihood, params: Array, covariance: Covariance, rows: ModelData
+) -> list[list[PredictorValue]]:
     """Return 2q sets of the q predictors that have the mean and covariance of their estimates."""
     predicted = likelihood.predict(params, rows)
     count = len(predicted)
     slopes = [through_links(Dual(0.0, {key: 1.0}), predicted).partials for key in range(count)]
-    gradients = np.stack([spread(likelihood, params, rows, slope) for slope in slopes], axis=1)
+    gradients = np.stack([chain_rule(likelihood, params, rows, slope) for slope in slopes], axis=1)
     # A predictor at its boundary stays there.
     roots = np.where(covariance.unbounded(gradients)[..., None], 0.0, gradients @ covariance.root)
     moves = np.linalg.qr(roots.transpose(0, 2, 1), mode="r") * np.sqrt(count)
@@ -168,7 +178,7 @@ def _plausible_predictors(
             moves[:, :, key] = np.eye(count)[key] * deviation
     return [
         [
-            Predicted(
+            PredictorValue(
                 own.value
                 + sign * (moves[:1, j, key].sum() if p.is_dispersion else moves[:, j, key])
             )
@@ -179,7 +189,9 @@ def _plausible_predictors(
     ]
 
 
-def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.Generator) -> Array:
+def simulate(
+    likelihood: Likelihood, params: Array, rows: ModelData, rng: np.random.Generator
+) -> Array:
     if isinstance(likelihood, Clustered):
         return likelihood.draw(params, rows, rng)
 
@@ -194,7 +206,7 @@ def simulate(likelihood: Likelihood, params: Array, rows: Rows, rng: np.random.G
 
 
 def simulator(
-    likelihood: Likelihood, params: Array, rows: Rows
+    likelihood: Likelihood, params: Array, rows: ModelData
 ) -> Callable[[np.random.Generator], Array]:
     """Return `simulate` for many samples, with what they have in common worked out once."""
     if isinstance(likelihood, Clustered) or len(rows) > BLOCK_ROWS:

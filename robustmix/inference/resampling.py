@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.exceptions import ConvergenceWarning
-from robustmix.likelihoods.rows import Rows
 from robustmix.messages import warn
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.newton import Solution
 
 _MOST_CASES = 5000
 _BROKEN_DOWN = 10.0  # median absolute deviations
 
 
-def resample(rows: Rows, rng: np.random.Generator, fraction: float = 1.0) -> Rows:
+def resample(rows: ModelData, rng: np.random.Generator, fraction: float = 1.0) -> ModelData:
     """Draw whole clusters or groups if there are any, and else rows, by their frequency weights."""
     units = rows.groups if rows.clusters is None else rows.clusters
     if units is None:
@@ -34,7 +34,7 @@ def resample(rows: Rows, rng: np.random.Generator, fraction: float = 1.0) -> Row
 
 
 def bootstrap_root(
-    refit: Callable[[Rows], Solution], rows: Rows, reps: int, rng: np.random.Generator
+    refit: Callable[[ModelData], Solution], rows: ModelData, reps: int, rng: np.random.Generator
 ) -> Array:
     """Return a root of the covariance of refits. Large samples are drawn smaller, and rescaled."""
     independent = rows.groups is None and rows.clusters is None

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
-from robustmix.estimators.equations import INDIRECT, Equations, RowTerms, spread
+from robustmix._typing import Array
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.equations import INDIRECT, Equations, RowTerms, chain_rule
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.hellinger.criterion import Criterion
-from robustmix.likelihoods.groups import Grouping
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import map_blocks
+from robustmix.numerics.blocks import map_blocks
 
 
 def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
@@ -26,12 +26,12 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
         for key, leverage in () if bread is None else _leverages(part, params, terms, bread):
             values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
             largest = np.maximum(largest, leverage)
-        columns = spread(part.likelihood, params, part.rows, values)
+        columns = chain_rule(part.likelihood, params, part.rows, values)
         columns += part.rows.extras.get(INDIRECT, 0.0)
         if part.rows.groups is None:
             # A row that the fit all but passes through shows nothing of its variance, so the
             # model's stands in. Robust equations are far from linear, and need that sooner.
-            ramp = (0.98, 0.99) if terms.kept is None else (0.4, 0.7)
+            ramp = (0.98, 0.99) if terms.robustness_weights is None else (0.4, 0.7)
             modelled = ((largest - ramp[0]) / (ramp[1] - ramp[0])).clip(0.0, 1.0)
             meat = (columns.T * (part.rows.weights * (1 - modelled))) @ columns
             if modelled.any():
@@ -43,7 +43,7 @@ def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
     return equations.sum(of_block)[0]
 
 
-def _by_group(rows: Rows, columns: Array) -> tuple[Array]:
+def _by_group(rows: ModelData, columns: Array) -> tuple[Array]:
     assert rows.groups is not None
     sums = Grouping.of(rows.groups, rows.weights).sums(columns)
     return (sums.T @ sums,)
@@ -87,8 +87,8 @@ def hellinger_factors(criterion: Criterion, params: Array, cov_type: str) -> tup
     """Return a Hellinger fit's expected curvature, and the filling that ``cov_type`` asks for."""
     if cov_type == "expected":
         return criterion.sandwich(params)
-    (curvature, influences), rows = criterion.sandwich(params, empirical=True), criterion.rows
+    (information, influences), rows = criterion.sandwich(params, empirical=True), criterion.rows
     if rows.clusters is None:
-        return curvature, (influences.T * rows.weights) @ influences
+        return information, (influences.T * rows.weights) @ influences
     sums = Grouping.of(rows.clusters, rows.weights).sums(influences)
-    return curvature, sums.T @ sums * len(sums) / (len(sums) - 1)
+    return information, sums.T @ sums * len(sums) / (len(sums) - 1)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from robustmix.calculus import Array, Numeric
-from robustmix.estimators.equations import Equations, spread, through_links
+from robustmix._typing import Array, Numeric
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.equations import Equations, chain_rule, through_links
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.expectations import possible_rows
-from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import sum_blocks
+from robustmix.numerics.blocks import sum_blocks
 
 _NODE_ROWS = 512
 
@@ -27,7 +27,7 @@ def zero_inflation(estimate: Estimate, clusters: Array | None) -> float:
     at = likelihood.components[0].point(predicted, rows)
     log_zero = likelihood.family.log_density(np.zeros(len(rows)), at).first_order()
     inverse = np.exp(np.minimum(-log_zero.value, 600.0))
-    covariances = rows.weights @ spread(
+    covariances = rows.weights @ chain_rule(
         likelihood, params, rows, through_links(log_zero, predicted).partials
     )
     information = _information(estimate, lambda rows: np.zeros(len(rows)))[:-1, :-1]
@@ -75,7 +75,7 @@ def _standardised(
     return float(weights @ scores / np.sqrt(variance))
 
 
-def _alpha_score(likelihood: Likelihood, params: Array, rows: Rows) -> Array:
+def _alpha_score(likelihood: Likelihood, params: Array, rows: ModelData) -> Array:
     density = likelihood.density(likelihood.predict(params, rows), rows)
     assert density.states[0] is not None
     mean = np.exp(density.states[0].at.theta)
@@ -85,7 +85,7 @@ def _alpha_score(likelihood: Likelihood, params: Array, rows: Rows) -> Array:
     return density.posteriors[0] * score / 2
 
 
-def _information(estimate: Estimate, extra: Callable[[Rows], Array]) -> Array:
+def _information(estimate: Estimate, extra: Callable[[ModelData], Array]) -> Array:
     """Return the expected information of the model's parameters and one more."""
     likelihood, rows, params = (
         estimate.problem.likelihood,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import listing
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize, special
 
-from robustmix.calculus import Array
-from robustmix.likelihoods.distribution import Clustered, Distribution
-from robustmix.likelihoods.groups import Grouping
-from robustmix.likelihoods.likelihood import Density, Likelihood, Predicted
-from robustmix.likelihoods.rows import Rows
+from robustmix._typing import Array
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import ModelData
+from robustmix.likelihoods.likelihood import Density, Likelihood, PredictorValue
+from robustmix.likelihoods.predictive import Clustered, Distribution
 
 _STRONGEST = 0.95
 
 
 class Independence:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ModelData) -> None:
         assert rows.groups is not None
         self.grouping, self.weights = Grouping.of(rows.groups, rows.weights), rows.weights
 
@@ -38,7 +38,7 @@ class Independence:
 
 
 class Exchangeable(Independence):
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ModelData) -> None:
         super().__init__(rows)
         self.sizes = 1 / self.grouping.shares
 
@@ -63,7 +63,7 @@ class Exchangeable(Independence):
 class Autoregressive(Independence):
     """Rows ``gap`` apart have the correlation rho^gap, with gaps in units of the typical one."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ModelData) -> None:
         super().__init__(rows)
         of_row = self.grouping.of_row
         order = np.lexsort((np.arange(len(rows)) if rows.time is None else rows.time, of_row))
@@ -120,20 +120,24 @@ class Marginal(Clustered):
         return Likelihood(self.predictors, self.components)
 
     def density(
-        self, predicted: Sequence[Predicted], rows: Rows, *, resistant: bool = False
+        self, predicted: Sequence[PredictorValue], rows: ModelData, *, resistant: bool = False
     ) -> Density:
         return self.plain.density(predicted, rows.ungrouped())
 
-    def marginal(self, predicted: Sequence[Predicted], rows: Rows) -> Distribution:
+    def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
         return Distribution.of(self.plain, predicted, rows)
 
     def draw(
-        self, params: Array, rows: Rows, rng: np.random.Generator, rho: Sequence[float] = (0.0, 0.0)
+        self,
+        params: Array,
+        rows: ModelData,
+        rng: np.random.Generator,
+        rho: Sequence[float] = (0.0, 0.0),
     ) -> Array:
         """Join the counts, and the structural zeros, by normal copulas with these ``rho``."""
         structure = STRUCTURES[self.structure](replace(rows, weights=np.ones(len(rows))))
         levels = [special.ndtr(structure.draw(own, rng)).clip(1e-15, 1 - 1e-15) for own in rho]
         distribution = self.marginal(self.predict(params, rows), rows)
-        (counts,) = distribution.branches
+        (counts,) = distribution.components
         y = counts.family.quantile(levels[0], counts.at)
         return np.where(levels[1] < distribution.structural.value, 0.0, y)

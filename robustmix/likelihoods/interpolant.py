@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 
 
 @dataclass(frozen=True)

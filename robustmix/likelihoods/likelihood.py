@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import IMPOSSIBLE, Array, Dual, Jet, Numeric, log_add, log_sum
-from robustmix.families.base import Family, Point
+from robustmix._typing import Array, Numeric
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import MEAN, ModelData
+from robustmix.families.base import Family, Parameters
 from robustmix.families.links import Link
-from robustmix.likelihoods.groups import Grouping
-from robustmix.likelihoods.rows import MAIN, Rows
-from robustmix.solvers.blocks import BLOCK_ROWS
+from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, log_add, log_sum
+from robustmix.numerics.blocks import BLOCK_ROWS
 
 CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
 
@@ -27,12 +28,12 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Predicted:
+class PredictorValue:
     """A predictor on its natural scale, and its derivatives in the linear one if they differ."""
 
     value: Numeric
     slope: Numeric | None = None
-    bend: Numeric | None = None
+    second: Numeric | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Predictor:
     def is_dispersion(self) -> bool:
         return self.blocks[0].design is None
 
-    def linear(self, params: Array, rows: Rows) -> Numeric:
+    def linear(self, params: Array, rows: ModelData) -> Numeric:
         if self.is_dispersion:
             return params[self.blocks[0].span][0]
         if self.curve is not None:
@@ -62,12 +63,12 @@ class Predictor:
             terms.append(rows.offsets[self.part])
         return sum(terms[1:], terms[0])
 
-    def design(self, block: Block, params: Array, rows: Rows) -> Array:
+    def design(self, block: Block, params: Array, rows: ModelData) -> Array:
         """Return the derivative of the linear predictor in a block's parameters."""
         design = rows.design(block.design)
         return design if self.curve is None else self.curve.jacobian(params[block.span], design)
 
-    def change(self, step: Array, rows: Rows) -> Numeric:
+    def change(self, step: Array, rows: ModelData) -> Numeric:
         """Return how far a step moves each row, in units; for a curve, from its start."""
         if self.is_dispersion:
             return self.linear(step, rows) / self.unit
@@ -77,9 +78,9 @@ class Predictor:
         slopes = self.curve.jacobian(self.curve.start, rows.design(self.part))
         return slopes @ step[self.blocks[0].span] / self.unit
 
-    def __call__(self, params: Array, rows: Rows) -> Predicted:
+    def __call__(self, params: Array, rows: ModelData) -> PredictorValue:
         eta = self.linear(params, rows)
-        return Predicted(eta) if self.link is None else Predicted(*self.link.forward(eta))
+        return PredictorValue(eta) if self.link is None else PredictorValue(*self.link.forward(eta))
 
     def to_linear(self, natural: Numeric) -> Numeric:
         return natural if self.link is None else self.link.inverse(natural)
@@ -97,18 +98,18 @@ class Component:
     keys: tuple[int, ...] = ()
     odds: int | None = None
 
-    def point(self, predicted: Sequence[Predicted], rows: Rows) -> Point:
+    def point(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Parameters:
         theta, *tau = (predicted[key].value for key in self.keys)
-        return Point(theta, tau[0] if tau else 0.0, rows.trials)
+        return Parameters(theta, tau[0] if tau else 0.0, rows.trials)
 
 
 @dataclass(frozen=True)
-class State:
+class ComponentDensity:
     """One component at given parameters. Its log density uses the family's own numbering."""
 
     family: Family
     keys: tuple[int, ...]
-    at: Point
+    at: Parameters
     log_density: Jet
 
 
@@ -122,7 +123,7 @@ class Density:
     """
 
     log_density: Jet
-    states: list[State | None]
+    states: list[ComponentDensity | None]
     joint: list[Jet]
     posteriors: list[Array]
     common: Jet
@@ -145,6 +146,7 @@ class Likelihood:
 
     predictors: tuple[Predictor, ...]
     components: tuple[Component, ...]
+    effects: int = 0  # the number of random intercepts that a group has
 
     @property
     def size(self) -> int:
@@ -171,19 +173,19 @@ class Likelihood:
     @property
     def main(self) -> Predictor:
         """The predictor of the (first) component's mean."""
-        return next(p for p in self.predictors if p.part == MAIN)
+        return next(p for p in self.predictors if p.part == MEAN)
 
-    def predict(self, params: Array, rows: Rows) -> list[Predicted]:
+    def predict(self, params: Array, rows: ModelData) -> list[PredictorValue]:
         return [predictor(params, rows) for predictor in self.predictors]
 
-    def priors(self, predicted: Sequence[Predicted], rows: Rows) -> list[Dual]:
+    def priors(self, predicted: Sequence[PredictorValue], rows: ModelData) -> list[Dual]:
         """Return each component's mixing probability."""
         odds, normaliser = self._log_odds(predicted)
         logs = [(own + normaliser).first_order() + np.zeros(len(rows)) for own in odds]
         return [log.compose(share := np.exp(log.value), share) for log in logs]
 
     def density(
-        self, predicted: Sequence[Predicted], rows: Rows, *, resistant: bool = False
+        self, predicted: Sequence[PredictorValue], rows: ModelData, *, resistant: bool = False
     ) -> Density:
         """Combine the components. If ``resistant``, no one row can decide its group's posterior."""
         states = [self._state(component, predicted, rows) for component in self.components]
@@ -204,32 +206,34 @@ class Likelihood:
             posteriors = [*([rest] if len(joint) == 2 else (z * rest for z in posteriors)), own]
         return Density(total + normaliser, states, joint, posteriors, normaliser)
 
-    def log_densities(self, params: Array, rows: Rows) -> Array:
+    def log_densities(self, params: Array, rows: ModelData) -> Array:
         return rows.stack(
             lambda part: self.density(self.predict(params, part), part).log_density.value
         )
 
-    def total(self, params: Array, rows: Rows) -> float:
+    def total(self, params: Array, rows: ModelData) -> float:
         """Return the log-likelihood."""
         return float(rows.sum(lambda part: (part.weights @ self.log_densities(params, part),))[0])
 
-    def posteriors(self, params: Array, rows: Rows, *, resistant: bool = False) -> Array:
-        def of_block(part: Rows) -> Array:
+    def posteriors(self, params: Array, rows: ModelData, *, resistant: bool = False) -> Array:
+        def of_block(part: ModelData) -> Array:
             density = self.density(self.predict(params, part), part, resistant=resistant)
             return np.column_stack(density.posteriors)
 
         return rows.stack(of_block)
 
-    def caveats(self, params: Array, rows: Rows) -> list[str]:
+    def parameter_warnings(self, params: Array, rows: ModelData) -> list[str]:
         """Collect what the families have to say against these parameters."""
         some = rows[:: 1 + len(rows) // BLOCK_ROWS]
         predicted = self.predict(params, some)
         said = (
-            c.family.parent.caveat(c.point(predicted, some)) for c in self.components if c.family
+            c.family.parent.parameter_warning(c.point(predicted, some))
+            for c in self.components
+            if c.family
         )
-        return [caveat for caveat in said if caveat]
+        return [parameter_warning for parameter_warning in said if parameter_warning]
 
-    def _log_odds(self, predicted: Sequence[Predicted]) -> tuple[list[Jet], Jet]:
+    def _log_odds(self, predicted: Sequence[PredictorValue]) -> tuple[list[Jet], Jet]:
         """Return each component's log odds, and what makes log probabilities of them."""
         keys = [component.odds for component in self.components]
         odds = [Jet(0.0) if k is None else Jet(predicted[k].value, {k: 1.0}) for k in keys]
@@ -245,14 +249,18 @@ class Likelihood:
         return odds, only.compose(value, slope, slope * rest)
 
     @staticmethod
-    def _state(component: Component, predicted: Sequence[Predicted], rows: Rows) -> State | None:
+    def _state(
+        component: Component, predicted: Sequence[PredictorValue], rows: ModelData
+    ) -> ComponentDensity | None:
         if component.family is None:
             return None
         at = component.point(predicted, rows)
-        return State(component.family, component.keys, at, component.family.log_density(rows.y, at))
+        return ComponentDensity(
+            component.family, component.keys, at, component.family.log_density(rows.y, at)
+        )
 
 
-def _floored(y: Array, state: State) -> Jet:
+def _floored(y: Array, state: ComponentDensity) -> Jet:
     """Return a log density that levels off beyond the cutoff, with its gradient only."""
     best = state.family.saturated(y, state.at)
     floor = Jet(best.value - CUTOFF**2 / 2, best.partials)
@@ -261,7 +269,11 @@ def _floored(y: Array, state: State) -> Jet:
 
 
 def _grouped(
-    states: list[State | None], logs: list[Jet], odds: list[Jet], normaliser: Jet, rows: Rows
+    states: list[ComponentDensity | None],
+    logs: list[Jet],
+    odds: list[Jet],
+    normaliser: Jet,
+    rows: ModelData,
 ) -> Density:
     assert rows.groups is not None
     grouping = Grouping.of(rows.groups, rows.weights)

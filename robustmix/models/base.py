@@ -10,29 +10,29 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import MEAN
 from robustmix.estimators.bayes.posterior import BAYES, Posterior
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.families.base import Family
-from robustmix.formula.data import Description, Sample
+from robustmix.formula.frames import is_dask
 from robustmix.formula.from_dask import read_dask
 from robustmix.formula.from_formula import read_formula
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.parser import Parsed, Side
 from robustmix.formula.scope import capture
-from robustmix.formula.tables import is_dask
-from robustmix.formula.terms import Parsed, Side
-from robustmix.likelihoods.groups import Grouping
-from robustmix.likelihoods.rows import MAIN
 from robustmix.messages import as_seed, choose, listing, number_between, suggestion, whole_number
 from robustmix.models import options as fit_options
 from robustmix.models.checks import check
-from robustmix.models.scattered import refuse_on_dask, scatter
+from robustmix.models.dask import refuse_on_dask, scatter
+from robustmix.numerics.threads import numerics
 from robustmix.results import predictions
+from robustmix.results.fit_state import FitState, record_fit
 from robustmix.results.posterior_record import record_posterior
-from robustmix.results.record import Record, record_fit
 from robustmix.results.results import Results
 from robustmix.results.specification import Part, Specification
-from robustmix.solvers.threads import numerics
 
 _DATA_OPTIONS = {
     "offset": None,
@@ -57,7 +57,7 @@ class RegressionModel(LikelihoodModel):
     _kind: ClassVar[str]  # its name in saved files
     _own_data_options: ClassVar[tuple[str, ...]] = ()
     _works_on_dask: ClassVar[bool] = True
-    _latent: Array = np.zeros(0)  # what the likelihood needs after the parameters
+    _nuisance: Array = np.zeros(0)  # what the likelihood needs after the parameters
     _spec: Specification
 
     @staticmethod
@@ -72,7 +72,7 @@ class RegressionModel(LikelihoodModel):
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         raise NotImplementedError
 
@@ -99,14 +99,14 @@ class RegressionModel(LikelihoodModel):
         model = cls.__new__(cls)
         arguments = formula, data, cls._arrange, capture(eval_env, 1)
         if is_dask(data) and cls._works_on_dask:
-            description, example, samples, frame = read_dask(*arguments, **for_data)
-            model._accept(scatter(cls._specify(plain, description, None), example, samples, frame))
+            metadata, example, samples, frame = read_dask(*arguments, **for_data)
+            model._accept(scatter(cls._specify(plain, metadata, None), example, samples, frame))
         else:
             model._set_up(plain, *read_formula(*arguments, **for_data))
         return model
 
-    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
-        self._accept(self._specify(options, description, sample))
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        self._accept(self._specify(options, metadata, sample))
 
     @numerics()
     def _accept(self, spec: Specification) -> None:
@@ -115,35 +115,35 @@ class RegressionModel(LikelihoodModel):
 
     @classmethod
     def _rebuilt(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Self:
         model = cls.__new__(cls)
-        model._adopt(cls._specify(options, description, sample))
+        model._adopt(cls._specify(options, metadata, sample))
         return model
 
     def _adopt(self, spec: Specification) -> None:
         # Designs stay off `self.data`, where statsmodels would slice terms as if there were one.
         super().__init__(np.zeros(1))
         self._spec = spec
-        self.data.xnames, self.data.ynames = spec.names, spec.description.response
-        self.formula = spec.description.recipe and spec.description.recipe.formula
+        self.data.xnames, self.data.ynames = spec.names, spec.metadata.response
+        self.formula = spec.metadata.design_info and spec.metadata.design_info.formula
         self.endog = self.exog = None
         if spec.sample is not None:
             rows = spec.sample.rows
             self.endog = (
                 rows.y if rows.trials is None else np.column_stack([rows.y, rows.trials - rows.y])
             )
-            self.exog = rows.designs[MAIN]
+            self.exog = rows.designs[MEAN]
 
     def _with_options(self, **changed: Any) -> Self:
         spec = self._spec
-        return self._rebuilt({**spec.options, **changed}, spec.description, spec.sample)
+        return self._rebuilt({**spec.options, **changed}, spec.metadata, spec.sample)
 
     def _without_data(self) -> Self:
-        return self._rebuilt(self._spec.options, self._spec.description, None)
+        return self._rebuilt(self._spec.options, self._spec.metadata, None)
 
-    def _results(self, record: Record) -> Results:
-        return Results(self, record)
+    def _results(self, state: FitState) -> Results:
+        return Results(self, state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         from robustmix import saving  # as in `Results.__reduce__`
@@ -216,7 +216,7 @@ class RegressionModel(LikelihoodModel):
         True
         """
         spec, method, seed = self._spec, self._method(method), as_seed(seed)
-        if spec.scattered is not None:
+        if spec.dask_data is not None:
             refuse_on_dask(method, cov_type, options)
         cov_type, clusters = fit_options.covariance_choice(
             spec, spec.methods[method], cov_type, cov_kwds
@@ -240,8 +240,8 @@ class RegressionModel(LikelihoodModel):
     def _parameter_vector(self, params: Any) -> Array:
         return fit_options.parameter_vector(self._spec, params)
 
-    def _everything(self, params: Any) -> Array:
-        return np.append(self._parameter_vector(params), self._latent)
+    def _all_params(self, params: Any) -> Array:
+        return np.append(self._parameter_vector(params), self._nuisance)
 
     def _estimate(
         self,
@@ -278,12 +278,12 @@ class RegressionModel(LikelihoodModel):
         0.0
         """
         with numerics():
-            return self._spec.likelihood.total(self._everything(params), self._spec.rows)
+            return self._spec.likelihood.total(self._all_params(params), self._spec.rows)
 
     @np.errstate(all="ignore")
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's term of `loglike`, frequency weight included; or else each group's."""
-        params = self._everything(params)
+        params = self._all_params(params)
         return self._by_unit(self._spec.likelihood.log_densities(params, self._spec.data.rows))
 
     def _by_unit(self, values: Array) -> Array:
@@ -295,7 +295,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
-        return self._scores().totals(self._parameter_vector(params)).gradient
+        return self._scores().evaluate(self._parameter_vector(params)).gradient
 
     @np.errstate(all="ignore")
     def score_obs(self, params: Any) -> Array:
@@ -305,7 +305,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
         """Return the matrix of second derivatives of `loglike`."""
-        return -self._scores().totals(self._parameter_vector(params)).curvature
+        return -self._scores().evaluate(self._parameter_vector(params)).information
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""
@@ -317,7 +317,7 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:
         """Predict at any ``params``. The other arguments are those of `Results.predict`."""
-        params = self._everything(params)
+        params = self._all_params(params)
         return predictions.predict(self._spec, params, exog, which, **inputs)
 
 
@@ -326,7 +326,7 @@ def mean_part(family: Family, link: str, names: list[str], title: str | None = N
     direction = "lower" if link == "inverse" else "higher"
     outcome = "probability of success" if family.name == "binomial" else "mean"
     meaning = f"a positive coefficient means a {direction} {outcome}"
-    return Part(f"{title} ({family.name}, {link} link)", meaning, names, design=MAIN)
+    return Part(f"{title} ({family.name}, {link} link)", meaning, names, design=MEAN)
 
 
 def dispersion_parts(family: Family) -> list[Part]:

@@ -4,13 +4,13 @@ from collections import Counter
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, SHARED
 from robustmix.families.base import Family
-from robustmix.formula.data import Description, Sample
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
+from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.messages import listing, plural, refuse_rows
+from robustmix.numerics.linalg import factorise
 from robustmix.results.specification import Specification
-from robustmix.solvers.linear import factorise
 
 _TRUNCATED = (
     " But if a zero cannot be observed, the counts are truncated and that would be biased: add one "
@@ -19,20 +19,18 @@ _TRUNCATED = (
 
 
 def check(spec: Specification) -> None:
-    if "exposure" in spec.description.options and spec.options["link"] != "log":
+    if "exposure" in spec.metadata.options and spec.options["link"] != "log":
         raise ValueError(
             "exposure= multiplies the mean, which needs the log link. "
             "Use offset=, or for a binomial cbind(successes, failures)."
         )
     _check_response(spec)
-    total, size = spec.description.total_weight, len(spec.names)
+    total, size = spec.metadata.total_weight, len(spec.names)
     if total < size:
         have = (
-            plural(total, "row")
-            if total == spec.description.nobs
-            else f"a total weight of {total:g}"
+            plural(total, "row") if total == spec.metadata.nobs else f"a total weight of {total:g}"
         )
-        dropped = spec.description.n_missing
+        dropped = spec.metadata.n_missing
         raise ValueError(
             f"The model has {size} parameters, but the data has only {have}"
             + f" ({dropped:,} more have missing values)" * bool(dropped)
@@ -41,14 +39,14 @@ def check(spec: Specification) -> None:
     repeated = [name for name, count in Counter(spec.names).items() if count > 1]
     if repeated:
         raise ValueError(f"Two parameters would be called {listing(repeated)}. Rename that column.")
-    rows, names = spec.rows, spec.description.names
+    rows, names = spec.rows, spec.metadata.names
     if SHARED in names:
-        both = np.hstack([rows.designs[MAIN], rows.designs[SHARED]])
-        check_rank(both, rows.weights, names[MAIN] + names[SHARED])
+        both = np.hstack([rows.designs[MEAN], rows.designs[SHARED]])
+        check_rank(both, rows.weights, names[MEAN] + names[SHARED])
     for design, part in {part.design: part for part in spec.parts}.items():
-        if design in (MAIN, MIXING) and spec.likelihood.main.curve is None:
+        if design in (MEAN, MIXING) and spec.likelihood.main.curve is None:
             check_rank(
-                rows.design(design), rows.weights, part.labels if spec.components else part.names
+                rows.matrix(design), rows.weights, part.labels if spec.components else part.names
             )
     if rows.groups is not None and spec.components:
         _check_groups(spec, rows.groups)
@@ -56,15 +54,15 @@ def check(spec: Specification) -> None:
 
 def _check_groups(spec: Specification, groups: Array) -> None:
     rows, likelihood = spec.data.rows, spec.likelihood
-    name = spec.description.options["groups"] or "groups"
+    name = spec.metadata.options["groups"] or "groups"
     first = np.unique(groups, return_index=True)[1]
     if len(first) < len(likelihood.components):
         raise ValueError(
             f"{name!r} has {plural(len(first), 'group')}, too few for {len(likelihood.components)} "
             "components. Use a smaller k, or no groups."
         )
-    design = rows.design(MIXING)
-    for label, column in zip(spec.description.names[MIXING], design.T, strict=True):
+    design = rows.matrix(MIXING)
+    for label, column in zip(spec.metadata.names[MIXING], design.T, strict=True):
         advice = (
             "A group is in one component, so the terms after the '|' must describe whole groups."
         )
@@ -79,12 +77,12 @@ def _check_groups(spec: Specification, groups: Array) -> None:
         )
 
 
-def check_support(sample: Sample, name: str, family: Family, *, has_point_mass: bool) -> None:
+def check_support(sample: ModelFrame, name: str, family: Family, *, has_point_mass: bool) -> None:
     """Refuse the responses that the family cannot give."""
     rows, index, y = sample.rows, sample.selection.index, sample.rows.y
     if rows.trials is not None and family.name != "binomial":
         raise ValueError(f"The response {name!r} has two columns, which needs family='binomial'.")
-    for bad, fault, advice in family.faults(y):
+    for bad, fault, advice in family.support_violations(y):
         refuse_rows(bad, name, fault, y, index, advice)
     if family.name == "binomial" and rows.trials is None:
         advice = "For several trials a row, the response is cbind(successes, failures)."
@@ -95,8 +93,8 @@ def check_support(sample: Sample, name: str, family: Family, *, has_point_mass: 
 
 
 def _check_response(spec: Specification) -> None:
-    rows, nobs = spec.rows, spec.description.nobs
-    name, family, y = spec.description.response, spec.likelihood.family.parent, rows.y
+    rows, nobs = spec.rows, spec.metadata.nobs
+    name, family, y = spec.metadata.response, spec.likelihood.family.parent, rows.y
     if spec.sample is not None:
         check_support(spec.sample, name, family, has_point_mass=spec.likelihood.has_point_mass)
     if not y.any():
@@ -158,11 +156,11 @@ def check_rank(design: Array, weights: Array, names: list[str]) -> None:
     )
 
 
-def require_groups(kind: str, description: Description) -> None:
-    if description.groups is None:
+def require_groups(kind: str, metadata: Metadata) -> None:
+    if metadata.groups is None:
         raise ValueError(
             f"{kind}() needs groups=, the column that says which rows belong together."
         )
-    if len(description.groups) < 2:
-        name = description.options["groups"] or "groups"
+    if len(metadata.groups) < 2:
+        name = metadata.options["groups"] or "groups"
         raise ValueError(f"{name!r} has one group, and {kind}() needs several.")

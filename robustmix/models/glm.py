@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+from robustmix.data.model_data import MEAN
 from robustmix.families.registry import FAMILIES, resolve_family
-from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_arrays import read_arrays
-from robustmix.formula.terms import Parsed, Side
-from robustmix.likelihoods import layouts
-from robustmix.likelihoods.rows import MAIN
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.parser import Parsed, Side
+from robustmix.likelihoods import builders
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
 from robustmix.results.specification import Specification
 
@@ -48,7 +48,7 @@ class GLM(RegressionModel):
         missing: str = "drop",
     ) -> None:
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        data = read_arrays(endog, {MAIN: exog}, subset=subset, missing=missing, **per_row)
+        data = read_arrays(endog, {MEAN: exog}, subset=subset, missing=missing, **per_row)
         self._set_up(self._plain_options(family, link), *data)
 
     @staticmethod
@@ -62,14 +62,14 @@ class GLM(RegressionModel):
             raise ValueError(
                 "glm() has one part, so its formula has no '|'. Use zeroinfl() or hurdle()."
             )
-        return {MAIN: parsed.sides[0]}, f"{parsed.response_name} ~ {parsed.side_texts[0]}"
+        return {MEAN: parsed.sides[0]}, f"{parsed.response_name} ~ {parsed.side_texts[0]}"
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
-        family, link, names = FAMILIES[options["family"]], options["link"], description.names[MAIN]
-        likelihood = layouts.single(family, link, len(names))
+        family, link, names = FAMILIES[options["family"]], options["link"], metadata.names[MEAN]
+        likelihood = builders.single(family, link, len(names))
         parts = (mean_part(family, link, names, "Mean"), *dispersion_parts(family))
         title = f"{family.title[0].upper()}{family.title[1:]} regression"
-        return Specification(title, options, likelihood, parts, description, sample)
+        return Specification(title, options, likelihood, parts, metadata, sample)

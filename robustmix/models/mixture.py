@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from robustmix.data.model_data import MEAN, MIXING, SHARED
 from robustmix.families.registry import FAMILIES, resolve_family
-from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_arrays import read_arrays
-from robustmix.formula.terms import Parsed, Side
-from robustmix.likelihoods import layouts
-from robustmix.likelihoods.rows import MAIN, MIXING, SHARED
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.parser import Parsed, Side
+from robustmix.likelihoods import builders
 from robustmix.messages import switch, whole_number
 from robustmix.models.base import RegressionModel, mean_part
+from robustmix.results.fit_state import FitState
 from robustmix.results.mixture import MixtureResults
-from robustmix.results.record import Record
 from robustmix.results.specification import Part, Specification
 
 MOST_COMPONENTS = 50
@@ -70,7 +70,7 @@ class Mixture(RegressionModel):
             "freq_weights": freq_weights,
             "groups": groups,
         }
-        exogs = {MAIN: exog, **({} if shared is None else {SHARED: shared}), MIXING: exog_infl}
+        exogs = {MEAN: exog, **({} if shared is None else {SHARED: shared}), MIXING: exog_infl}
         self._set_up(options, *read_arrays(endog, exogs, subset=subset, missing=missing, **per_row))
 
     @property
@@ -107,7 +107,7 @@ class Mixture(RegressionModel):
         formula = f"{parsed.response_name} ~ {' | '.join(parsed.side_texts)}"
         shared = parsed.shared
         if shared is None:
-            return {MAIN: own, MIXING: mixing}, formula
+            return {MEAN: own, MIXING: mixing}, formula
         common = {frozenset(term) for term in shared.terms}
         own = Side(
             tuple(term for term in own.terms if frozenset(term) not in common),
@@ -116,24 +116,24 @@ class Mixture(RegressionModel):
         )
         shared = Side(shared.terms, (), bool(shared.intercept))
         return {
-            MAIN: replace(own, beside=shared),
+            MEAN: replace(own, beside=shared),
             SHARED: replace(shared, beside=own),
             MIXING: mixing,
         }, formula
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         k, family, link = options["k"], FAMILIES[options["family"]], options["link"]
-        names, inflated = description.names, options["zero_inflated"]
+        names, inflated = metadata.names, options["zero_inflated"]
         widths = {part: len(own) for part, own in names.items()}
-        likelihood = layouts.mixture(
+        likelihood = builders.mixture(
             family, link, k, widths, equal_scale=options["equal_scale"], zero_inflated=inflated
         )
         components = [f"comp{j + 1}" for j in range(k)]
         parts = [
-            replace(mean_part(family, link, names[MAIN], f"Component {j + 1}"), prefix=f"{name}_")
+            replace(mean_part(family, link, names[MEAN], f"Component {j + 1}"), prefix=f"{name}_")
             for j, name in enumerate(components)
         ]
         if SHARED in names:
@@ -156,17 +156,17 @@ class Mixture(RegressionModel):
             options,
             likelihood,
             tuple(parts),
-            description,
+            metadata,
             sample,
             components + ["zero"] * inflated,
         )
 
-    def _results(self, record: Record) -> MixtureResults:
-        return MixtureResults(self, record)
+    def _results(self, state: FitState) -> MixtureResults:
+        return MixtureResults(self, state)
 
     def _with_components(self, k: int) -> "Mixture":
         model, spec = type(self).__new__(type(self)), self._spec
-        model._set_up(self._plain_options(**{**spec.options, "k": k}), spec.description, spec.data)
+        model._set_up(self._plain_options(**{**spec.options, "k": k}), spec.metadata, spec.data)
         return model
 
 

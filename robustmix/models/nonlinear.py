@@ -8,19 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN
 from robustmix.estimators.estimate import Estimate
 from robustmix.families.registry import FAMILIES
-from robustmix.formula.data import Description, Sample
 from robustmix.formula.expressions import Expression
 from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.from_formula import read_formula
+from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.nonlinear import as_function, read_curve
 from robustmix.formula.scope import capture
 from robustmix.formula.source import Source, finite
-from robustmix.likelihoods import layouts
-from robustmix.likelihoods.curve import Curve
-from robustmix.likelihoods.rows import MAIN
+from robustmix.likelihoods import builders
+from robustmix.likelihoods.nonlinear import Curve
 from robustmix.messages import choose
 from robustmix.models.base import RegressionModel, dispersion_parts, refuse_unknown
 from robustmix.models.glm import GLM
@@ -66,7 +66,7 @@ class NonlinearRegression(RegressionModel):
     ) -> None:
         names, values = _start(start)
         data = read_arrays(
-            endog, {MAIN: exog}, subset=subset, missing=missing, freq_weights=freq_weights
+            endog, {MEAN: exog}, subset=subset, missing=missing, freq_weights=freq_weights
         )
         self._set_up({"parameters": names, "start": values, "function": function}, *data)
 
@@ -88,7 +88,7 @@ class NonlinearRegression(RegressionModel):
         refuse_unknown(cls._kind, unknown, known)
         (names, values), environment = _start(start), capture(eval_env, 1)
         curve, linear = read_curve(formula, Source(data), names, environment)
-        description, sample = read_formula(
+        metadata, sample = read_formula(
             linear,
             data,
             GLM._arrange,
@@ -97,8 +97,8 @@ class NonlinearRegression(RegressionModel):
             missing=missing,
             freq_weights=freq_weights,
         )
-        assert description.recipe is not None
-        description = replace(description, recipe=replace(description.recipe, formula=formula))
+        assert metadata.design_info is not None
+        metadata = replace(metadata, design_info=replace(metadata.design_info, formula=formula))
         expression = {
             "name": curve.name,
             "code": curve.code,
@@ -107,17 +107,17 @@ class NonlinearRegression(RegressionModel):
         }
         model = cls.__new__(cls)
         model._set_up(
-            {"parameters": names, "start": values, "expression": expression}, description, sample
+            {"parameters": names, "start": values, "expression": expression}, metadata, sample
         )
         return model
 
     @np.errstate(all="ignore")
-    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
         # Doses on a geometric scale are no outliers.
         super()._set_up(
-            options, description, replace(sample, rows=replace(sample.rows, covariates=()))
+            options, metadata, replace(sample, rows=replace(sample.rows, covariates=()))
         )
-        curve, design = self._spec.likelihood.main.curve, sample.rows.designs[MAIN]
+        curve, design = self._spec.likelihood.main.curve, sample.rows.designs[MEAN]
         assert curve is not None
         at_start = np.column_stack(
             [curve.value(curve.start, design), curve.jacobian(curve.start, design)]
@@ -133,7 +133,7 @@ class NonlinearRegression(RegressionModel):
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         names, family = options["parameters"], FAMILIES["gaussian"]
 
@@ -145,19 +145,15 @@ class NonlinearRegression(RegressionModel):
             if "function" in options
             else as_function(Expression(**options["expression"]), names)
         )
-        likelihood = layouts.nonlinear(
+        likelihood = builders.nonlinear(
             family, Curve(function, np.array(options["start"]), np.eye(len(names)))
         )
         parts = (
-            Part("Curve", "the parameters of the mean", names, design=MAIN),
+            Part("Curve", "the parameters of the mean", names, design=MEAN),
             *dispersion_parts(family),
         )
-        description = replace(
-            description, terms={MAIN: {name: [j] for j, name in enumerate(names)}}
-        )
-        return Specification(
-            "Nonlinear regression", options, likelihood, parts, description, sample
-        )
+        metadata = replace(metadata, terms={MEAN: {name: [j] for j, name in enumerate(names)}})
+        return Specification("Nonlinear regression", options, likelihood, parts, metadata, sample)
 
     def _method(self, method: str) -> str:
         method = choose("method", method, ("ml", "contamination", "robust"))

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
-from robustmix.estimators.methods import Method
+from robustmix._typing import Array
+from robustmix.estimators.registry import Method
 from robustmix.formula.columns import as_numbers
-from robustmix.formula.data import group_numbers
+from robustmix.formula.model_frame import group_numbers
 from robustmix.messages import choose, listing, refuse_rows
 from robustmix.results.specification import Specification
 
@@ -77,7 +77,7 @@ def covariance_choice(
 
 def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str, Any]:
     """Cut the options that were given row by row down to the rows in use."""
-    if spec.scattered is not None:
+    if spec.dask_data is not None:
         return dict(options)
     options, selection = dict(options), spec.data.selection
     for option in ("x_weights", "outlier_density"):

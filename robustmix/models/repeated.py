@@ -6,21 +6,21 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from robustmix.estimators.clustered.gee import GEE_METHODS
-from robustmix.estimators.clustered.intercepts import INTERCEPT_METHODS, with_points
+from robustmix.data.model_data import MEAN, MIXING
+from robustmix.estimators.gee import GEE_METHODS
+from robustmix.estimators.glmm import INTERCEPT_METHODS, with_points
 from robustmix.families.registry import FAMILIES
-from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_arrays import read_arrays
-from robustmix.likelihoods import layouts
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.likelihoods import builders
 from robustmix.likelihoods.correlation import STRUCTURES, Autoregressive, Marginal
-from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import choose, refuse_rows, switch
 from robustmix.models.checks import require_groups
-from robustmix.models.zeros import WithZeros, ZeroInflated
-from robustmix.results.record import Record
+from robustmix.models.two_part import WithZeros, ZeroInflated
+from robustmix.numerics.threads import numerics
+from robustmix.results.fit_state import FitState
 from robustmix.results.repeated import GEEResults, MixedZeroInflatedResults
 from robustmix.results.specification import Part, Specification
-from robustmix.solvers.threads import numerics
 
 _FAMILIES = ("poisson", "negbin", "geometric", "binomial")
 
@@ -30,10 +30,10 @@ class _Repeated(WithZeros):
     _prefix = ZeroInflated._prefix
     _zero_meaning = ZeroInflated._zero_meaning
 
-    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
         choose("family", options["family"], _FAMILIES)
-        require_groups(self._kind, description)
-        super()._set_up(options, description, sample)
+        require_groups(self._kind, metadata)
+        super()._set_up(options, metadata, sample)
 
 
 class MixedZeroInflated(_Repeated):
@@ -74,7 +74,7 @@ class MixedZeroInflated(_Repeated):
         missing: str = "drop",
     ) -> None:
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        exogs = {MAIN: exog, MIXING: exog_infl}
+        exogs = {MEAN: exog, MIXING: exog_infl}
         data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=groups, **per_row)
         self._set_up(self._plain_options(family, random_zero), *data)
 
@@ -86,9 +86,9 @@ class MixedZeroInflated(_Repeated):
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
-        plain = super()._specify(options, description, sample)
+        plain = super()._specify(options, metadata, sample)
         names = ["group_sd", "inflate_group_sd"][: 1 + options["random_zero"]]
         meaning = "their standard deviation, on the scale of the linear predictor"
         limit = (
@@ -96,7 +96,7 @@ class MixedZeroInflated(_Repeated):
         )
         return replace(
             plain,
-            likelihood=layouts.with_random_intercepts(plain.likelihood, len(names)),
+            likelihood=builders.with_random_intercepts(plain.likelihood, len(names)),
             parts=(*plain.parts, Part("Random intercepts", meaning, names, limit=limit)),
             methods=INTERCEPT_METHODS,
         )
@@ -115,8 +115,8 @@ class MixedZeroInflated(_Repeated):
         vector = self._parameter_vector(params)
         return with_points(likelihood, quadrature_points).total(vector, self._spec.rows)
 
-    def _results(self, record: Record) -> MixedZeroInflatedResults:
-        return MixedZeroInflatedResults(self, record)
+    def _results(self, state: FitState) -> MixedZeroInflatedResults:
+        return MixedZeroInflatedResults(self, state)
 
 
 class ZeroInflatedGEE(_Repeated):
@@ -161,7 +161,7 @@ class ZeroInflatedGEE(_Repeated):
     ) -> None:
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         per_row |= {"groups": groups, "time": time}
-        exogs = {MAIN: exog, MIXING: exog_infl}
+        exogs = {MEAN: exog, MIXING: exog_infl}
         data = read_arrays(endog, exogs, subset=subset, missing=missing, **per_row)
         self._set_up(self._plain_options(family, link, zero_link, cov_struct), *data)
 
@@ -177,8 +177,8 @@ class ZeroInflatedGEE(_Repeated):
         options = WithZeros._plain_options(family, link, zero_link)
         return {**options, "cov_struct": choose("cov_struct", name, STRUCTURES)}
 
-    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
-        super()._set_up(options, description, sample)
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        super()._set_up(options, metadata, sample)
         rows = sample.rows
         if options["cov_struct"] != "ar1":
             return
@@ -192,22 +192,22 @@ class ZeroInflatedGEE(_Repeated):
                 series = Autoregressive(rows)
             tied = np.zeros(len(rows), dtype=bool)
             tied[series.later] = rows.time[series.later] == rows.time[series.earlier]
-            name, advice = description.options["time"] or "time", "Use cov_struct='exchangeable'."
+            name, advice = metadata.options["time"] or "time", "Use cov_struct='exchangeable'."
             refuse_rows(
                 tied, name, "repeats within a group", rows.time, sample.selection.index, advice
             )
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
-        plain = super()._specify(options, description, sample)
+        plain = super()._specify(options, metadata, sample)
         rows = plain.likelihood
-        marginal = Marginal(rows.predictors, rows.components, options["cov_struct"])
+        marginal = Marginal(rows.predictors, rows.components, structure=options["cov_struct"])
         return replace(plain, likelihood=marginal, methods=GEE_METHODS)
 
-    def _results(self, record: Record) -> GEEResults:
-        return GEEResults(self, record)
+    def _results(self, state: FitState) -> GEEResults:
+        return GEEResults(self, state)
 
     def loglike(self, params: Any) -> NoReturn:
         """Refuse: estimating equations have no likelihood."""

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.estimators.contamination import INLIER_PROB, LEAST_KEPT
-from robustmix.estimators.foreign import ForeignFit, fit_foreign
+from robustmix.estimators.generic import GenericFit, fit_generic
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
 from robustmix.inference.covariance import FLAT_DEVIATION, Covariance, inverse_apart_from
@@ -104,7 +104,7 @@ def robustify(
     settings["outlier_density"] = (
         np.asarray(outlier_density) if np.ndim(outlier_density) else outlier_density
     )
-    fit = fit_foreign(
+    fit = fit_generic(
         log_density,
         y,
         start,
@@ -153,21 +153,21 @@ def _own_fit(model: Any, y: Array | None) -> Array:
 
 
 def _results(
-    model: Any, observed: Array, fit: ForeignFit, inlier_prob: float, wanted: bool
+    model: Any, observed: Array, fit: GenericFit, inlier_prob: float, wanted: bool
 ) -> RobustifiedResults:
     n, size = fit.functions.shape
     names = list(model.exog_names or [])[:size]
     names += [f"par{j}" for j in range(size - len(names))]
     # At a boundary, or for a lone row, the rows' functions vanish in some direction.
     spreads, directions = np.linalg.eigh(fit.functions.T @ fit.functions)
-    strengths = np.abs(np.einsum("ji,jk,ki->i", directions, fit.curvature, directions))
+    strengths = np.abs(np.einsum("ji,jk,ki->i", directions, fit.information, directions))
     flat = directions[:, spreads < 1e-3 * strengths + 1e-7]
-    moves = fit.functions @ (fit.basis @ inverse_apart_from(fit.curvature, flat)).T
+    moves = fit.functions @ (fit.basis @ inverse_apart_from(fit.information, flat)).T
     root = np.asarray(np.linalg.qr(moves, mode="r")).T * np.sqrt(n / max(n - size, 1))
     covariance = Covariance(root, fit.basis @ flat * FLAT_DEVIATION)
 
     unbounded = np.array(names)[covariance.unbounded(np.eye(size))]
-    complaints = {
+    warnings = {
         "The fit did not converge, so its numbers are not to be trusted. Try start_params.": (
             not fit.converged,
             ConvergenceWarning,
@@ -181,7 +181,7 @@ def _results(
             MisfitWarning,
         ),
     }
-    for message, (applies, category) in complaints.items():
+    for message, (applies, category) in warnings.items():
         if applies:
             warn(message, category)
     correction = "made" if fit.corrected else "not asked for"
@@ -203,7 +203,7 @@ def _results(
         ("Covariance", "HC1 (sandwich with a degrees-of-freedom correction)"),
         ("Converged", "yes" if fit.converged else "NO"),
     ]
-    said = [message for message, (applies, _) in complaints.items() if applies]
+    said = [message for message, (applies, _) in warnings.items() if applies]
     index = getattr(model.data, "row_labels", None)
     return RobustifiedResults(
         names,

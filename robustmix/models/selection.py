@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.estimators.methods import METHODS
-from robustmix.estimators.search.roots import NoSoundFit
+from robustmix.estimators.multistart.search import DegenerateFitError
+from robustmix.estimators.registry import METHODS
 from robustmix.estimators.trimmed import kept_shares
 from robustmix.exceptions import BoundaryWarning
 from robustmix.inference.membership import classification_cost, proportions
@@ -53,7 +53,8 @@ def select_components(
     -------
     DataFrame
         A row for each k: the number of parameters, the log-likelihood and the criteria (lower is
-        better), the smallest mixing proportion, which is ``best``, and any ``flaw`` of the fit.
+        better), the smallest mixing proportion, which is ``best``, and any ``flaw`` of the
+        fit.
 
     Examples
     --------
@@ -124,7 +125,7 @@ def _assess(model: Mixture, method: str, trim: float, options: dict[str, Any]) -
     size = likelihood.size
     try:
         estimate = model._estimate(method, **options)
-    except NoSoundFit:
+    except DegenerateFitError:
         return {"n_params": size, "flaw": "collapsed"}
     params = estimate.problem.reported(estimate.solution.params)
     densities, weights = likelihood.log_densities(params, rows), rows.weights
@@ -142,6 +143,8 @@ def _assess(model: Mixture, method: str, trim: float, options: dict[str, Any]) -
             "trimmed_bic": size * np.log(weights.sum()) - 2 * loglike,
         }
     converged = estimate.solution.converged
-    flaw = "not converged" if not converged else estimate.roots[0].flaw if estimate.roots else ""
+    degeneracy = (
+        "not converged" if not converged else estimate.roots[0].degeneracy if estimate.roots else ""
+    )
     smallest = proportions(likelihood, params, rows)[0][: model.k].min()
-    return {**row, "smallest_share": smallest, "converged": converged, "flaw": flaw}
+    return {**row, "smallest_share": smallest, "converged": converged, "flaw": degeneracy}

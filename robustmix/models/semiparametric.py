@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.semiparametric.backfit import BACKFIT_METHODS, at_heights
 from robustmix.estimators.semiparametric.smoother import KERNELS
 from robustmix.families.registry import FAMILIES, resolve_family
-from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_arrays import read_arrays
-from robustmix.formula.terms import Parsed, Side
-from robustmix.likelihoods import layouts
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.parser import Parsed, Side
+from robustmix.likelihoods import builders
 from robustmix.likelihoods.interpolant import Interpolant, grid_for
-from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import choose, listing
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
-from robustmix.results.record import Record
+from robustmix.results.fit_state import FitState
 from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.results.specification import Specification
 
@@ -72,7 +72,7 @@ class SemiparametricZeroInflated(RegressionModel):
     ) -> None:
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         data = read_arrays(
-            endog, {MAIN: exog, MIXING: exog_infl}, subset=subset, missing=missing, **per_row
+            endog, {MEAN: exog, MIXING: exog_infl}, subset=subset, missing=missing, **per_row
         )
         self._set_up(self._plain_options(family, link, kernel), *data)
 
@@ -91,39 +91,39 @@ class SemiparametricZeroInflated(RegressionModel):
             raise ValueError(_ONE_COVARIATE)
         formula = f"{parsed.response_name} ~ {parsed.side_texts[0]} | "
         formula += ":".join(factor.name for factor in zero.terms[0])
-        return {MAIN: parsed.sides[0], MIXING: Side(zero.terms, intercept=False)}, formula
+        return {MEAN: parsed.sides[0], MIXING: Side(zero.terms, intercept=False)}, formula
 
-    def _set_up(self, options: Mapping[str, Any], description: Description, sample: Sample) -> None:
-        names, w = description.names[MIXING], sample.rows.designs[MIXING]
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        names, w = metadata.names[MIXING], sample.rows.designs[MIXING]
         if len(names) != 1:
             raise ValueError(f"The zero part has the columns {listing(names)}. {_ONE_COVARIATE}")
         if np.ptp(w) == 0:
             raise ValueError(f"{names[0]!r} is constant, so there is no curve. Use zeroinfl().")
-        super()._set_up({**options, "grid": grid_for(w[:, 0])}, description, sample)
+        super()._set_up({**options, "grid": grid_for(w[:, 0])}, metadata, sample)
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
-        family, link, names = FAMILIES[options["family"]], options["link"], description.names[MAIN]
+        family, link, names = FAMILIES[options["family"]], options["link"], metadata.names[MEAN]
         curve = Interpolant(options["grid"], options["kernel"])
         return Specification(
             f"Semiparametric zero-inflated {family.title} regression",
             options,
-            layouts.with_smooth_zeros(family, link, len(names), curve),
+            builders.with_smooth_zeros(family, link, len(names), curve),
             (mean_part(family, link, names), *dispersion_parts(family)),
-            description,
+            metadata,
             sample,
             methods=BACKFIT_METHODS,
         )
 
-    def _results(self, record: Record) -> SemiparametricResults:
-        return SemiparametricResults(self._with_options(heights=record.latent), record)
+    def _results(self, state: FitState) -> SemiparametricResults:
+        return SemiparametricResults(self._with_options(heights=state.nuisance), state)
 
     @cached_property
-    def _latent(self) -> Array:  # type: ignore[override]
+    def _nuisance(self) -> Array:  # type: ignore[override]
         heights = self._spec.options.get("heights")
-        return self.fit()._record.latent if heights is None else heights
+        return self.fit()._state.nuisance if heights is None else heights
 
     def _scores(self) -> Equations:
-        return at_heights(self._spec.likelihood, self._spec.rows, self._latent)
+        return at_heights(self._spec.likelihood, self._spec.rows, self._nuisance)

@@ -7,20 +7,20 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
+from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.bayes.posterior import BAYES
+from robustmix.formula.adjacency import read_neighbours
 from robustmix.formula.columns import categorise, is_missing, plain
-from robustmix.formula.data import Description, Sample
 from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.from_formula import read_formula
-from robustmix.formula.neighbours import read_neighbours
+from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.scope import capture
-from robustmix.likelihoods.areas import Spatial
-from robustmix.likelihoods.rows import MAIN, MIXING
+from robustmix.likelihoods.car import Spatial
 from robustmix.messages import choose
 from robustmix.models.base import refuse_unknown
-from robustmix.models.zeros import WithZeros, ZeroInflated
+from robustmix.models.two_part import WithZeros, ZeroInflated
 from robustmix.results.bayes import SpatialResults
-from robustmix.results.record import Record
+from robustmix.results.fit_state import FitState
 from robustmix.results.specification import Part, Specification
 
 _MOST_AREAS = 5000  # their eigenvectors are a dense matrix
@@ -66,7 +66,7 @@ class SpatialZeroInflated(WithZeros):
         missing: str = "drop",
     ) -> None:
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        exogs = {MAIN: exog, MIXING: exog_infl}
+        exogs = {MEAN: exog, MIXING: exog_infl}
         data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=area, **per_row)
         self._on_map(self._plain_options(family, None, zero_link), *data, area, neighbours)
 
@@ -103,8 +103,8 @@ class SpatialZeroInflated(WithZeros):
     def _on_map(
         self,
         options: Mapping[str, Any],
-        description: Description,
-        sample: Sample,
+        metadata: Metadata,
+        sample: ModelFrame,
         area: Any,
         neighbours: Any,
     ) -> None:
@@ -113,26 +113,26 @@ class SpatialZeroInflated(WithZeros):
         choose("link", options["link"], ("log",))
         column = sample.selection.source.per_row("area", area)
         areas = categorise(plain(column[~is_missing(column)]))[1]
-        name = description.options["groups"] or "area"
+        name = metadata.options["groups"] or "area"
         if len(areas) > _MOST_AREAS:
             raise ValueError(f"{name!r} has {len(areas):,} areas; the limit is {_MOST_AREAS:,}.")
         number = {label: position for position, label in enumerate(areas)}
-        groups = np.array([number[label] for label in description.groups or ()])[sample.rows.groups]
+        groups = np.array([number[label] for label in metadata.groups or ()])[sample.rows.groups]
         self._set_up(
             {**options, "pairs": read_neighbours(neighbours, areas, name)},
-            replace(description, groups=areas),
+            replace(metadata, groups=areas),
             replace(sample, rows=replace(sample.rows, groups=groups)),
         )
 
     @classmethod
     def _specify(
-        cls, options: Mapping[str, Any], description: Description, sample: Sample | None
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
-        spec = super()._specify(options, description, sample)
+        spec = super()._specify(options, metadata, sample)
         meaning = "area_sd is their scale, and rho how far each follows its neighbours' mean"
         return replace(
             spec,
-            likelihood=Spatial.of(spec.likelihood, len(description.groups or ()), options["pairs"]),
+            likelihood=Spatial.of(spec.likelihood, len(metadata.groups or ()), options["pairs"]),
             parts=(*spec.parts, Part("Area effects", meaning, ["area_sd", "rho"])),
             methods={"bayes": BAYES},
         )
@@ -142,8 +142,8 @@ class SpatialZeroInflated(WithZeros):
         result: Any = super().fit(method, **options)
         return result
 
-    def _results(self, record: Record) -> SpatialResults:
-        return SpatialResults(self, record)
+    def _results(self, state: FitState) -> SpatialResults:
+        return SpatialResults(self, state)
 
     def loglike(self, params: Any, *args: Any, **options: Any) -> NoReturn:
         """Refuse: the areas' effects cannot be integrated out."""

@@ -14,8 +14,8 @@ from robustmix.inference.bootstrap import single_copies
 from robustmix.inference.prediction import QUANTITIES, Quantity
 from robustmix.messages import whole_number
 from robustmix.results import predictions, summary
+from robustmix.results.dask import lazy_on_dask
 from robustmix.results.known_groups import group_index, in_known_groups
-from robustmix.results.lazy import lazy_on_dask
 from robustmix.results.posterior_prediction import PosteriorPrediction, credible
 from robustmix.results.results import Results
 from robustmix.results.tables import Report, Section, number
@@ -42,21 +42,19 @@ class BayesResults(Results):
     @property
     def draws(self) -> pd.DataFrame:
         """The parameters' draws, indexed by chain and draw."""
-        draws, names = self._record.details["draws"], self._spec.names
+        draws, names = self._state.details["draws"], self._spec.names
         index = pd.MultiIndex.from_product(map(range, draws.shape[:2]), names=["chain", "draw"])
         return pd.DataFrame(np.concatenate(draws)[:, : len(names)], index, names)
 
     @property
     def r_hat(self) -> Any:
         """Rank-normalised split R-hat, which is near 1 if the chains agree."""
-        return self._spec.by_parameter(
-            self._record.details["r_hat"][: len(self._spec.names)].copy()
-        )
+        return self._spec.by_parameter(self._state.details["r_hat"][: len(self._spec.names)].copy())
 
     @property
     def ess(self) -> Any:
         """The number of independent draws that the chains are worth."""
-        return self._spec.by_parameter(self._record.details["ess"][: len(self._spec.names)].copy())
+        return self._spec.by_parameter(self._state.details["ess"][: len(self._spec.names)].copy())
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
         table = super()._table(alpha)
@@ -68,7 +66,7 @@ class BayesResults(Results):
         spec, table, details = (
             self._spec,
             self._table(alpha).iloc[:, [0, 1, 4, 5]],
-            self._record.details,
+            self._state.details,
         )
         rows = [
             [name, *map(number, values), f"{r_hat:.3f}", f"{ess:.0f}"]
@@ -81,9 +79,9 @@ class BayesResults(Results):
             for part, positions in spec.located_parts()
         ]
         header = ["", "mean", "sd", *table.columns[2:], "R-hat", "ESS"]
-        facts = list(summary.facts(spec, self._record))
+        facts = list(summary.facts(spec, self._state))
         return summary.Summary(
-            Report(title or spec.title, facts, header, sections, self._record.warnings)
+            Report(title or spec.title, facts, header, sections, self._state.warnings)
         )
 
     def _rows(self, exog: Any, quantity: Quantity | None, **inputs: Any) -> NewRows:
@@ -93,7 +91,7 @@ class BayesResults(Results):
     @np.errstate(all="ignore")
     def predict(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
         """Return the posterior mean of what `Results.predict` gives."""
-        y_values, draws = inputs.pop("y_values", None), self._record.draws(_PREDICTION_DRAWS)
+        y_values, draws = inputs.pop("y_values", None), self._state.draws(_PREDICTION_DRAWS)
         new = self._rows(exog, QUANTITIES.get("prob-zero" if which == "prob" else which), **inputs)
         first = predictions.predict(self._spec, draws[0], new, which, y_values)
         bare = replace(new, labelled=False)
@@ -104,10 +102,10 @@ class BayesResults(Results):
         self, exog: Any = None, which: str = "mean", **inputs: Any
     ) -> PosteriorPrediction:
         """Predict with credible intervals, and posterior predictive ones for a new response."""
-        quantity, record = predictions.quantity_called(which), self._record
+        quantity, state = predictions.quantity_called(which), self._state
         new = self._rows(exog, quantity, **inputs)
         return PosteriorPrediction(
-            self._spec, record.draws(_PREDICTION_DRAWS), record.joint, new, quantity
+            self._spec, state.draws(_PREDICTION_DRAWS), state.joint, new, quantity
         )
 
     @np.errstate(all="ignore")
@@ -115,7 +113,7 @@ class BayesResults(Results):
         """Draw from the posterior predictive distribution: each sample has its own parameters."""
         rng, spec = np.random.default_rng(seed), self._spec
         chosen = rng.choice(
-            np.concatenate(self._record.details["draws"]), whole_number("nsim", nsim, 1)
+            np.concatenate(self._state.details["draws"]), whole_number("nsim", nsim, 1)
         )
         draws = [prediction.simulate(spec.likelihood, params, spec.rows, rng) for params in chosen]
         return spec.by_row(np.column_stack(draws))
@@ -136,13 +134,13 @@ class BayesResults(Results):
         except ImportError as error:
             raise ImportError("This needs ArviZ: pip install 'robustmix[bayes]'.") from error
 
-        spec, details = self._spec, self._record.details
-        draws, (response,) = details["draws"], _arviz_names([spec.description.response])
+        spec, details = self._spec, self._state.details
+        draws, (response,) = details["draws"], _arviz_names([spec.metadata.response])
         groups: Any = {
             "posterior": {name: draws[..., j] for j, name in enumerate(_arviz_names(spec.names))},
             "sample_stats": {key: details[key] for key in ("diverging", "energy", "loglike")},
         }
-        if spec.description.groups is not None:
+        if spec.metadata.groups is not None:
             groups["posterior"]["area_effect"] = draws[..., len(spec.names) :]
         if log_likelihood:
             rows = spec.rows[single_copies(spec.rows)]
@@ -155,7 +153,7 @@ class BayesResults(Results):
                 "observed_data": {response: rows.y},
             }
         labels: Any = {
-            "coords": {"area": spec.description.groups or []},
+            "coords": {"area": spec.metadata.groups or []},
             "dims": {"area_effect": ["area"], response: ["row"]},
         }
         if arviz.__version__.startswith("0."):
@@ -183,7 +181,7 @@ class SpatialResults(BayesResults):
 
     def area_effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return each area's effect on the log mean: its mean, sd and credible interval."""
-        draws = np.concatenate(self._record.details["draws"])[:, len(self._spec.names) :]
+        draws = np.concatenate(self._state.details["draws"])[:, len(self._spec.names) :]
         table = np.column_stack([draws.mean(axis=0), draws.std(axis=0), credible(draws, alpha)])
         return pd.DataFrame(table, group_index(self._spec), ["mean", "sd", "ci_lower", "ci_upper"])
 

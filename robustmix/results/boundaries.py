@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.messages import listing
 from robustmix.results import robust_report
-from robustmix.results.levels import Tally
+from robustmix.results.levels import RejectionCounts
 from robustmix.results.specification import Specification
 
 
@@ -19,7 +19,7 @@ def boundary_message(
     params: Array,
     uncertainty: Covariance,
     details: Mapping[str, Any],
-    counts: Tally | None,
+    counts: RejectionCounts | None,
 ) -> str:
     """Name what ran off and why. ``counts`` are those of a robust fit's rejected rows."""
     erased = counts and any(level.loses_all for level in (counts.everything, *counts.levels))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.exceptions import MisfitWarning
 from robustmix.formula.columns import categorise, is_number
-from robustmix.formula.data import Recipe, Sample
 from robustmix.formula.factors import Columns, Factor
+from robustmix.formula.model_frame import DesignInfo, ModelFrame
 from robustmix.inference.margins import Change, typical
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
 from robustmix.messages import warn
 from robustmix.results.specification import Specification
 
@@ -27,20 +27,20 @@ _MOST_LEVELS = 50  # of a column that no term makes a factor of
 class Variables:
     """A formula's data, with its numeric columns at their mean or median if ``at`` says so."""
 
-    recipe: Recipe
-    sample: Sample
+    design_info: DesignInfo
+    sample: ModelFrame
     options: Mapping[str, str | None]
     at: str
 
     @cached_property
     def observed(self) -> dict[str, Array]:
-        return self.recipe.evaluate(self.sample.columns, self.sample.selection.index)
+        return self.design_info.evaluate(self.sample.columns, self.sample.selection.index)
 
     @cached_property
     def contrasts(self) -> dict[str, Array | None]:
         """Each of the terms' factors, in order, with its contrasts unless it is numeric."""
         found: dict[str, Array | None] = {}
-        for coding in self.recipe.codings.values():
+        for coding in self.design_info.codings.values():
             for name, contrast in (entry for product in coding.products for entry in product):
                 found.setdefault(name, contrast)
         return found
@@ -50,7 +50,7 @@ class Variables:
         """For each column that some term makes a factor of, level by level, the first such term."""
         found: dict[str, str] = {}
         for name in self.contrasts:
-            factor = self.recipe.factors[name]
+            factor = self.design_info.factors[name]
             if factor.levels is not None and len(set(factor.expression.columns)) == 1:
                 column = factor.expression.columns[0]
                 if self.sample.columns[column].nunique() == len(factor.levels):
@@ -60,7 +60,7 @@ class Variables:
     @cached_property
     def columns(self) -> Columns:
         weights, columns = self.sample.rows.weights, dict(self.sample.columns)
-        for name in self.recipe.columns() if self.at != "overall" else ():
+        for name in self.design_info.columns() if self.at != "overall" else ():
             if self.is_numeric(name):
                 value = typical(columns[name].to_numpy(dtype=float), weights, self.at)
                 columns[name] = pd.Series(np.repeat(value, len(weights)))
@@ -70,14 +70,14 @@ class Variables:
     def values(self) -> dict[str, Array]:
         if self.at == "overall":
             return self.observed
-        return self.recipe.evaluate(self.columns, self.sample.selection.index)
+        return self.design_info.evaluate(self.columns, self.sample.selection.index)
 
     @cached_property
     def given_offset(self) -> Array:
         """What ``offset=`` and ``exposure=`` add to the mean's predictor."""
         rows = self.sample.rows
-        in_formula = self.recipe.rows(self.observed, len(rows)).offsets.get(MAIN, 0.0)
-        return rows.offsets.get(MAIN, np.zeros(len(rows))) - in_formula
+        in_formula = self.design_info.rows(self.observed, len(rows)).offsets.get(MEAN, 0.0)
+        return rows.offsets.get(MEAN, np.zeros(len(rows))) - in_formula
 
     def is_numeric(self, column: str) -> bool:
         """Say whether a column is a number, and not a factor that is spelt as several dummies."""
@@ -87,9 +87,9 @@ class Variables:
         return is_number(values) and not is_factor
 
     def using(self, column: str) -> dict[str, Factor]:
-        return {n: f for n, f in self.recipe.factors.items() if column in f.expression.columns}
+        return {n: f for n, f in self.design_info.factors.items() if column in f.expression.columns}
 
-    def with_column(self, column: str, values: Any, *, steps: bool = True) -> Rows:
+    def with_column(self, column: str, values: Any, *, steps: bool = True) -> ModelData:
         """Return the rows with a column replaced. Without ``steps``, factors made of it stay."""
         columns, index = {**self.columns, column: pd.Series(values)}, self.sample.selection.index
         using = self.using(column).items()
@@ -97,17 +97,17 @@ class Variables:
             {n: f(columns, index) for n, f in using if steps or f.levels is None}, columns
         )
 
-    def rows(self, changed: Mapping[str, Array], columns: Columns | None = None) -> Rows:
+    def rows(self, changed: Mapping[str, Array], columns: Columns | None = None) -> ModelData:
         """Return the rows with some of the terms' factors changed."""
         rows, offset = self.sample.rows, self.given_offset
-        new = self.recipe.rows({**self.values, **changed}, len(rows))
+        new = self.design_info.rows({**self.values, **changed}, len(rows))
         for option, scale in (("offset", np.positive), ("exposure", np.log)):
-            if (name := self.options.get(option)) in self.recipe.columns():
+            if (name := self.options.get(option)) in self.design_info.columns():
                 now, before = (own[name] for own in (columns or self.columns, self.sample.columns))
                 offset = offset + scale(now.to_numpy(float)) - scale(before.to_numpy(float))
         if self.at == "mean" and "exposure" in self.options and "offset" not in self.options:
             offset = np.log(typical(np.exp(offset), rows.weights, "mean")) + np.zeros(len(rows))
-        offsets = {**new.offsets, MAIN: new.offsets.get(MAIN, 0.0) + offset}
+        offsets = {**new.offsets, MEAN: new.offsets.get(MEAN, 0.0) + offset}
         return replace(rows, designs=new.designs, offsets=offsets)
 
 
@@ -115,7 +115,7 @@ def variable_changes(variables: Variables, dummy: bool) -> Iterator[Change]:
     """Change each column of the data once, in every term that it enters."""
     seen: set[str] = set()
     for name, contrast in variables.contrasts.items():
-        factor = variables.recipe.factors[name]
+        factor = variables.design_info.factors[name]
         columns = list(dict.fromkeys(factor.expression.columns))
         # A step in a number, or in columns that nothing else uses, is an effect of its own.
         is_step = contrast is not None and all(
@@ -142,7 +142,7 @@ def _reference(contrast: Array | None) -> int:
 def _steps(variables: Variables, name: str) -> Iterator[Change]:
     count, reference = len(variables.sample.rows), _reference(variables.contrasts[name])
     before = variables.rows({name: np.full(count, reference)})
-    for code, level in enumerate(variables.recipe.factors[name].levels or ()):
+    for code, level in enumerate(variables.design_info.factors[name].levels or ()):
         if code != reference:
             after = variables.rows({name: np.full(count, code)})
             yield Change(f"{name}[T.{level}]", before, after, np.ones(count), None)
@@ -155,13 +155,13 @@ def _jumps(variables: Variables, column: str) -> Iterator[Change]:
     if name is None:
         codes, levels = categorise(values)
     else:
-        codes, levels = variables.observed[name], variables.recipe.factors[name].levels or []
+        codes, levels = variables.observed[name], variables.design_info.factors[name].levels or []
     if name is None and len(levels) > _MOST_LEVELS:
         unchanged = variables.rows({})
         yield _undefined(Change(column, unchanged, unchanged, ones, None), "is not a number")
         return
 
-    def at_level(code: int) -> Rows:
+    def at_level(code: int) -> ModelData:
         example = np.full(len(values), np.argmax(codes == code))
         return variables.with_column(column, values.array.take(example))
 
@@ -227,7 +227,7 @@ def column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
     rows = spec.data.rows
     seen: list[Array] = []
 
-    def at_value(old: Array, new: Array) -> Rows:
+    def at_value(old: Array, new: Array) -> ModelData:
         designs = {
             part: np.where((design == old[:, None]).all(axis=0), new[:, None], design)
             for part, design in rows.designs.items()
@@ -236,7 +236,7 @@ def column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
 
     for part in spec.parts:
         names = part.labels if spec.components and part.design != MIXING else part.names
-        for name, column in zip(names, rows.design(part.design).T, strict=False):
+        for name, column in zip(names, rows.matrix(part.design).T, strict=False):
             if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in seen):
                 seen.append(column)
                 low, high, values = _ends(column, column, dummy)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.diagnostics import influence, residuals
 from robustmix.exceptions import ConvergenceWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
 from robustmix.messages import number_between, plural, warn, whole_number
 from robustmix.results import predictions
-from robustmix.results.record import Record
+from robustmix.results.fit_state import FitState
 from robustmix.results.refits import fitted, require_plain
 from robustmix.results.specification import Specification
 
@@ -25,7 +25,7 @@ class Diagnosis:
     """A part of `Results`."""
 
     model: Any
-    _record: Record
+    _state: FitState
 
     @property
     def _spec(self) -> Specification:
@@ -50,7 +50,7 @@ class Diagnosis:
         >>> result.influence({"ment": 5, "art": [10, 20]})["Intercept"].round().tolist()
         [10.0, 24.0]
         """
-        fit = fitted(self._spec, self._record)
+        fit = fitted(self._spec, self._state)
         if new is None:
             return self._spec.by_row(influence.influence(fit, None), self._spec.names)
         rows = self._new_rows(new, inputs)
@@ -68,7 +68,7 @@ class Diagnosis:
         [21.0]
         """
         rows, alpha = self._new_rows(new, inputs), number_between("alpha", alpha, 0, 0.5)
-        values = influence.alpha_influence(fitted(self._spec, self._record), rows.rows, alpha)
+        values = influence.alpha_influence(fitted(self._spec, self._state), rows.rows, alpha)
         failed = np.isnan(values[:, 0]).sum()
         if failed:
             warn(f"{plural(failed, 'refit')} did not converge, and gave NaN.", ConvergenceWarning)
@@ -96,21 +96,21 @@ class Diagnosis:
         [0.95, 0.95, 0.54]
         """
         require_plain(self._spec, "efficiency()")
-        if self._record.method == "trimmed" or self._spec.data.rows.groups is not None:
+        if self._state.method == "trimmed" or self._spec.data.rows.groups is not None:
             raise ValueError(
                 "An efficiency needs a consistent method and independent rows, so there is none "
                 "for 'trimmed' or with groups. Compare standard errors, or use bootstrap()."
             )
-        fit = fitted(self._spec, self._record)
+        fit = fitted(self._spec, self._state)
         if params is not None:
             fit = replace(fit, params=self.model._parameter_vector(params), at_boundary=False)
         values = influence.efficiency(fit)
-        errors = self._record.covariance.deviations(np.eye(len(values)))
+        errors = self._state.covariance.deviations(np.eye(len(values)))
         return self._spec.by_parameter(np.where((errors > 0) & (errors < np.inf), values, np.nan))
 
     @property
-    def _at_estimates(self) -> tuple[Likelihood, Array, Rows]:
-        return self._spec.likelihood, self._record.everything, self._spec.data.rows
+    def _at_estimates(self) -> tuple[Likelihood, Array, ModelData]:
+        return self._spec.likelihood, self._state.all_params, self._spec.data.rows
 
     @np.errstate(all="ignore")
     def resid_quantile(self, seed: Any = 0) -> Any:
@@ -147,7 +147,7 @@ class Diagnosis:
                 pd.IntervalIndex.from_breaks(table.edges),
             )
         ratios = observed / np.maximum(expected, 1e-290)
-        return pd.Series(ratios - 1, index.rename(self._spec.description.response), name="lindsay")
+        return pd.Series(ratios - 1, index.rename(self._spec.metadata.response), name="lindsay")
 
     @np.errstate(all="ignore")
     def resid_chisquare(self, bins: Any = None) -> pd.Series:
@@ -165,7 +165,7 @@ class Diagnosis:
         Interval(0.0, 1.0, closed='right')
         """
         table = self._frequencies(bins)
-        index = pd.IntervalIndex.from_breaks(table.edges, name=self._spec.description.response)
+        index = pd.IntervalIndex.from_breaks(table.edges, name=self._spec.metadata.response)
         return pd.Series(table.chi_square, index, name="chisquare")
 
     def _frequencies(self, bins: Any) -> residuals.Frequencies:

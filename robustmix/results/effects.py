@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.margins import around, at_typical_row, average_effect
 from robustmix.messages import choose
 from robustmix.results.changes import STEP, Variables, column_changes, variable_changes
+from robustmix.results.fit_state import FitState
 from robustmix.results.predictions import quantity_called
-from robustmix.results.record import Record
 from robustmix.results.specification import Specification
 from robustmix.results.summary import Summary, estimate_table, section
 from robustmix.results.tables import Report
@@ -62,7 +62,7 @@ class MarginalEffects:
 
 def marginal_effects(
     spec: Specification,
-    record: Record,
+    state: FitState,
     *,
     at: str,
     method: str,
@@ -70,19 +70,19 @@ def marginal_effects(
     which: str,
 ) -> MarginalEffects:
     at, method = choose("at", at, ("overall", "mean", "median")), choose("method", method, _LABELS)
-    quantity, recipe = quantity_called(which), spec.description.recipe
-    draws, covariance = record.draws(200), record.joint
-    if record.trust is not None:
-        spec = replace(spec, sample=spec.data.only(record.trust > 0))
+    quantity, design_info = quantity_called(which), spec.metadata.design_info
+    draws, covariance = state.draws(200), state.joint
+    if state.leverage_weights is not None:
+        spec = replace(spec, sample=spec.data.only(state.leverage_weights > 0))
     base, changes = spec.data.rows, column_changes(spec, dummy)
-    if recipe is not None:
-        variables = Variables(recipe, spec.data, spec.description.options, at)
+    if design_info is not None:
+        variables = Variables(design_info, spec.data, spec.metadata.options, at)
         base, changes = variables.rows({}), variable_changes(variables, dummy)
     names, outcomes = [], []
     for change in changes:
         rows, jump = base, change.values is None
         if at != "overall":
-            rows, change = at_typical_row(rows, change, at, alike=recipe is not None)
+            rows, change = at_typical_row(rows, change, at, alike=design_info is not None)
         if not (jump and dummy):
             change = around(rows, change, STEP if jump else 1.0)
         names.append(change.name)

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference import prediction
 from robustmix.messages import number_between, whole_number
 from robustmix.results import effects, predictions
+from robustmix.results.dask import by_partition, lazy_on_dask
 from robustmix.results.diagnosis import Diagnosis
-from robustmix.results.lazy import by_partition, lazy_on_dask
 
 
 class FittedValues(Diagnosis):
@@ -45,7 +45,7 @@ class FittedValues(Diagnosis):
         [0.46, 0.12]
         """
         with np.errstate(all="ignore"):
-            return predictions.predict(self._spec, self._record.everything, exog, which, **inputs)
+            return predictions.predict(self._spec, self._state.all_params, exog, which, **inputs)
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", **inputs: Any
@@ -67,7 +67,7 @@ class FittedValues(Diagnosis):
         quantity = predictions.quantity_called(which)
         new = predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
         return predictions.Prediction(
-            self._spec, self._record.everything, self._record.joint, new, quantity
+            self._spec, self._state.all_params, self._state.joint, new, quantity
         )
 
     @np.errstate(all="ignore")
@@ -96,7 +96,7 @@ class FittedValues(Diagnosis):
         {'ment': 0.065}
         """
         return effects.marginal_effects(
-            self._spec, self._record, at=at, method=method, dummy=dummy, which=which
+            self._spec, self._state, at=at, method=method, dummy=dummy, which=which
         )
 
     @np.errstate(all="ignore")
@@ -112,7 +112,7 @@ class FittedValues(Diagnosis):
         """
         rng, spec = np.random.default_rng(seed), self._spec
         draws = [
-            prediction.simulate(spec.likelihood, self._record.everything, spec.data.rows, rng)
+            prediction.simulate(spec.likelihood, self._state.all_params, spec.data.rows, rng)
             for _ in range(whole_number("nsim", nsim, 1))
         ]
         return spec.by_row(np.column_stack(draws))
@@ -144,9 +144,9 @@ class FittedValues(Diagnosis):
     @lazy_on_dask
     def weights(self) -> Any:
         """How far the fit believed each row, from 0 to 1. Maximum likelihood believes them all."""
-        weights = self._record.weights
+        weights = self._state.weights
         return self._spec.by_row(
-            np.ones(self._spec.description.nobs) if weights is None else weights.copy()
+            np.ones(self._spec.metadata.nobs) if weights is None else weights.copy()
         )
 
     def outliers(self, threshold: float = OUTLIER_WEIGHT) -> pd.DataFrame:
@@ -170,19 +170,19 @@ class FittedValues(Diagnosis):
         7     0.0      99.0     1.5  response
         """
         threshold = number_between("threshold", threshold, -np.inf, np.inf)
-        if self._spec.scattered is None:
-            table = self._distrusted(threshold)
+        if self._spec.dask_data is None:
+            table = self._outliers(threshold)
         else:
-            table = by_partition(self, lambda local: local._distrusted(threshold)).compute()
+            table = by_partition(self, lambda local: local._outliers(threshold)).compute()
         order = np.lexsort((-table["distance"], table["weight"]))
         return table.drop(columns="distance").iloc[order]
 
-    def _distrusted(self, threshold: float) -> pd.DataFrame:
-        weights, trust = np.asarray(self.weights), self._record.trust
+    def _outliers(self, threshold: float) -> pd.DataFrame:
+        weights, leverage_weights = np.asarray(self.weights), self._state.leverage_weights
         leverage = (
-            np.zeros(self._spec.description.nobs, dtype=bool)
-            if trust is None
-            else (trust**2 <= weights) & (trust < 1)
+            np.zeros(self._spec.metadata.nobs, dtype=bool)
+            if leverage_weights is None
+            else (leverage_weights**2 <= weights) & (leverage_weights < 1)
         )
         table = pd.DataFrame(
             {

@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 
 from robustmix.results import model_checks, refits
-from robustmix.results.outcomes import Bootstrap, Verdict
-from robustmix.results.record import Record
-from robustmix.results.refits import Fit, Plan
+from robustmix.results.fit_state import FitState
+from robustmix.results.outcomes import Bootstrap, HypothesisTest
+from robustmix.results.refits import BootstrapOptions, Fit
 
 
 class FurtherInference:
     """A part of `Results`. Tests return ``(statistic, pvalue, df)``, and print as a sentence."""
 
     model: Any
-    _record: Record
+    _state: FitState
 
     @property
     def _fit(self) -> Fit:
-        return self.model._spec, self._record
+        return self.model._spec, self._state
 
     @np.errstate(all="ignore")
     def bootstrap(
@@ -58,7 +58,7 @@ class FurtherInference:
         >>> result.bootstrap(20).params.shape
         (20, 4)
         """
-        return refits.run_bootstrap(self._fit, kind, Plan(reps, seed, n_jobs, progress))
+        return refits.run_bootstrap(self._fit, kind, BootstrapOptions(reps, seed, n_jobs, progress))
 
     @np.errstate(all="ignore")
     def compare_lr_test(
@@ -69,7 +69,7 @@ class FurtherInference:
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Verdict:
+    ) -> HypothesisTest:
         """Test a nested maximum-likelihood fit against this one.
 
         One parameter on its boundary, such as alpha or a constant inflation, gives an equal mixture
@@ -90,7 +90,7 @@ class FurtherInference:
         1
         """
         return refits.likelihood_ratio_test(
-            self._fit, fit_of(restricted), Plan(reps, seed, n_jobs, progress)
+            self._fit, fit_of(restricted), BootstrapOptions(reps, seed, n_jobs, progress)
         )
 
     @np.errstate(all="ignore")
@@ -102,7 +102,7 @@ class FurtherInference:
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Verdict:
+    ) -> HypothesisTest:
         """Test a restriction of a "mchd" or "mhd" fit, in a way that outliers hardly affect.
 
         The statistic is 4 n times the gain in squared Hellinger distance, with the restricted model
@@ -122,13 +122,13 @@ class FurtherInference:
         True
         """
         is_fit = isinstance(restricted, FurtherInference)
-        plan = Plan(reps, seed, n_jobs, progress)
+        bootstrap_options = BootstrapOptions(reps, seed, n_jobs, progress)
         return refits.hellinger_test(
-            self._fit, restricted._fit if is_fit else restricted, plan, is_fit=is_fit
+            self._fit, restricted._fit if is_fit else restricted, bootstrap_options, is_fit=is_fit
         )
 
     @np.errstate(all="ignore")
-    def test_zero_inflation(self) -> Verdict:
+    def test_zero_inflation(self) -> HypothesisTest:
         """Test whether the count part alone, as a GLM, gives the right number of zeros.
 
         This is van den Broek's score test. It detects too few zeros too, and says which it found.
@@ -141,7 +141,7 @@ class FurtherInference:
         return model_checks.zero_inflation_test(self._fit)
 
     @np.errstate(all="ignore")
-    def test_overdispersion(self) -> Verdict:
+    def test_overdispersion(self) -> HypothesisTest:
         """Test this model's Poisson form against the negative binomial, by a one-sided score z.
 
         Examples
@@ -152,7 +152,7 @@ class FurtherInference:
         return model_checks.overdispersion_test(self._fit)
 
     @np.errstate(all="ignore")
-    def vuong_test(self, other: Any, correction: str | None = None) -> Verdict:
+    def vuong_test(self, other: Any, correction: str | None = None) -> HypothesisTest:
         """Test which of two models that are not nested is closer to the truth.
 
         A positive statistic favours this one. The p-value is two-sided, so twice pscl's.

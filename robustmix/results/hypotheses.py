@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.exceptions import MisfitWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.wald import constraints, wald_statistic
 from robustmix.messages import warn
-from robustmix.results.record import Record
+from robustmix.results.fit_state import FitState
 from robustmix.results.specification import Specification
 
 
@@ -45,7 +45,7 @@ def wald_test(
 
 def wald_test_terms(
     spec: Specification,
-    record: Record,
+    state: FitState,
     *,
     skip_single: bool,
     extra_constraints: Iterable[tuple[str, Any]],
@@ -54,7 +54,7 @@ def wald_test_terms(
     tested: dict[str, list[int]] = {}
     by_term = defaultdict(list)
     for part, positions in spec.located_parts():
-        for term, columns in spec.description.terms[part.design].items() if part.design else ():
+        for term, columns in spec.metadata.terms[part.design].items() if part.design else ():
             tested[part.prefix + term] = list(positions[columns])
             by_term[term].append(part.prefix + term)
     combined = {piece: [name for name in tested if piece in name] for piece in combine_terms}
@@ -62,7 +62,7 @@ def wald_test_terms(
         if len(names) > 1 and term not in ("Intercept", "const"):
             combined[f"{term} (jointly)"] = names
 
-    identity = np.eye(len(record.params))
+    identity = np.eye(len(state.params))
     hypotheses: list[tuple[str, Array, Array | float]] = [
         (name, identity[positions], 0.0)
         for name, positions in tested.items()
@@ -74,13 +74,13 @@ def wald_test_terms(
         hypotheses.append((title, identity[[p for name in names for p in tested[name]]], 0.0))
     hypotheses += [(name, *constraints(given, spec.names)) for name, given in extra_constraints]
 
-    results = [wald_statistic(record.params, record.covariance, r, q) for _, r, q in hypotheses]
+    results = [wald_statistic(state.params, state.covariance, r, q) for _, r, q in hypotheses]
     table = pd.DataFrame(
         results, [name for name, _, _ in hypotheses], ["statistic", "df_constraint"]
     )
     table.insert(1, "pvalue", special.chdtrc(*table.to_numpy(dtype=float).T[::-1]))
-    if table["statistic"].isna().any() and not record.covariance.flat.size:
-        _warn_untestable(record.covariance)
+    if table["statistic"].isna().any() and not state.covariance.flat.size:
+        _warn_untestable(state.covariance)
     return WaldTestResults(None, "chi2", None, table=table)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.formula.columns import categorise, is_missing, plain
 from robustmix.formula.new_data import NewRows
 from robustmix.formula.source import Source
@@ -16,7 +16,7 @@ from robustmix.results.specification import Specification
 
 
 def group_index(spec: Specification) -> pd.Index:
-    return pd.Index(spec.description.groups, name=spec.description.options["groups"] or "group")
+    return pd.Index(spec.metadata.groups, name=spec.metadata.options["groups"] or "group")
 
 
 def in_known_groups(
@@ -27,14 +27,14 @@ def in_known_groups(
     if exog is None:
         assert new.rows.groups is not None
         return new, new.rows.groups
-    groups = spec.description.options["groups"] if groups is None else groups
+    groups = spec.metadata.options["groups"] if groups is None else groups
     if groups is None:
         raise ValueError("Say which group each new row is in, with groups=.")
-    source = Source(exog if spec.description.recipe else pd.DataFrame(index=new.index))
+    source = Source(exog if spec.metadata.design_info else pd.DataFrame(index=new.index))
     column = source.per_row("groups", groups).iloc[new.positions]
     present = ~is_missing(column)
     codes, labels = categorise(plain(column[present]))
-    known = {label: number for number, label in enumerate(spec.description.groups or ())}
+    known = {label: number for number, label in enumerate(spec.metadata.groups or ())}
     unknown = [label for label in labels if label not in known]
     if unknown:
         advice = "For a new one, use level='population'."

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.likelihoods.rows import Rows
+from robustmix.numerics.blocks import add_up
 from robustmix.results.specification import Specification
-from robustmix.solvers.blocks import add_up
 
 _LOST_SHARE, _MANY_LOST = 0.25, 10
 
@@ -45,7 +45,7 @@ class Level:
 
 
 @dataclass(frozen=True)
-class Tally:
+class RejectionCounts:
     """The numbers of rejected rows, and of those with their covariates as the cause."""
 
     rejected: int
@@ -63,7 +63,7 @@ class _Factor:
     coding: Array
     names: list[str]
 
-    def codes(self, rows: Rows) -> Array:
+    def codes(self, rows: ModelData) -> Array:
         mix = np.random.default_rng(0).random(len(self.columns))  # gives each level its own number
         keys, design = self.coding @ mix, rows.designs[self.part]
         own = sum(design[:, j] * factor for j, factor in zip(self.columns, mix, strict=True))
@@ -71,7 +71,7 @@ class _Factor:
         return order[np.searchsorted((keys[order][1:] + keys[order][:-1]) / 2, own)]
 
 
-def tally(spec: Specification, estimate: Estimate) -> Tally:
+def tally(spec: Specification, estimate: Estimate) -> RejectionCounts:
     """Count the rejected rows, in one pass over any partitions."""
     factors = [] if estimate.choices is None else _factors(spec)
     family = spec.likelihood.family
@@ -84,14 +84,14 @@ def tally(spec: Specification, estimate: Estimate) -> Tally:
     rejected, for_covariates, sums = add_up(pieces)
     names = ["the data", *(name for factor in factors for name in factor.names)]
     everything, *levels = (Level(n, *s.reshape(3, 2)) for n, s in zip(names, sums, strict=True))
-    return Tally(rejected, for_covariates, everything, levels)
+    return RejectionCounts(rejected, for_covariates, everything, levels)
 
 
 def _count(
     factors: list[_Factor],
     has_zero_part: bool,
     has_failures: bool,
-    rows: Rows,
+    rows: ModelData,
     weights: Array,
     covariate_weights: Array | None,
 ) -> tuple[int, int, Array]:
@@ -109,11 +109,11 @@ def _count(
 
 def _factors(spec: Specification) -> list[_Factor]:
     """Return a formula's factors, and every other column that has just two values."""
-    recipe, found = spec.description.recipe, dict[str, _Factor]()
+    design_info, found = spec.metadata.design_info, dict[str, _Factor]()
     for part, design in spec.rows.designs.items() if spec.likelihood.main.curve is None else ():
-        names, terms = spec.description.names[part], spec.description.terms[part]
+        names, terms = spec.metadata.names[part], spec.metadata.terms[part]
         others = set(range(len(names)))
-        for product in () if recipe is None else recipe.codings[part].products:
+        for product in () if design_info is None else design_info.codings[part].products:
             factor, coding = product[0] if len(product) == 1 else ("", None)
             if coding is not None and factor in terms:
                 own = terms[factor]
@@ -129,8 +129,8 @@ def _factors(spec: Specification) -> list[_Factor]:
 
 def _level_names(spec: Specification, factor: str, coding: Array, columns: list[str]) -> list[str]:
     """Name each level, with its coefficient if it has one of its own."""
-    assert spec.description.recipe is not None
-    levels = spec.description.recipe.factors[factor].levels or []
+    assert spec.metadata.design_info is not None
+    levels = spec.metadata.design_info.factors[factor].levels or []
     is_dummy = (coding != 0).sum(axis=0).max() == 1
     return [
         f"{factor} = {level}" + f" ({columns[row.argmax()]})" * bool(is_dummy and row.any())

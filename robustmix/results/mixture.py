@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.diagnostics import mixture_plots
 from robustmix.inference.prediction import confidence_limits
 from robustmix.results import mixture_views
-from robustmix.results.lazy import lazy_on_dask
+from robustmix.results.dask import lazy_on_dask
 from robustmix.results.results import Results
 
 
@@ -73,7 +73,7 @@ class MixtureResults(Results):
     @property
     def mixing_proportions(self) -> pd.DataFrame:
         """Each component's share of the rows (or groups), with its error and 95% interval."""
-        values, errors = (self._record.mixture[key] for key in ("proportions", "errors"))
+        values, errors = (self._state.mixture[key] for key in ("proportions", "errors"))
         with np.errstate(all="ignore"):
             table = np.column_stack(
                 [values, errors, confidence_limits(values, errors, "logit", 0.05)]
@@ -84,7 +84,7 @@ class MixtureResults(Results):
     @property
     def icl(self) -> float:
         """BIC plus a penalty for rows that are hard to classify. Like `bic`, for ML fits only."""
-        return self.bic + self._record.mixture["classification_cost"]
+        return self.bic + self._state.mixture["classification_cost"]
 
     def plot_fit(self, x: str | None = None, ax: Any = None) -> Any:
         """Plot the rows by class and the components' means against a covariate.
@@ -109,7 +109,7 @@ class MixtureResults(Results):
         'stretchratio'
         """
         classes: Array = np.asarray(self.predict(which="posterior")).argmax(axis=1)
-        return mixture_views.plot_fit(self._spec, self._record, classes, x, ax)
+        return mixture_views.plot_fit(self._spec, self._state, classes, x, ax)
 
     def plot_posterior(self, ax: Any = None) -> Any:
         """Plot how sure the rows' classes are: well separated components pile up at 1.

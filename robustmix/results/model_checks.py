@@ -3,17 +3,17 @@
 import numpy as np
 from scipy import special
 
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.ml import fit_ml
-from robustmix.families.base import Family, Point
+from robustmix.families.base import Family, Parameters
 from robustmix.families.registry import FAMILIES
 from robustmix.inference import score_tests
-from robustmix.likelihoods import layouts
-from robustmix.likelihoods.groups import Grouping
+from robustmix.likelihoods import builders
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import choose
-from robustmix.results.outcomes import Verdict
+from robustmix.results.outcomes import HypothesisTest
 from robustmix.results.refits import (
     Fit,
     nested,
@@ -37,10 +37,10 @@ def _null_fit(fit: Fit, likelihood: Likelihood) -> Estimate:
 
 
 def _single(spec: Specification, family: Family) -> Likelihood:
-    return layouts.single(family, spec.options["link"], len(spec.description.names[MAIN]))
+    return builders.single(family, spec.options["link"], len(spec.metadata.names[MEAN]))
 
 
-def zero_inflation_test(fit: Fit) -> Verdict:
+def zero_inflation_test(fit: Fit) -> HypothesisTest:
     spec = fit[0]
     require_plain(spec, "test_zero_inflation()")
     if spec.components or _is_hurdle(spec) or not spec.likelihood.family.discrete:
@@ -48,7 +48,7 @@ def zero_inflation_test(fit: Fit) -> Verdict:
             "test_zero_inflation() is for a glm() or zeroinfl() of counts. For a mixture, use "
             "compare_lr_test() on fits with and without zero_inflated=True."
         )
-    if spec.likelihood.family.name == "binomial" and not spec.description.has_trials:
+    if spec.likelihood.family.name == "binomial" and not spec.metadata.has_trials:
         raise ValueError("A 0-or-1 response has no second kind of zero to test for.")
     z = score_tests.zero_inflation(
         _null_fit(fit, _single(spec, spec.likelihood.family)), fit[1].clusters
@@ -56,10 +56,12 @@ def zero_inflation_test(fit: Fit) -> Verdict:
     finding = (
         f"of {'more' if z > 0 else 'fewer'} zeros than a plain {spec.likelihood.family.name} gives"
     )
-    return Verdict.of("Score test", z * z, special.chdtrc(1, z * z), 1, "chi-square(1)", finding)
+    return HypothesisTest.of(
+        "Score test", z * z, special.chdtrc(1, z * z), 1, "chi-square(1)", finding
+    )
 
 
-def overdispersion_test(fit: Fit) -> Verdict:
+def overdispersion_test(fit: Fit) -> HypothesisTest:
     spec, poisson = fit[0], FAMILIES["poisson"]
     require_plain(spec, "test_overdispersion()")
     if spec.components or spec.likelihood.family.name not in ("poisson", "negbin"):
@@ -69,12 +71,12 @@ def overdispersion_test(fit: Fit) -> Verdict:
         )
     null = _single(spec, poisson)
     if spec.likelihood.has_point_mass:
-        zero_part = spec.options["zero_link"], len(spec.description.names[MIXING])
-        null = layouts.with_zeros(
+        zero_part = spec.options["zero_link"], len(spec.metadata.names[MIXING])
+        null = builders.with_zeros(
             poisson, spec.options["link"], null.size, *zero_part, hurdle=_is_hurdle(spec)
         )
     z = score_tests.overdispersion(_null_fit(fit, null), fit[1].clusters)
-    return Verdict.of(
+    return HypothesisTest.of(
         "Score test",
         z,
         special.ndtr(-z),
@@ -84,7 +86,7 @@ def overdispersion_test(fit: Fit) -> Verdict:
     )
 
 
-def vuong_test(first: Fit, second: Fit, correction: str | None) -> Verdict:
+def vuong_test(first: Fit, second: Fit, correction: str | None) -> HypothesisTest:
     specs = first[0], second[0]
     for fit in (first, second):
         require_plain(fit[0], "Vuong's test")
@@ -105,14 +107,14 @@ def vuong_test(first: Fit, second: Fit, correction: str | None) -> Verdict:
             "One model gives probabilities and the other densities, which cannot be compared."
         )
     one, other = (
-        spec.likelihood.log_densities(record.params, spec.data.rows)
-        for spec, record in (first, second)
+        spec.likelihood.log_densities(state.params, spec.data.rows)
+        for spec, state in (first, second)
     )
     gaps, weights = one - other, specs[0].data.rows.weights
     units = [
         u
-        for spec, record in (first, second)
-        for u in (record.clusters, spec.data.rows.groups)
+        for spec, state in (first, second)
+        for u in (state.clusters, spec.data.rows.groups)
         if u is not None
     ]
     if units:
@@ -131,13 +133,13 @@ def vuong_test(first: Fit, second: Fit, correction: str | None) -> Verdict:
         deviation * np.sqrt(total)
     )
     finding = f"that {'this' if z > 0 else 'the other'} model is closer to the truth"
-    return Verdict.of(
+    return HypothesisTest.of(
         "Vuong's test", z, 2 * special.ndtr(-abs(z)), None, "normal, two-sided", finding
     )
 
 
 def pseudo_rsquared(fit: Fit, adjusted: bool) -> float:
-    spec, record = fit
+    spec, state = fit
     family, rows = spec.likelihood.family, spec.data.rows
     require_plain(spec, "The pseudo R-squared")
     require_likelihood(fit, "The pseudo R-squared")
@@ -150,15 +152,15 @@ def pseudo_rsquared(fit: Fit, adjusted: bool) -> float:
         raise ValueError(
             "The pseudo R-squared is defined for zeroinfl() with 'poisson' or 'negbin'. Use AIC."
         )
-    tau = float(np.log(record.params[-1])) if family.dispersion else 0.0
+    tau = float(np.log(state.params[-1])) if family.dispersion else 0.0
     exposure = np.exp(
-        rows.offsets.get(MAIN, 0.0) * (spec.options["link"] == "log") + np.zeros(len(rows))
+        rows.offsets.get(MEAN, 0.0) * (spec.options["link"] == "log") + np.zeros(len(rows))
     )
-    null = Point(np.log(exposure * (rows.weights @ rows.y) / (rows.weights @ exposure)), tau)
+    null = Parameters(np.log(exposure * (rows.weights @ rows.y) / (rows.weights @ exposure)), tau)
     best = rows.weights @ family.saturated(rows.y, null).value
     price = spec.df_model + 0.5 + (family.dispersion is not None)
     return float(
         1
-        - (best - record.llf + price * adjusted)
+        - (best - state.llf + price * adjusted)
         / (best - rows.weights @ family.log_density(rows.y, null).value)
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.messages import choose, number_between
 from robustmix.results.specification import Specification
 
@@ -20,7 +20,7 @@ class _Triple(NamedTuple):
     df: int | None
 
 
-class Verdict(_Triple):
+class HypothesisTest(_Triple):
     """``(statistic, pvalue, df)``, which prints as a sentence."""
 
     sentence: str
@@ -31,15 +31,15 @@ class Verdict(_Triple):
     @classmethod
     def of(
         cls, test: str, statistic: float, pvalue: float, df: int | None, basis: str, finding: str
-    ) -> Verdict:
-        verdict = cls(float(statistic), float(pvalue), df)
+    ) -> HypothesisTest:
+        test_result = cls(float(statistic), float(pvalue), df)
         evidence = "evidence" if pvalue <= 0.05 else "no evidence at the 5% level"
         shown = f"= {pvalue:.3g}" if pvalue >= 1e-300 else "< 1e-300"
-        verdict.sentence = (
+        test_result.sentence = (
             f"{test}: the statistic is {statistic:.4g} ({basis}) and p {shown}, "
             f"which is {evidence} {finding}."
         )
-        return verdict
+        return test_result
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +55,7 @@ class Bootstrap:
     def params(self) -> Any:
         """The estimates, a row for each refit."""
         draws = self._draws[:, : len(self._spec.names)].copy()
-        labelled = self._spec.description.labelled
+        labelled = self._spec.metadata.labelled
         return pd.DataFrame(draws, columns=self._spec.names) if labelled else draws
 
     @property

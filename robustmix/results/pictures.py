@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from robustmix.data.model_data import MEAN
 from robustmix.diagnostics import influence, plots, residuals
 from robustmix.diagnostics.canvas import subplots
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.bootstrap import single_copies, with_weight_one
 from robustmix.inference.prediction import QUANTITIES, predict, simulate
-from robustmix.likelihoods.rows import MAIN
 from robustmix.messages import choose, whole_number
+from robustmix.numerics.linalg import weighted_quantile
 from robustmix.results.diagnosis import Diagnosis
 from robustmix.results.refits import fitted
-from robustmix.solvers.linear import weighted_quantile
 
 
 class Pictures(Diagnosis):
@@ -46,9 +46,7 @@ class Pictures(Diagnosis):
                 table.observed,
                 table.expected,
             )
-        return plots.rootogram(
-            middles, width, observed, expected, self._spec.description.response, ax
-        )
+        return plots.rootogram(middles, width, observed, expected, self._spec.metadata.response, ax)
 
     def plot_qq(self, ax: Any = None, seed: Any = 0) -> Any:
         """Plot the quantile residuals against the normal distribution.
@@ -102,7 +100,7 @@ class Pictures(Diagnosis):
             if hasattr(index, "right")
             else index.to_numpy()
         )
-        return plots.lindsay(places, values.to_numpy(), self._spec.description.response, ax)
+        return plots.lindsay(places, values.to_numpy(), self._spec.metadata.response, ax)
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot each row's weight against its response.
@@ -116,7 +114,7 @@ class Pictures(Diagnosis):
             self._spec.data.rows.y,
             self._weights(),
             OUTLIER_WEIGHT,
-            self._spec.description.response,
+            self._spec.metadata.response,
             ax,
         )
 
@@ -139,7 +137,7 @@ class Pictures(Diagnosis):
         'influence on ment'
         """
         likelihood, params, rows = self._at_estimates
-        names, design = self._spec.names, rows.design(MAIN)
+        names, design = self._spec.names, rows.matrix(MEAN)
         param = names[0] if param is None else choose("param", param, names)
         spread = np.abs(design - np.median(design, axis=0))
         typical = rows[
@@ -161,11 +159,11 @@ class Pictures(Diagnosis):
                 y_values = y_values[y_values > 0]
         y = np.asarray(y_values, dtype=float)
         values = influence.influence(
-            fitted(self._spec, self._record), replace(typical[np.zeros(len(y), dtype=int)], y=y)
+            fitted(self._spec, self._state), replace(typical[np.zeros(len(y), dtype=int)], y=y)
         )
-        psi = self._record.settings.get("psi") if self._record.method == "res" else None
-        line = {self._record.method + (f" ({psi})" if psi else ""): values[:, names.index(param)]}
-        return plots.curves(y, line, (self._spec.description.response, f"influence on {param}"), ax)
+        psi = self._state.settings.get("psi") if self._state.method == "res" else None
+        line = {self._state.method + (f" ({psi})" if psi else ""): values[:, names.index(param)]}
+        return plots.curves(y, line, (self._spec.metadata.response, f"influence on {param}"), ax)
 
     def plot_diagnostics(self, ax: Any = None, seed: Any = 0) -> Any:
         """Draw the rootogram, both Q-Q plots, and the weights or, under ML, Lindsay's residuals.
@@ -183,10 +181,10 @@ class Pictures(Diagnosis):
         self.plot_rootogram(panels[0])
         self.plot_qq(panels[1], seed)
         self.plot_chisquare(ax=panels[2], seed=seed)
-        return (self.plot_lindsay if self._record.weights is None else self.plot_weights)(panels[3])
+        return (self.plot_lindsay if self._state.weights is None else self.plot_weights)(panels[3])
 
     def _weights(self) -> Any:
-        weights = self._record.weights
+        weights = self._state.weights
         return np.ones(len(self._spec.data.rows)) if weights is None else weights
 
 

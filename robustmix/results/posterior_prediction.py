@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.inference import prediction
-from robustmix.likelihoods.distribution import Distribution, average_quantile
+from robustmix.likelihoods.predictive import Distribution, average_quantile
 from robustmix.messages import number_between
+from robustmix.numerics.blocks import stack_blocks
 from robustmix.results import predictions
-from robustmix.solvers.blocks import stack_blocks
 
 
 def credible(draws: Array, alpha: float) -> Array:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, RANDOM, SHARED
 from robustmix.exceptions import DataWarning
 from robustmix.formula.new_data import NewRows, read_new
 from robustmix.inference import prediction
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, Quantity
-from robustmix.likelihoods.rows import MAIN, MIXING, RANDOM, SHARED
 from robustmix.messages import choose, number_between, plural, refuse_rows, suggestion, warn
 from robustmix.results.specification import Specification, label
 
@@ -43,9 +43,9 @@ def rows_to_predict(
     if isinstance(exog, NewRows):
         return exog
     known = ["offset", "exposure", "trials", *["endog", "groups"] * needs_response]
-    if (spec.components or "groups" in spec.description.options) and not needs_response:
+    if (spec.components or "groups" in spec.metadata.options) and not needs_response:
         per_row.pop("groups", None)
-    level = "population" if spec.description.groups is None else per_row.pop("level", "population")
+    level = "population" if spec.metadata.groups is None else per_row.pop("level", "population")
     if is_for_groups(level):
         raise ValueError(
             "Only predict() has level='group', and only for a model with random effects. A group's "
@@ -59,25 +59,25 @@ def rows_to_predict(
         if any(value is not None for value in (exog_infl, shared, *per_row.values())):
             raise ValueError("Pass the rows to predict for as well, as the first argument.")
         sample = spec.data
-        return NewRows(sample.rows, slice(None), sample.selection.index, spec.description.labelled)
+        return NewRows(sample.rows, slice(None), sample.selection.index, spec.metadata.labelled)
     if per_row.get("trials") is not None and spec.likelihood.family.name != "binomial":
         raise ValueError("trials= applies to family='binomial' only.")
     truncated = spec.likelihood.family is not spec.likelihood.family.parent
     needs_trials = quantity is not None and (
         quantity.varies_with_trials or (truncated and quantity is QUANTITIES["mean"])
     )
-    exogs = {MAIN: exog, MIXING: exog_infl, SHARED: shared, RANDOM: exog_re}
+    exogs = {MEAN: exog, MIXING: exog_infl, SHARED: shared, RANDOM: exog_re}
     new = read_new(
-        spec.description, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
+        spec.metadata, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
     )
     for bad, fault, advice in (
-        spec.likelihood.family.parent.faults(new.rows.y) if needs_response else ()
+        spec.likelihood.family.parent.support_violations(new.rows.y) if needs_response else ()
     ):
         refuse_rows(
-            bad, spec.description.response, fault, new.rows.y, new.index[new.positions], advice
+            bad, spec.metadata.response, fault, new.rows.y, new.index[new.positions], advice
         )
     if "grid" in spec.options:
-        warn_beyond_grid(spec, new.rows.design(MIXING))
+        warn_beyond_grid(spec, new.rows.matrix(MIXING))
     return new
 
 
@@ -86,7 +86,7 @@ def warn_beyond_grid(spec: Specification, w: Array) -> None:
     beyond = np.count_nonzero((w < low) | (w > high))
     if beyond:
         warn(
-            f"{spec.description.names[MIXING][0]!r} is outside the fitted range, {low:g} to "
+            f"{spec.metadata.names[MIXING][0]!r} is outside the fitted range, {low:g} to "
             f"{high:g}, in {plural(beyond, 'row')}. The zero probability is held at the nearer "
             "end's value there, and its interval does not allow for that.",
             DataWarning,
@@ -148,7 +148,7 @@ def _counts(spec: Specification, y_values: Any) -> Array:
     if not spec.likelihood.family.discrete:
         raise ValueError("which='prob' is for counts. For P(y = 0) use which='prob-zero'.")
     if y_values is None:
-        largest = spec.description.largest_response
+        largest = spec.metadata.largest_response
         if largest > _MOST_PROBABILITIES:
             raise ValueError(
                 f"which='prob' gives a column for each count up to the largest, here {largest:g}. "
@@ -220,7 +220,7 @@ class Prediction:
         return prediction.observation_limits(*fit, self._new.rows, alpha)
 
     def _predicts_responses(self) -> bool:
-        lacks_trials = self._spec.description.has_trials and self._new.rows.trials is None
+        lacks_trials = self._spec.metadata.has_trials and self._new.rows.trials is None
         return self._quantity is QUANTITIES["mean"] and not lacks_trials
 
     @np.errstate(all="ignore")

@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.estimators.clustered.intercepts import INTERCEPT_METHODS
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.glmm import INTERCEPT_METHODS
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning
 from robustmix.inference import bootstrap, deviance
 from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.nesting import Nesting, nesting
 from robustmix.inference.wald import constraints
-from robustmix.likelihoods.rows import Rows
 from robustmix.messages import as_seed, choose, plural, warn, whole_number
-from robustmix.results.outcomes import Bootstrap, Verdict
-from robustmix.results.record import Record
+from robustmix.results.fit_state import FitState
+from robustmix.results.outcomes import Bootstrap, HypothesisTest
 from robustmix.results.specification import Specification
 
-Fit = tuple[Specification, Record]
+Fit = tuple[Specification, FitState]
 _NULL_REPS = 199
 _FINDING = "that the full model is needed"
 
 
 @dataclass(frozen=True)
-class Plan:
+class BootstrapOptions:
     """How many replicates to run, and how."""
 
     reps: int | None
@@ -46,52 +46,54 @@ class Plan:
             warn(f"{failed}, and the rest may not be typical. {advice}", ConvergenceWarning)
         return outcomes
 
-    def verdict(
+    def test_result(
         self, test: str, statistic: float, df: int | None, replicate: Any, finding: str = _FINDING
-    ) -> Verdict:
+    ) -> HypothesisTest:
         null = np.array(self.run(replicate))
         pvalue = (1 + np.sum(null >= statistic - 1e-6)) / (1 + len(null))
         basis = f"against {len(null)} bootstrap samples" + ", too few to reach 5%" * (
             len(null) < 19
         )
-        return Verdict.of(test, statistic, pvalue, df, basis, finding)
+        return HypothesisTest.of(test, statistic, pvalue, df, basis, finding)
 
 
-def fitted(spec: Specification, record: Record) -> Fitted:
-    if record.method == "bayes":
+def fitted(spec: Specification, state: FitState) -> Fitted:
+    if state.method == "bayes":
         raise ValueError(
             "This fits the model again, which a posterior has no need of. Use its draws, or "
             "to_arviz() and ArviZ's loo() for influential rows."
         )
     extras = {
-        name: value for name, value in record.settings.items() if isinstance(value, np.ndarray)
+        name: value for name, value in state.settings.items() if isinstance(value, np.ndarray)
     }
-    rows = replace(spec.data.rows, extras=extras, clusters=record.clusters)
+    rows = replace(spec.data.rows, extras=extras, clusters=state.clusters)
     return Fitted(
         spec.likelihood,
         rows,
-        record.everything,
-        spec.methods[record.method],
-        record.settings,
-        bool(record.covariance.flat.size),
+        state.all_params,
+        spec.methods[state.method],
+        state.settings,
+        bool(state.covariance.flat.size),
     )
 
 
-def run_bootstrap(fit: Fit, kind: str | None, plan: Plan) -> Bootstrap:
-    spec, record = fit
-    default = "parametric" if record.clusters is None else "cases"
+def run_bootstrap(fit: Fit, kind: str | None, bootstrap_options: BootstrapOptions) -> Bootstrap:
+    spec, state = fit
+    default = "parametric" if state.clusters is None else "cases"
     kind = default if kind is None else choose("kind", kind, ("parametric", "cases"))
-    if kind == "parametric" and record.clusters is not None:
+    if kind == "parametric" and state.clusters is not None:
         raise ValueError(
             "The fit has cluster errors, and a parametric bootstrap would treat its rows as "
             "independent. Use kind='cases', which resamples the clusters."
         )
     source = fitted(*fit)
-    if kind == "parametric" and record.trust is not None and record.weights is not None:
+    if kind == "parametric" and state.leverage_weights is not None and state.weights is not None:
         # A response drawn at wrong covariates would agree with the fit, and seem to inform it.
-        left_out = (record.trust == 0) | ((record.weights == 0) & ("chosen" in record.details))
+        left_out = (state.leverage_weights == 0) | (
+            (state.weights == 0) & ("chosen" in state.details)
+        )
         source = replace(source, rows=source.rows[~left_out])
-    outcomes = np.array(plan.run(bootstrap.estimates(source, kind)))
+    outcomes = np.array(bootstrap_options.run(bootstrap.estimates(source, kind)))
     if outcomes[:, -1].any():
         warn(
             f"In {plural(outcomes[:, -1].sum(), 'bootstrap refit')} a coefficient ran off to "
@@ -100,7 +102,10 @@ def run_bootstrap(fit: Fit, kind: str | None, plan: Plan) -> Bootstrap:
             BoundaryWarning,
         )
     return Bootstrap(
-        spec, record.everything, outcomes[:, :-1], (plan.reps or _NULL_REPS) - len(outcomes)
+        spec,
+        state.all_params,
+        outcomes[:, :-1],
+        (bootstrap_options.reps or _NULL_REPS) - len(outcomes),
     )
 
 
@@ -113,13 +118,13 @@ def require_plain(spec: Specification, what: str) -> None:
 
 
 def require_likelihood(fit: Fit, what: str) -> None:
-    spec, record = fit
-    if not spec.methods[record.method].maximises_likelihood:
+    spec, state = fit
+    if not spec.methods[state.method].maximises_likelihood:
         raise ValueError(
-            f"{what} belongs to maximum likelihood, not to a {record.method!r} fit. Use "
+            f"{what} belongs to maximum likelihood, not to a {state.method!r} fit. Use "
             "wald_test(), or hellinger_deviance_test() with method='mchd'."
         )
-    if not record.converged:
+    if not state.converged:
         raise ValueError(f"{what} needs a fit that converged. Raise maxiter.")
 
 
@@ -178,14 +183,16 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
     )
 
 
-def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
+def likelihood_ratio_test(
+    full: Fit, restricted: Fit, bootstrap_options: BootstrapOptions
+) -> HypothesisTest:
     test = "Likelihood-ratio test"
     for fit in (full, restricted):
         if fit[0].methods is not INTERCEPT_METHODS:
             require_plain(fit[0], "This likelihood-ratio test")
         require_independent_likelihood(fit)
     key = "quadrature_points"
-    points = {record.settings[key] for _, record in (full, restricted) if key in record.settings}
+    points = {state.settings[key] for _, state in (full, restricted) if key in state.settings}
     if len(points) > 1 and min(points) < 9:
         raise ValueError("Fit both models with the same quadrature_points, or with the default.")
     relation = _require_nested(full[0], restricted[0])
@@ -196,7 +203,7 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
             "Raise its n_starts."
         )
     statistic = max(statistic, 0.0)
-    if plan.reps is None and not relation.irregular and relation.boundaries < 2:
+    if bootstrap_options.reps is None and not relation.irregular and relation.boundaries < 2:
         df = relation.df
         basis = (
             f"half chi-square({df - 1}), half chi-square({df})"
@@ -204,31 +211,33 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
             else f"chi-square({df})"
         )
         pvalue = deviance.chi_bar_pvalue(statistic, df, relation.boundaries)
-        return Verdict.of(test, statistic, pvalue, df, basis, _FINDING)
+        return HypothesisTest.of(test, statistic, pvalue, df, basis, _FINDING)
     null = replace(fitted(*restricted), method=restricted[0].methods["ml"])
 
-    def ratio(estimate: Estimate, rows: Rows) -> float | None:
+    def ratio(estimate: Estimate, rows: ModelData) -> float | None:
         solution = null.refit(rows).solution
         return (
-            2 * (estimate.solution.totals.value - solution.totals.value)
+            2 * (estimate.solution.evaluation.value - solution.evaluation.value)
             if solution.converged
             else None
         )
 
     replicate = deviance.null_replicate(
-        replace(fitted(*full), method=full[0].methods["ml"]), null, ratio, plan.seed
+        replace(fitted(*full), method=full[0].methods["ml"]), null, ratio, bootstrap_options.seed
     )
-    return plan.verdict(test, statistic, relation.df, replicate)
+    return bootstrap_options.test_result(test, statistic, relation.df, replicate)
 
 
-def hellinger_test(full: Fit, restricted: Fit | Any, plan: Plan, *, is_fit: bool) -> Verdict:
-    test, (spec, record) = "Hellinger deviance test", full
-    if record.method not in ("mhd", "mchd"):
+def hellinger_test(
+    full: Fit, restricted: Fit | Any, bootstrap_options: BootstrapOptions, *, is_fit: bool
+) -> HypothesisTest:
+    test, (spec, state) = "Hellinger deviance test", full
+    if state.method not in ("mhd", "mchd"):
         raise ValueError(
-            f"A Hellinger deviance test needs a fit by 'mchd' or 'mhd', not {record.method!r}. Use "
+            f"A Hellinger deviance test needs a fit by 'mchd' or 'mhd', not {state.method!r}. Use "
             "wald_test(), or compare_lr_test() for maximum likelihood."
         )
-    if record.cov_type == "cluster":
+    if state.cov_type == "cluster":
         raise ValueError("A deviance test takes rows as independent. For clusters use wald_test().")
     whole = fitted(*full)
     estimate = whole.refit(whole.rows)
@@ -247,10 +256,10 @@ def hellinger_test(full: Fit, restricted: Fit | Any, plan: Plan, *, is_fit: bool
             raise _no_restricted_fit()
         statistic, params, tangent = by_constraints
         null, df = replace(whole, params=params), len(params) - tangent.shape[1]
-    if plan.reps is None and tangent is not None:
+    if bootstrap_options.reps is None and tangent is not None:
         weights = deviance.null_weights(estimate, tangent)
         basis = f"{'weighted ' if np.abs(weights - 1).max() > 0.01 else ''}chi-square({df})"
-        return Verdict.of(
+        return HypothesisTest.of(
             test,
             statistic,
             deviance.weighted_chi_square_pvalue(statistic, weights),
@@ -259,7 +268,7 @@ def hellinger_test(full: Fit, restricted: Fit | Any, plan: Plan, *, is_fit: bool
             _FINDING,
         )
 
-    def difference(refit: Estimate, rows: Rows) -> float | None:
+    def difference(refit: Estimate, rows: ModelData) -> float | None:
         found = (
             deviance.against_model(refit, null, rows)
             if is_fit
@@ -267,8 +276,11 @@ def hellinger_test(full: Fit, restricted: Fit | Any, plan: Plan, *, is_fit: bool
         )
         return None if found is None else found[0]
 
-    return plan.verdict(
-        test, statistic, df, deviance.null_replicate(whole, null, difference, plan.seed)
+    return bootstrap_options.test_result(
+        test,
+        statistic,
+        df,
+        deviance.null_replicate(whole, null, difference, bootstrap_options.seed),
     )
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustmix.data.model_data import MEAN, MIXING
 from robustmix.exceptions import MisfitWarning
 from robustmix.inference.prediction import QUANTITIES
-from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import warn, whole_number
 from robustmix.results import predictions
 from robustmix.results.known_groups import group_index, in_known_groups
@@ -37,7 +37,7 @@ class MixedZeroInflatedResults(Results):
         return self._by_group("deviations")
 
     def _by_group(self, key: str) -> pd.DataFrame:
-        values = self._record.details[key]
+        values = self._state.details[key]
         columns = ["Intercept", "inflate_Intercept"][: values.shape[1]]
         return pd.DataFrame(values, group_index(self._spec), columns, copy=True)
 
@@ -59,12 +59,12 @@ class MixedZeroInflatedResults(Results):
         quantity = QUANTITIES.get("prob-zero" if which == "prob" else which)
         new, numbers = in_known_groups(self._spec, exog, quantity, **inputs)
         offsets = dict(new.rows.offsets)
-        for part, modes in zip((MAIN, MIXING), self._record.details["modes"].T, strict=False):
+        for part, modes in zip((MEAN, MIXING), self._state.details["modes"].T, strict=False):
             offsets[part] = offsets.get(part, 0.0) + modes[numbers]
         new = replace(new, rows=replace(new.rows, offsets=offsets))
         likelihood: Any = self._spec.likelihood
         spec = replace(self._spec, likelihood=likelihood.conditional)
-        return predictions.predict(spec, self._record.params, new, which, y_values)
+        return predictions.predict(spec, self._state.params, new, which, y_values)
 
 
 class GEEResults(Results):
@@ -80,7 +80,7 @@ class GEEResults(Results):
     @property
     def working_correlation(self) -> pd.Series:
         """Each part's correlation; under "ar1", that of rows the median time apart."""
-        return pd.Series(self._record.details["rho"], ["count", "zero"])
+        return pd.Series(self._state.details["rho"], ["count", "zero"])
 
     @property
     def llf(self) -> float:
@@ -107,10 +107,10 @@ class GEEResults(Results):
 
         The copulas take the working correlations, so the counts' own are somewhat weaker.
         """
-        spec, record, rng = self._spec, self._record, np.random.default_rng(seed)
+        spec, state, rng = self._spec, self._state, np.random.default_rng(seed)
         likelihood: Any = spec.likelihood
         draws = [
-            likelihood.draw(record.params, spec.rows, rng, record.details["rho"])
+            likelihood.draw(state.params, spec.rows, rng, state.details["rho"])
             for _ in range(whole_number("nsim", nsim, 1))
         ]
         return spec.by_row(np.column_stack(draws))

@@ -13,10 +13,10 @@ from robustmix.exceptions import MisfitWarning
 from robustmix.inference.wald import constraints
 from robustmix.messages import warn
 from robustmix.results import hypotheses, summary
+from robustmix.results.fit_state import FitState
 from robustmix.results.fitted_values import FittedValues
 from robustmix.results.further_inference import FurtherInference
 from robustmix.results.pictures import Pictures
-from robustmix.results.record import Record
 from robustmix.storage.files import write_atomically
 
 
@@ -42,8 +42,8 @@ class Results(FurtherInference, FittedValues, Pictures):
 
     use_t = False
 
-    def __init__(self, model: Any, record: Record) -> None:
-        self.model, self._record = model, record
+    def __init__(self, model: Any, state: FitState) -> None:
+        self.model, self._state = model, state
 
     def __repr__(self) -> str:
         return f"<{self._spec.title}, fitted by {self.method!r}; see .summary()>"
@@ -53,7 +53,7 @@ class Results(FurtherInference, FittedValues, Pictures):
     @property
     def params(self) -> Any:
         """The estimates, with each dispersion on its own scale."""
-        return self._spec.by_parameter(self._record.params.copy())
+        return self._spec.by_parameter(self._state.params.copy())
 
     @property
     def bse(self) -> Any:
@@ -90,14 +90,14 @@ class Results(FurtherInference, FittedValues, Pictures):
         >>> result.cov_params().shape
         (4, 4)
         """
-        covariance, names = self._record.covariance, self._spec.names
+        covariance, names = self._state.covariance, self._spec.names
         if r_matrix is not None:
             return covariance.matrix(constraints(r_matrix, names)[0])
         return self._spec.by_parameter(covariance.matrix(np.eye(len(names))), names)
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        params = self._record.params
-        errors = self._record.covariance.deviations(np.eye(len(params)))
+        params = self._state.params
+        errors = self._state.covariance.deviations(np.eye(len(params)))
         return summary.estimate_table(self._spec.names, params, errors, alpha, self._spec.positive)
 
     # The fit
@@ -105,28 +105,28 @@ class Results(FurtherInference, FittedValues, Pictures):
     @property
     def method(self) -> str:
         """The ``method`` that was given to ``fit``."""
-        return self._record.method
+        return self._state.method
 
     @property
     def cov_type(self) -> str:
         """The kind of covariance behind the standard errors."""
-        return self._record.cov_type
+        return self._state.cov_type
 
     @property
     def converged(self) -> bool:
         """Whether the iterations met their tolerance."""
-        return self._record.converged
+        return self._state.converged
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
         """How the iterations ended."""
-        return {"converged": self.converged, "iterations": len(self._record.history) - 1}
+        return {"converged": self.converged, "iterations": len(self._state.history) - 1}
 
     @property
     def history(self) -> pd.DataFrame:
         """The log-likelihood (or Hellinger criterion) and the parameters at each iteration."""
         columns = [self._spec.methods[self.method].objective, *self._spec.names]
-        return pd.DataFrame(self._record.history, columns=columns, copy=True).rename_axis(
+        return pd.DataFrame(self._state.history, columns=columns, copy=True).rename_axis(
             "iteration"
         )
 
@@ -136,7 +136,7 @@ class Results(FurtherInference, FittedValues, Pictures):
 
         ``flaw`` says why one is unsound, and the parameter columns serve as ``start_params``.
         """
-        found = self._record.roots
+        found = self._state.roots
         about = pd.DataFrame({key: found[key] for key in ("starts", "loglike", "flaw")})
         params = pd.DataFrame(found["roots"], columns=self._spec.names)
         return pd.concat([about, params], axis=1).rename_axis("root")
@@ -144,7 +144,7 @@ class Results(FurtherInference, FittedValues, Pictures):
     @property
     def llf(self) -> float:
         """The log-likelihood of all rows at the estimates, which a robust fit does not maximise."""
-        return self._record.llf
+        return self._state.llf
 
     @property
     def aic(self) -> float:
@@ -158,7 +158,7 @@ class Results(FurtherInference, FittedValues, Pictures):
 
     def _criteria(self) -> tuple[float, float]:
         if self._spec.methods[self.method].maximises_likelihood:
-            return summary.information_criteria(self._spec, self._record)
+            return summary.information_criteria(self._spec, self._state)
         message = f"AIC and BIC belong to maximum likelihood, so a {self.method!r} fit has none."
         advice = "Compare its terms with wald_test_terms()."
         if self.method == "bayes":
@@ -169,7 +169,7 @@ class Results(FurtherInference, FittedValues, Pictures):
     @property
     def nobs(self) -> int:
         """The number of rows in use, whatever their frequency weights."""
-        return self._spec.description.nobs
+        return self._spec.metadata.nobs
 
     @property
     def df_model(self) -> int:
@@ -203,7 +203,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         ...
         """
         return summary.Summary(
-            summary.fit_report(self._spec, self._record, self._table(alpha), alpha, title)
+            summary.fit_report(self._spec, self._state, self._table(alpha), alpha, title)
         )
 
     def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Any:
@@ -232,7 +232,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         0.38
         """
         return hypotheses.t_test(
-            self._spec.names, self._record.params, self._record.covariance, r_matrix
+            self._spec.names, self._state.params, self._state.covariance, r_matrix
         )
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
@@ -251,7 +251,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         94
         """
         return hypotheses.wald_test(
-            self._spec.names, self._record.params, self._record.covariance, r_matrix
+            self._spec.names, self._state.params, self._state.covariance, r_matrix
         )
 
     def wald_test_terms(
@@ -282,7 +282,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         """
         return hypotheses.wald_test_terms(
             self._spec,
-            self._record,
+            self._state,
             skip_single=skip_single,
             extra_constraints=extra_constraints or (),
             combine_terms=combine_terms or (),
@@ -301,7 +301,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         >>> result.predict({"ment": [20]}).round(2).tolist()
         [2.37]
         """
-        self.model, self._record = self.model._without_data(), self._record.without_rows()
+        self.model, self._state = self.model._without_data(), self._state.without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, for `robustmix.load`.
@@ -321,7 +321,7 @@ class Results(FurtherInference, FittedValues, Pictures):
         >>> robustmix.load(io.BytesIO(file.getvalue())).nobs
         915
         """
-        saved = type(self)(self.model, self._record)
+        saved = type(self)(self.model, self._state)
         if remove_data:
             saved.remove_data()
         write_atomically(saved, fname)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.estimators.estimate import Choices
 from robustmix.messages import listing, plural
-from robustmix.results.levels import Level, Tally
+from robustmix.results.levels import Level, RejectionCounts
 from robustmix.results.specification import Specification
 
 _MANY_FOR_COVARIATES = 0.06, 10  # as a share, and as a number
@@ -16,7 +16,7 @@ _NOTABLE = 2.8  # a z statistic
 _MOST_NAMED = 5
 
 
-def decisions(spec: Specification, choices: Choices, tally: Tally) -> str:
+def decisions(spec: Specification, choices: Choices, tally: RejectionCounts) -> str:
     """Return the summary's line."""
     said = []
     if choices.tuning is not None:
@@ -32,7 +32,9 @@ def decisions(spec: Specification, choices: Choices, tally: Tally) -> str:
     return "; ".join(filter(None, [*said, choices.about_roots])) or "no leverage points set aside"
 
 
-def decision_warnings(spec: Specification, choices: Choices, tally: Tally) -> Iterator[str]:
+def decision_warnings(
+    spec: Specification, choices: Choices, tally: RejectionCounts
+) -> Iterator[str]:
     """Yield a warning for each decision that another reading of the data would reverse."""
     for end in _ends(spec, choices):
         yield (
@@ -53,7 +55,7 @@ def decision_warnings(spec: Specification, choices: Choices, tally: Tally) -> It
             "labels or a wrong link would cause. Rejecting them would leave separation, so the fit "
             "keeps them, and its slopes may be too flat. Check the rows of lowest weight."
         )
-    share = tally.for_covariates / spec.description.nobs
+    share = tally.for_covariates / spec.metadata.nobs
     if (
         choices.screens
         and share > _MANY_FOR_COVARIATES[0]
@@ -65,7 +67,7 @@ def decision_warnings(spec: Specification, choices: Choices, tally: Tally) -> It
         )
 
 
-def depleted_levels(tally: Tally) -> list[str]:
+def depleted_levels(tally: RejectionCounts) -> list[str]:
     """Name the levels whose estimates the rejected rows decide."""
     losses = [loss for level in tally.levels if (loss := _loss(level, tally.everything))]
     if not losses and tally.everything.loses_all:
@@ -80,11 +82,13 @@ def depleted_levels(tally: Tally) -> list[str]:
     ]
 
 
-def is_thin(spec: Specification, tally: Tally) -> bool:
+def is_thin(spec: Specification, tally: RejectionCounts) -> bool:
     return _thinnest(spec, tally) is not None
 
 
-def thin_counts(spec: Specification, tally: Tally, z: Array, *, at_boundary: bool) -> list[str]:
+def thin_counts(
+    spec: Specification, tally: RejectionCounts, z: Array, *, at_boundary: bool
+) -> list[str]:
     """Object to a small p-value from a handful of counts, if the fit cannot vouch for its error.
 
     It cannot at a boundary, whose parameters it holds fixed, or if it rejects some of the handful.
@@ -106,7 +110,7 @@ def thin_counts(spec: Specification, tally: Tally, z: Array, *, at_boundary: boo
     ]
 
 
-def _thinnest(spec: Specification, tally: Tally) -> Level | None:
+def _thinnest(spec: Specification, tally: RejectionCounts) -> Level | None:
     """Return the level with the fewest nonzero counts left, if they are a handful among zeros."""
 
     def left(level: Level) -> float:
@@ -114,7 +118,7 @@ def _thinnest(spec: Specification, tally: Tally) -> Level | None:
 
     if (
         not spec.likelihood.family.discrete
-        or tally.everything.events[0] > spec.description.total_weight / 2
+        or tally.everything.events[0] > spec.metadata.total_weight / 2
     ):
         return None
     if left(tally.everything) < max(_HANDFUL, 2 * len(spec.names)):
@@ -132,6 +136,6 @@ def _loss(level: Level, everything: Level) -> str | None:
 
 def _ends(spec: Specification, choices: Choices) -> list[str]:
     return [
-        f"{spec.description.names[part][column]} {'above' if side > 0 else 'below'} {edge:.4g}"
+        f"{spec.metadata.names[part][column]} {'above' if side > 0 else 'below'} {edge:.4g}"
         for part, column, side, edge in choices.ends
     ]

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.base import model as statsmodels_model
 from statsmodels.stats.contrast import ContrastResults
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import DataWarning
 from robustmix.inference.covariance import Covariance

@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING
 from robustmix.diagnostics import plots
 from robustmix.inference.bootstrap import single_copies, with_weight_one
 from robustmix.inference.nesting import spans
 from robustmix.inference.prediction import QUANTITIES, predict, simulate
-from robustmix.likelihoods.rows import MAIN, MIXING
 from robustmix.messages import number_between
 from robustmix.results import refits
 from robustmix.results.further_inference import fit_of
-from robustmix.results.outcomes import Bootstrap, Verdict, intervals
+from robustmix.results.outcomes import Bootstrap, HypothesisTest, intervals
 from robustmix.results.predictions import warn_beyond_grid
-from robustmix.results.refits import Fit, Plan
+from robustmix.results.refits import BootstrapOptions, Fit
 from robustmix.results.results import Results
 from robustmix.results.specification import Specification
 
@@ -33,7 +33,7 @@ def _places(spec: Specification, w: Any) -> tuple[pd.Index, Array]:
         raise ValueError("w must be finite values of the zero part's covariate.")
     warn_beyond_grid(spec, w)
     contrasts = np.pad(curve.jacobian(None, w[:, None]), ((0, 0), (len(spec.names), 0)))
-    return pd.Index(w, name=spec.description.names[MIXING][0]), contrasts
+    return pd.Index(w, name=spec.metadata.names[MIXING][0]), contrasts
 
 
 def _probabilities(index: pd.Index, odds: Array, limits: Array) -> pd.DataFrame:
@@ -70,12 +70,12 @@ class SemiparametricResults(Results):
     @property
     def bandwidth(self) -> float:
         """The Gaussian kernel's standard deviation, or another's half-width, in units of w."""
-        return self._record.settings["bandwidth"]
+        return self._state.settings["bandwidth"]
 
     @property
     def effective_df(self) -> float:
         """The number of parameters that the curve amounts to, which AIC and BIC count."""
-        return self._record.details["effective_df"]
+        return self._state.details["effective_df"]
 
     def zero_probability(self, w: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the probability of a structural zero, with pointwise intervals.
@@ -90,7 +90,7 @@ class SemiparametricResults(Results):
         """
         index, contrasts = _places(self._spec, w)
         z = special.ndtri(number_between("alpha", alpha, 0, 1) / 2) * np.array([1, -1])
-        odds, errors = contrasts @ self._record.everything, self._record.joint.deviations(contrasts)
+        odds, errors = contrasts @ self._state.all_params, self._state.joint.deviations(contrasts)
         table = _probabilities(index, odds, odds[:, None] + z * errors[:, None])
         # Near 0 or 1 the log odds are all but unknown, and the probability is not.
         pi = table.probability
@@ -113,13 +113,15 @@ class SemiparametricResults(Results):
         seed: int = 0,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Verdict:
+    ) -> HypothesisTest:
         """Test a parametric zero part against the curve: the generalized likelihood-ratio test.
 
         Each of the ``reps`` (199) samples from the ``restricted`` fit chooses its bandwidth as this
         fit did. The other arguments are those of `Results.bootstrap`.
         """
-        return _generalized_test(self._fit, fit_of(restricted), Plan(reps, seed, n_jobs, progress))
+        return _generalized_test(
+            self._fit, fit_of(restricted), BootstrapOptions(reps, seed, n_jobs, progress)
+        )
 
     @np.errstate(all="ignore")
     def plot_zero_probability(
@@ -141,20 +143,22 @@ class SemiparametricResults(Results):
         matplotlib Figure
         """
         table = (self if band is None else band).zero_probability(alpha=alpha)
-        w = np.zeros(0) if self._spec.sample is None else self._spec.rows.design(MIXING)[:, 0]
+        w = np.zeros(0) if self._spec.sample is None else self._spec.rows.matrix(MIXING)[:, 0]
         rival = None
         if parametric is not None:
-            spec, record = fit_of(parametric)
+            spec, state = fit_of(parametric)
             refits.require_same_rows(self._spec, spec)
             rival = predict(
-                spec.likelihood, record.everything, spec.rows, QUANTITIES["prob-inflate"]
+                spec.likelihood, state.all_params, spec.rows, QUANTITIES["prob-inflate"]
             )
         places = table.index.to_numpy()
         return plots.zero_curve(places, table.to_numpy(), w, rival, table.index.name, 1 - alpha, ax)
 
 
-def _generalized_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
-    (spec, record), (null_spec, null_record) = full, restricted
+def _generalized_test(
+    full: Fit, restricted: Fit, bootstrap_options: BootstrapOptions
+) -> HypothesisTest:
+    (spec, state), (null_spec, null_state) = full, restricted
     for fit in (full, restricted):
         refits.require_independent_likelihood(fit)
     refits.require_same_rows(spec, null_spec)
@@ -163,16 +167,16 @@ def _generalized_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
         not null_spec.is_plain
         or null_spec.likelihood.families[0].family is not spec.likelihood.family
         or len(null_spec.likelihood.families) > 1
-        or not (spans(*pair[0], *pair[1], MAIN) and spans(*pair[1], *pair[0], MAIN))
+        or not (spans(*pair[0], *pair[1], MEAN) and spans(*pair[1], *pair[0], MEAN))
     ):
         raise ValueError(
             "The restricted model must be a zeroinfl() fit with the same family and count part, so "
             "that only the zero part is tested. For count terms, use wald_test()."
         )
     whole, null = refits.fitted(*full), refits.fitted(*restricted)
-    copies, rule = single_copies(whole.rows), record.details["bandwidth_rule"]
+    copies, rule = single_copies(whole.rows), state.details["bandwidth_rule"]
     rows, null_rows = (with_weight_one(one.rows, copies) for one in (whole, null))
-    bandwidth = record.settings["bandwidth"] if rule == "given" else rule
+    bandwidth = state.settings["bandwidth"] if rule == "given" else rule
 
     def replicate(rng: np.random.Generator) -> float | None:
         y = simulate(null.likelihood, null.params, null_rows, rng)
@@ -181,9 +185,11 @@ def _generalized_test(full: Fit, restricted: Fit, plan: Plan) -> Verdict:
         larger = whole.refit(replace(rows, y=y), bandwidth=bandwidth).solution
         smaller = null.refit(replace(null_rows, y=y)).solution
         # A smoothed curve can fit worse than the null, so the statistic keeps its sign.
-        gain = larger.totals.value - smaller.totals.value
+        gain = larger.evaluation.value - smaller.evaluation.value
         return 2 * gain if larger.converged and smaller.converged else None
 
-    statistic = 2 * (record.llf - null_record.llf)
+    statistic = 2 * (state.llf - null_state.llf)
     finding = "against the parametric zero part"
-    return plan.verdict("Generalized likelihood-ratio test", statistic, None, replicate, finding)
+    return bootstrap_options.test_result(
+        "Generalized likelihood-ratio test", statistic, None, replicate, finding
+    )

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.calculus import Array
-from robustmix.estimators.methods import METHODS, Method
-from robustmix.formula.data import Description, Sample
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.registry import METHODS, Method
 from robustmix.formula.from_dask import Frame
+from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.partitions import Partitions
+from robustmix.numerics.partitions import Partitions
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,12 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Scattered:
-    """Data on a cluster: a `Sample` in each partition, rows that stand for all, and an example."""
+class DaskData:
+    """Data on a cluster: a `ModelFrame` in each partition, a weighted sample, and an example."""
 
     samples: Partitions
-    rows: Rows
-    example: Sample
+    rows: ModelData
+    example: ModelFrame
     frame: Frame
 
 
@@ -52,10 +52,10 @@ class Specification:
     options: Mapping[str, Any]
     likelihood: Likelihood
     parts: tuple[Part, ...]
-    description: Description
-    sample: Sample | None
+    metadata: Metadata
+    sample: ModelFrame | None
     components: list[str] = field(default_factory=list)  # a mixture's names for them
-    scattered: Scattered | None = None
+    dask_data: DaskData | None = None
     methods: Mapping[str, Method] = field(default_factory=lambda: METHODS)
 
     @property
@@ -79,13 +79,13 @@ class Specification:
         return self.methods.get("ml") is METHODS["ml"]
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> ModelData:
         """The rows to fit. On a cluster, only their sums are those of the whole data."""
-        return self.data.rows if self.scattered is None else self.scattered.rows
+        return self.data.rows if self.dask_data is None else self.dask_data.rows
 
     @property
-    def data(self) -> Sample:
-        if self.scattered is not None:
+    def data(self) -> ModelFrame:
+        if self.dask_data is not None:
             raise ValueError(
                 "This needs all rows in memory, and the data is a Dask DataFrame. Fit "
                 "data.compute(), or a sample of it. Summaries, Wald tests, predictions, residuals "
@@ -102,7 +102,7 @@ class Specification:
     def df_model(self) -> int:
         """Count the coefficients, less one for each part whose columns span a constant."""
         parts = [part for part in self.parts if part.design]
-        constant = self.description.constant
+        constant = self.metadata.constant
         if constant is None:  # saved by a release that went by the names
             return sum(label not in ("Intercept", "const") for p in parts for label in p.labels)
         return sum(len(part.labels) - (part.design in constant) for part in parts)
@@ -111,7 +111,7 @@ class Specification:
     def df_resid(self) -> float:
         # As in least squares, the scale of a continuous response costs no degree of freedom.
         counted = [p for p in self.parts if p.design or self.likelihood.family.discrete]
-        return self.description.total_weight - sum(len(part.labels) for part in counted)
+        return self.metadata.total_weight - sum(len(part.labels) for part in counted)
 
     def located_parts(self) -> list[tuple[Part, Array]]:
         """Return each part with the positions of its parameters."""
@@ -122,11 +122,11 @@ class Specification:
         ]
 
     def by_parameter(self, values: Array, columns: Any = None) -> Any:
-        return label(values, self.names, columns) if self.description.labelled else values
+        return label(values, self.names, columns) if self.metadata.labelled else values
 
     def by_row(self, values: Array, columns: Any = None) -> Any:
         index = self.data.selection.index
-        return label(values, index, columns) if self.description.labelled else values
+        return label(values, index, columns) if self.metadata.labelled else values
 
 
 def label(values: Array, index: Any, columns: Any = None) -> pd.Series | pd.DataFrame:

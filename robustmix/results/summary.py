@@ -9,11 +9,11 @@ from scipy import special
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from robustmix.calculus import Array, Numeric
+from robustmix._typing import Array, Numeric
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
-from robustmix.results.record import Record
+from robustmix.results.fit_state import FitState
 from robustmix.results.specification import Specification
 from robustmix.results.tables import Report, Section, number
 
@@ -124,7 +124,7 @@ def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Sectio
 
 
 def fit_report(
-    spec: Specification, record: Record, table: pd.DataFrame, alpha: float, title: str | None
+    spec: Specification, state: FitState, table: pd.DataFrame, alpha: float, title: str | None
 ) -> Report:
     sections = [
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
@@ -132,71 +132,71 @@ def fit_report(
         for part, positions in spec.located_parts()
     ]
     if len(spec.components) > 1:
-        shares, errors = (record.mixture[key] for key in ("proportions", "errors"))
+        shares, errors = (state.mixture[key] for key in ("proportions", "errors"))
         own = estimate_table(spec.components, shares, errors, alpha)
         with np.errstate(all="ignore"):
             own.iloc[:, 4:] = confidence_limits(shares, errors, "logit", alpha)
-        unit = "groups" if "groups" in spec.description.options else "rows"
+        unit = "groups" if "groups" in spec.metadata.options else "rows"
         sections.append(section(f"Mixing proportions: shares of the {unit}", own, tested=False))
     header = ["", "coef", "std err", *table.columns[2:]]
-    return Report(title or spec.title, list(facts(spec, record)), header, sections, record.warnings)
+    return Report(title or spec.title, list(facts(spec, state)), header, sections, state.warnings)
 
 
-def information_criteria(spec: Specification, record: Record) -> tuple[float, float]:
+def information_criteria(spec: Specification, state: FitState) -> tuple[float, float]:
     """Return AIC and BIC."""
-    count = len(record.params) + record.details.get("effective_df", 0)
-    total = spec.description.total_weight
-    return 2 * count - 2 * record.llf, float(count * np.log(total) - 2 * record.llf)
+    count = len(state.params) + state.details.get("effective_df", 0)
+    total = spec.metadata.total_weight
+    return 2 * count - 2 * state.llf, float(count * np.log(total) - 2 * state.llf)
 
 
-def facts(spec: Specification, record: Record) -> Iterator[tuple[str, str]]:
-    description, method = spec.description, spec.methods[record.method]
-    if description.recipe is None:
-        yield "Response", description.response
+def facts(spec: Specification, state: FitState) -> Iterator[tuple[str, str]]:
+    metadata, method = spec.metadata, spec.methods[state.method]
+    if metadata.design_info is None:
+        yield "Response", metadata.response
     else:
-        yield "Formula", description.recipe.formula
-    for option, column in description.options.items():
-        if option != "groups" or description.groups is None:
+        yield "Formula", metadata.design_info.formula
+    for option, column in metadata.options.items():
+        if option != "groups" or metadata.groups is None:
             yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
-    options = {**record.settings, **record.details.get("chosen", {})}
+    options = {**state.settings, **state.details.get("chosen", {})}
     settings = [f"{name}={_shown(value)}" for name, value in options.items()]
     yield (
         "Method",
-        f"{record.method}: {method.title}" + f" ({', '.join(settings)})" * bool(settings),
+        f"{state.method}: {method.title}" + f" ({', '.join(settings)})" * bool(settings),
     )
 
-    rows = f"{description.nobs:,} used"
-    if description.total_weight != description.nobs:
-        rows += f", standing for {description.total_weight:,.10g}"
-    if description.n_missing:
-        rows += f"; {description.n_missing:,} dropped for missing values"
+    rows = f"{metadata.nobs:,} used"
+    if metadata.total_weight != metadata.nobs:
+        rows += f", standing for {metadata.total_weight:,.10g}"
+    if metadata.n_missing:
+        rows += f"; {metadata.n_missing:,} dropped for missing values"
     yield "Rows", rows
-    if description.groups is not None:
+    if metadata.groups is not None:
         yield (
             "Areas" if "pairs" in spec.options else "Groups",
-            f"{len(description.groups):,}, by {description.options['groups'] or 'an array'}",
+            f"{len(metadata.groups):,}, by {metadata.options['groups'] or 'an array'}",
         )
-    yield from record.details.get("facts", {}).items()
-    if record.n_outliers is not None:
-        count = f"{plural(record.n_outliers, 'row')} ({record.n_outliers / description.nobs:.1%})"
-        pointer = "; see outliers()" * bool(record.n_outliers)
+    yield from state.details.get("facts", {}).items()
+    if state.n_outliers is not None:
+        count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / metadata.nobs:.1%})"
+        pointer = "; see outliers()" * bool(state.n_outliers)
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
-    clusters = f", {record.n_clusters:,} clusters" if record.n_clusters else ""
-    yield "Covariance", f"{record.cov_type} ({_COV_TYPES[record.cov_type]}{clusters})"
+    clusters = f", {state.n_clusters:,} clusters" if state.n_clusters else ""
+    yield "Covariance", f"{state.cov_type} ({_COV_TYPES[state.cov_type]}{clusters})"
     if method.maximises_likelihood:
-        aic, bic = information_criteria(spec, record)
-        yield "Log-likelihood", f"{record.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
-    if len(record.roots.get("starts", ())) > 1:
-        reached, *others = record.roots["starts"]
+        aic, bic = information_criteria(spec, state)
+        yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
+    if len(state.roots.get("starts", ())) > 1:
+        reached, *others = state.roots["starts"]
         rest = f"see roots for {plural(len(others), 'other')}"
         yield "Solutions", f"{plural(reached, 'start')} reached this one; {rest}"
-    if record.method == "bayes":
-        yield "Converged", "yes" if record.converged else "NO"
+    if state.method == "bayes":
+        yield "Converged", "yes" if state.converged else "NO"
         return
-    iterations = plural(len(record.history) - 1, "iteration")
+    iterations = plural(len(state.history) - 1, "iteration")
     yield (
         "Converged",
-        f"yes, in {iterations}" if record.converged else f"NO, stopped after {iterations}",
+        f"yes, in {iterations}" if state.converged else f"NO, stopped after {iterations}",
     )
 
 

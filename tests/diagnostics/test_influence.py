@@ -117,7 +117,7 @@ def test_hall_and_shens_efficiencies(tuning, first, second):
 @pytest.mark.parametrize(("psi", "constant"), [("huber", 1.345), ("bisquare", 4.685)])
 def test_automatic_tuning_finds_the_textbook_constants(psi, constant):
     result = build("glm", "gaussian").fit("res", psi=psi, tuning="auto")
-    assert result._record.settings["tuning"] == pytest.approx(constant, abs=0.004)
+    assert result._state.settings["tuning"] == pytest.approx(constant, abs=0.004)
 
 
 @pytest.mark.parametrize("options", [{"psi": "quantile"}, {"psi": "bisquare"}, {}])

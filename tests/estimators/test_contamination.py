@@ -76,9 +76,9 @@ def test_every_family_is_unbiased_and_resists_outliers(kind, family):
 
     params, rows = result.params.to_numpy(), model._spec.data.rows
     equations = Equations(model._spec.likelihood, rows[:30], Contaminated(0.9, True))
-    numerical = numerical_jacobian(lambda p: equations.totals(p).gradient, params)
+    numerical = numerical_jacobian(lambda p: equations.evaluate(p).gradient, params)
     assert_allclose(
-        -equations.totals(params).curvature, numerical, atol=1e-5 * np.abs(numerical).max()
+        -equations.evaluate(params).information, numerical, atol=1e-5 * np.abs(numerical).max()
     )
     y, width = np.arange(400.0), 1.0
     if family in ("gaussian", "gamma"):

@@ -80,12 +80,12 @@ def test_every_family_resists_bad_rows_with_exact_derivatives(kind, family):
     assert set(result.outliers().index) >= set(bad)
 
     estimate = model._estimate("mchd", start_params=result.params)
-    totals, params = estimate.criterion.totals, estimate.solution.params + 0.02
+    totals, params = estimate.criterion.evaluate, estimate.solution.params + 0.02
     direction = np.random.default_rng(0).normal(size=len(params)) / 100
     before, here, after = (totals(params + step * direction) for step in (-1e-3, 0, 1e-3))
     assert (after.value - before.value) / 2e-3 == pytest.approx(here.gradient @ direction, abs=1e-5)
     assert_allclose(
-        (before.gradient - after.gradient) / 2e-3, here.curvature @ direction, atol=1e-5
+        (before.gradient - after.gradient) / 2e-3, here.information @ direction, atol=1e-5
     )
 
 
@@ -97,12 +97,12 @@ def test_variants_have_exact_derivatives_in_any_blocks(options, monkeypatch):
     formula = "y ~ x + z | 1" if "conditioning" in options else "y ~ x | x"
     model = rmf.zeroinfl(formula, sample(), zero_link="probit", exposure="n")
     result, estimate = model.fit("mchd", **options), model._estimate("mchd", **options)
-    totals, params = estimate.criterion.totals, estimate.solution.params + 0.02
+    totals, params = estimate.criterion.evaluate, estimate.solution.params + 0.02
     assert_allclose(
         totals(params).gradient, numerical_jacobian(lambda p: totals(p).value, params), atol=1e-5
     )
     assert_allclose(
-        -totals(params).curvature,
+        -totals(params).information,
         numerical_jacobian(lambda p: totals(p).gradient, params),
         atol=1e-4,
     )

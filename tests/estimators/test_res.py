@@ -28,9 +28,9 @@ def test_equations_have_mean_zero_and_the_right_derivative(kind, family, psi):
     model = build(kind, family, sample(kind, family, n=80, seed=1))
     params = model.fit().params.to_numpy()
     equations = robust_equations(model, psi, params)
-    numerical = numerical_jacobian(lambda p: equations.totals(p).gradient, params)
+    numerical = numerical_jacobian(lambda p: equations.evaluate(p).gradient, params)
     assert_allclose(
-        -equations.totals(params).curvature, numerical, atol=1e-4 * np.abs(numerical).max()
+        -equations.evaluate(params).information, numerical, atol=1e-4 * np.abs(numerical).max()
     )
 
     y, width = np.arange(400.0), np.ones(400)

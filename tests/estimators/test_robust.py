@@ -16,7 +16,7 @@ from benchmarks.robustness_designs import CLEAN, SPOILED, VARIED
 from robustmix import MisfitWarning, datasets
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust_function import RobustFunction
-from robustmix.solvers.mcd import mcd
+from robustmix.numerics.mcd import mcd
 from tests.samples import DATA, PAIRS, build, numerical_jacobian, private_data, sample
 
 PUBLISHED = json.loads((DATA / "published_defaults.json").read_text())
@@ -171,8 +171,8 @@ def test_one_sided_equations_have_mean_zero_and_the_right_derivative(kind, famil
     fit = model.fit()
     params, rows = fit.params.to_numpy(), model._spec.data.rows
     equations = Equations(model._spec.likelihood, rows, RobustFunction.sided(2.7, 4.685))
-    numerical = numerical_jacobian(lambda p: equations.totals(p).gradient, params)
-    curvature = equations.totals(params).curvature
+    numerical = numerical_jacobian(lambda p: equations.evaluate(p).gradient, params)
+    curvature = equations.evaluate(params).information
     assert_allclose(-curvature, numerical, atol=2e-3 * np.abs(numerical).max())
 
     many = rows[np.tile(np.arange(80), 500)]

@@ -3,12 +3,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
-from robustmix.calculus import Dual
-from robustmix.families.base import Point
+from robustmix.families.base import Parameters
 from robustmix.families.links import LINKS, soft_limit
 from robustmix.families.quadrature import summation_rule
 from robustmix.families.registry import FAMILIES
 from robustmix.families.truncated import without_zero
+from robustmix.numerics.autodiff import Dual
 from tests.samples import COUNTS, DISPERSION, SUPPORT, compois_pmf, genpois_pmf
 
 TRIALS = 40
@@ -16,7 +16,7 @@ TRIALS = 40
 
 def point(name, theta, size):
     trials = np.full(size, float(TRIALS)) if name == "binomial" else None
-    return Point(np.full(size, float(theta)), np.log(DISPERSION.get(name, 1.0)), trials)
+    return Parameters(np.full(size, float(theta)), np.log(DISPERSION.get(name, 1.0)), trials)
 
 
 def exact_pmf(name, theta):
@@ -47,7 +47,7 @@ def test_counts_agree_with_direct_sums(name, truncated, theta):
     assert_allclose(moments.variance.value, pmf @ (SUPPORT - mean) ** 2, rtol=1e-7)
     limits = np.linspace(-2.3, 30, 40)
     shortfall = np.maximum(limits[:, None] - SUPPORT, 0) @ pmf
-    assert_allclose(family.shortfall(Dual(limits), at).value, shortfall, atol=1e-8)
+    assert_allclose(family.lower_partial_moment(Dual(limits), at).value, shortfall, atol=1e-8)
     draws = family.draw(point(name, theta, 4000), np.random.default_rng(0))
     assert np.abs((draws[:, None] <= y).mean(axis=0) - pmf.cumsum()[:40]).max() < 0.03
 
@@ -63,7 +63,7 @@ def test_continuous_families_agree_with_scipy(name, frozen):
     assert_allclose(family.quantile(0.9, at), frozen.ppf(0.9))
     assert_allclose(family.moments(at).variance.value, frozen.var())
     shortfall = [integrate.quad(frozen.cdf, -5, limit)[0] for limit in y]
-    assert_allclose(family.shortfall(Dual(y), at).value, shortfall, rtol=1e-5)
+    assert_allclose(family.lower_partial_moment(Dual(y), at).value, shortfall, rtol=1e-5)
     assert (
         stats.kstest(family.draw(point(name, 1, 3000), np.random.default_rng(0)), frozen.cdf).pvalue
         > 0.01
@@ -102,7 +102,7 @@ def test_long_sums_are_accurate():
 
 def test_negbin_tends_smoothly_to_poisson():
     y, theta, alpha = np.arange(30.0), np.full(30, 1.5), 1e-9
-    jet = FAMILIES["negbin"].log_density(y, Point(theta, np.log(alpha)))
+    jet = FAMILIES["negbin"].log_density(y, Parameters(theta, np.log(alpha)))
     slope = alpha * ((y - np.exp(theta)) ** 2 - y) / 2
     assert_allclose(jet.value - stats.poisson.logpmf(y, np.exp(theta)), slope, atol=1e-12)
     assert_allclose(jet.gradient[1], slope, atol=1e-12)
@@ -111,7 +111,7 @@ def test_negbin_tends_smoothly_to_poisson():
 @pytest.mark.parametrize("name", ["poisson", "negbin", "genpois", "compois"])
 def test_a_truncated_count_with_a_vanishing_mean_is_one(name):
     jet = without_zero(FAMILIES[name]).log_density(
-        np.ones(3), Point(np.array([-40.0, -120, -900]), 0.0)
+        np.ones(3), Parameters(np.array([-40.0, -120, -900]), 0.0)
     )
     assert_allclose(jet.value, 0, atol=1e-9)
 

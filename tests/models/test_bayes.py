@@ -134,7 +134,7 @@ def test_area_effects_follow_the_truth():
     loaded = pickle.loads(pickle.dumps(result))
     linear = result.params.Intercept + result.params.x * data.x + data.area.map(effects["mean"])
     assert_allclose(loaded.predict(data, "linear"), linear)
-    draws = result._record.details["draws"]
+    draws = result._state.details["draws"]
     spec = result._spec
     assert result.history.loglike[0] == pytest.approx(spec.likelihood.total(draws[0, 0], spec.rows))
 

@@ -98,7 +98,7 @@ def test_a_mixture(client, method):
 
 
 def test_a_worker_may_die_during_a_fit(client, models, monkeypatch):
-    totals, ended = Equations.totals, threading.Event()
+    totals, ended = Equations.evaluate, threading.Event()
 
     def totals_then_end_a_worker(equations, params):
         result = totals(equations, params)
@@ -109,7 +109,7 @@ def test_a_worker_may_die_during_a_fit(client, models, monkeypatch):
             nanny.process.process._process.kill()
         return result
 
-    monkeypatch.setattr(Equations, "totals", totals_then_end_a_worker)
+    monkeypatch.setattr(Equations, "evaluate", totals_then_end_a_worker)
     ours, theirs = (model.fit() for model in models)
     assert ended.is_set()
     assert_allclose(ours.params, theirs.params, rtol=0, atol=1e-8)

@@ -83,9 +83,9 @@ def test_derivatives_are_exact(data, options):
     )
     spec = own._spec
     working = spec.methods["t"].fit(spec.likelihood, spec.rows, Control(at, 0, diagnose=False))
-    totals, point = working.equations.totals, working.solution.params
+    totals, point = working.equations.evaluate, working.solution.params
     numerical = numerical_jacobian(lambda p: totals(p).gradient, point)
-    assert_allclose(-totals(point).curvature, numerical, atol=1e-5)
+    assert_allclose(-totals(point).information, numerical, atol=1e-5)
 
 
 def test_seeds_units_and_weights_do_not_matter(data, result):

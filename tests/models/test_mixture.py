@@ -104,13 +104,14 @@ def test_every_family_has_exact_derivatives_and_finds_its_classes(family, groupe
     )
 
     rows = replace(
-        model._spec.data.rows, trust={"main": data.x.to_numpy(), "mixing": data.z.to_numpy()}
+        model._spec.data.rows,
+        leverage_weights={"main": data.x.to_numpy(), "mixing": data.z.to_numpy()},
     )
     psi = "huber" if grouped else "bisquare"
     equations = Equations(model._spec.likelihood, rows, RobustFunction.of(psi, DEFAULT_TUNING[psi]))
-    numerical = numerical_jacobian(lambda p: equations.totals(p).gradient, params)
+    numerical = numerical_jacobian(lambda p: equations.evaluate(p).gradient, params)
     assert_allclose(
-        -equations.totals(params).curvature, numerical, atol=1e-4 * np.abs(numerical).max()
+        -equations.evaluate(params).information, numerical, atol=1e-4 * np.abs(numerical).max()
     )
 
 

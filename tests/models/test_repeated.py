@@ -12,7 +12,7 @@ from scipy import linalg, optimize, special, stats
 
 import robustmix.formula.api as rmf
 from robustmix import BoundaryWarning
-from robustmix.likelihoods import rows as rows_module
+from robustmix.data import model_data as rows_module
 from tests.samples import DATA, draw, numerical_jacobian, private_data
 
 

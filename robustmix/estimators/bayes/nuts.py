@@ -17,8 +17,8 @@ from numpyro import diagnostics
 from numpyro.infer.hmc import hmc
 from scipy import special, stats
 
-from robustmix.calculus import Array
-from robustmix.solvers.threads import on_threads
+from robustmix._typing import Array
+from robustmix.numerics.threads import on_threads
 
 Data = Mapping[str, Any]
 Kind = tuple[str, str, str]  # the family, its link and the zero part's link

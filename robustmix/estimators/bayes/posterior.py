@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.bayes.priors import DEFAULT_SD, Priors, priors
-from robustmix.estimators.equations import Equations, spread
+from robustmix.estimators.equations import Equations, chain_rule
 from robustmix.estimators.estimate import Control
-from robustmix.estimators.methods import Method
-from robustmix.estimators.ml import best_ascent
+from robustmix.estimators.ml import best_maximum
 from robustmix.estimators.problem import Problem
+from robustmix.estimators.registry import Method
 from robustmix.families.links import LINKS
 from robustmix.families.poisson import log_factorial
-from robustmix.likelihoods.areas import Spatial
+from robustmix.likelihoods.car import Spatial
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
 from robustmix.messages import choose, number_between, whole_number
-from robustmix.solvers.newton import Totals, newton
+from robustmix.numerics.newton import Evaluation, newton
 
 _FAMILIES = ("poisson", "negbin", "geometric", "binomial")
 
@@ -40,7 +40,7 @@ class Posterior:
 
 def sample_posterior(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     names: Sequence[str],
     *,
@@ -69,17 +69,17 @@ def sample_posterior(
     matrix = prior.matrix @ problem.basis[: len(prior.matrix)]
     if control.start is not None:
         control = replace(control, start=control.start[: plain.size])
-    mode, curvature = _mode(problem, replace(prior, matrix=matrix), control)
+    mode, information = _mode(problem, replace(prior, matrix=matrix), control)
     data = {
         **_rows_for_jax(replace(problem.rows, groups=rows.groups), kind[0]),
         **prior.scales,
         "mode": mode,
-        "root": np.linalg.inv(np.linalg.cholesky(curvature).T),
+        "root": np.linalg.inv(np.linalg.cholesky(information).T),
         "prior_matrix": matrix,
         "prior_centre": prior.centre,
     }
     if isinstance(likelihood, Spatial):
-        data |= _areas_for_jax(likelihood, problem, rows, mode, curvature)
+        data |= _areas_for_jax(likelihood, problem, rows, mode, information)
     extra = 2 + likelihood.count if isinstance(likelihood, Spatial) else 0
     starts = control.rng().uniform(-1.5, 1.5, (chains, plain.size + extra))
     if extra:
@@ -114,29 +114,31 @@ def _mode(problem: Problem, prior: Priors, control: Control) -> tuple[Array, Arr
     matrix = np.vstack([prior.matrix, np.eye(size)[len(prior.matrix) :] / 2])  # for log alpha
     centre = np.pad(prior.centre, (0, size - len(prior.centre)))
 
-    def evaluate(params: Array) -> Totals:
-        totals, gaps = equations.totals(params), matrix @ params - centre
-        curvature = totals.curvature + matrix.T @ matrix
-        return Totals(totals.value - gaps @ gaps / 2, totals.gradient - gaps @ matrix, curvature)
+    def evaluate(params: Array) -> Evaluation:
+        evaluation, gaps = equations.evaluate(params), matrix @ params - centre
+        information = evaluation.information + matrix.T @ matrix
+        return Evaluation(
+            evaluation.value - gaps @ gaps / 2, evaluation.gradient - gaps @ matrix, information
+        )
 
-    start = best_ascent(problem, replace(control, maxiter=0), None).pilot
-    solution = newton(evaluate, start, equations.reach, maxiter=100, tol=1e-4)
-    values, vectors = np.linalg.eigh(solution.totals.curvature)
+    start = best_maximum(problem, replace(control, maxiter=0), None).pilot
+    solution = newton(evaluate, start, equations.step_norm, maxiter=100, tol=1e-4)
+    values, vectors = np.linalg.eigh(solution.evaluation.information)
     return solution.params, (vectors * np.maximum(values, 0.01)) @ vectors.T
 
 
-def _rows_for_jax(rows: Rows, family: str) -> dict[str, Any]:
+def _rows_for_jax(rows: ModelData, family: str) -> dict[str, Any]:
     """Zeros and other rows have different formulas, so each kind comes as a block of its own."""
 
-    def block(some: Rows) -> dict[str, Any]:
+    def block(some: ModelData) -> dict[str, Any]:
         optional = {
             "y": some.y if some.y.any() else None,
             "trials": some.trials,
             "areas": some.groups,
         }
         return {
-            **{part: np.ascontiguousarray(some.design(part).T) for part in (MAIN, MIXING)},
-            **{f"{part}_offset": some.offsets.get(part, 0.0) for part in (MAIN, MIXING)},
+            **{part: np.ascontiguousarray(some.matrix(part).T) for part in (MEAN, MIXING)},
+            **{f"{part}_offset": some.offsets.get(part, 0.0) for part in (MEAN, MIXING)},
             **{name: values for name, values in optional.items() if values is not None},
             "weights": some.weights,
         }
@@ -153,7 +155,7 @@ def _rows_for_jax(rows: Rows, family: str) -> dict[str, Any]:
 
 
 def _areas_for_jax(
-    likelihood: Spatial, problem: Problem, rows: Rows, mode: Array, curvature: Array
+    likelihood: Spatial, problem: Problem, rows: ModelData, mode: Array, information: Array
 ) -> dict[str, Array]:
     """Find the map's eigenvectors, what the data know of each, and what it is mistaken for."""
     assert rows.groups is not None
@@ -163,17 +165,17 @@ def _areas_for_jax(
     np.add.at(
         crossed,
         rows.groups,
-        -spread(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None],
+        -chain_rule(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None],
     )
     own = np.bincount(rows.groups, -slopes[0] * rows.weights, likelihood.count)
     crossed = crossed.T @ patterns
-    confounding = np.linalg.solve(curvature, crossed)
-    information = own @ patterns**2 - (crossed * confounding).sum(axis=0)
+    confounding = np.linalg.solve(information, crossed)
+    area_information = own @ patterns**2 - (crossed * confounding).sum(axis=0)
     return {
         "eigenvalues": eigenvalues,
         "patterns": patterns,
         "confounding": confounding,
-        "information": information.clip(0, None),
+        "information": area_information.clip(0, None),
     }
 
 

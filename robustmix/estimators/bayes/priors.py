@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, Rows
 from robustmix.messages import choose, number_between
 
 DEFAULT_SD = 2.5
@@ -25,7 +25,7 @@ class Priors:
     text: str
 
 
-def priors(likelihood: Likelihood, rows: Rows, names: Sequence[str], prior_sd: Any) -> Priors:
+def priors(likelihood: Likelihood, rows: ModelData, names: Sequence[str], prior_sd: Any) -> Priors:
     """``prior_sd`` is for a standard deviation of each covariate, or by name in its own units."""
     given, common = {}, DEFAULT_SD
     if hasattr(prior_sd, "keys"):
@@ -42,14 +42,14 @@ def priors(likelihood: Likelihood, rows: Rows, names: Sequence[str], prior_sd: A
     count = likelihood.predictors[1].blocks[0].span.stop
     matrix, centre, level = np.zeros((count, count)), np.zeros(count), _level(likelihood, rows)
     for predictor in likelihood.predictors[:2]:
-        span, design = predictor.blocks[0].span, rows.design(predictor.part)
+        span, design = predictor.blocks[0].span, rows.matrix(predictor.part)
         means, constant = np.average(design, 0, rows.weights), np.ptp(design, axis=0) == 0
         spreads = np.sqrt(np.average((design - means * constant.any()) ** 2, 0, rows.weights))
         for j, position in enumerate(range(span.start, span.stop)):
             own = given.get(names[position])
             if constant[j]:
                 matrix[position, span] = means / (own or common)
-                centre[position] = level * (predictor.part == MAIN) / (own or common)
+                centre[position] = level * (predictor.part == MEAN) / (own or common)
             else:
                 matrix[position, position] = 1 / own if own else spreads[j] / common
 
@@ -65,9 +65,9 @@ def priors(likelihood: Likelihood, rows: Rows, names: Sequence[str], prior_sd: A
     return Priors(matrix, centre, scales, "; ".join(sentences))
 
 
-def _level(likelihood: Likelihood, rows: Rows) -> float:
+def _level(likelihood: Likelihood, rows: ModelData) -> float:
     """Return the count predictor of a typical nonzero row, so that an exposure's unit is moot."""
     if likelihood.family.scale == "logit":
         return 0.0
-    logs = np.log(np.maximum(rows.y, 1)) - rows.offsets.get(MAIN, 0.0)
+    logs = np.log(np.maximum(rows.y, 1)) - rows.offsets.get(MEAN, 0.0)
     return float(np.average(logs, weights=rows.weights * (rows.y > 0)))

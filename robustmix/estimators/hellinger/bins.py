@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array, Numeric
-from robustmix.likelihoods.distribution import Distribution, at_nodes
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import ModelData
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.predictive import Distribution, at_nodes
 
 _MOST_ATOMS = 64
 _MOST_POINTS = 150
@@ -87,7 +87,7 @@ class Grid:
     """
 
     likelihood: Likelihood
-    rows: Rows
+    rows: ModelData
     pilot: Array
     origin: Array
     spacing: Array
@@ -122,11 +122,11 @@ class Grid:
 
 
 def choose_bins(
-    likelihood: Likelihood, rows: Rows, pilot: Array, bulk: Array, *, centred: bool
+    likelihood: Likelihood, rows: ModelData, pilot: Array, bulk: Array, *, centred: bool
 ) -> Atoms | Grid:
     """Give small counts a bin each, and smooth any other response. Outliers need no bins."""
-    branches = Distribution.of(likelihood, likelihood.predict(pilot, rows), rows).branches
-    moments = [branch.family.moments(branch.at) for branch in branches]
+    components = Distribution.of(likelihood, likelihood.predict(pilot, rows), rows).components
+    moments = [component.family.moments(component.at) for component in components]
     means = np.array([m.mean.value for m in moments])
     deviations = np.sqrt([m.variance.value for m in moments])
     if likelihood.family.discrete:
@@ -137,8 +137,8 @@ def choose_bins(
 
     centres = _stabilised(likelihood, means)
     spreads = _stabilised(likelihood, means + deviations) - centres
-    middle = np.sum([b.prior.value * c for b, c in zip(branches, centres, strict=True)], axis=0)
-    middle /= np.sum([b.prior.value for b in branches], axis=0) + 1e-300
+    middle = np.sum([b.prior.value * c for b, c in zip(components, centres, strict=True)], axis=0)
+    middle /= np.sum([b.prior.value for b in components], axis=0) + 1e-300
     unit = spreads.min(axis=0)
     if not centred:
         middle, unit = np.zeros(len(rows)), np.full(len(rows), np.median(unit))

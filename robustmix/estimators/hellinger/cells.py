@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize, sparse
 
-from robustmix.calculus import Array
-from robustmix.likelihoods.rows import Rows
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 
 Cells: TypeAlias = sparse.csr_array
 
@@ -19,12 +19,12 @@ _LEAST_STRATUM = 60  # rows that a pattern needs for a kernel of its own
 _INDEX_ROWS = 2000
 
 
-def marginal(rows: Rows) -> Cells:
+def marginal(rows: ModelData) -> Cells:
     return _indicators(np.zeros(len(rows), dtype=int))
 
 
 def conditional(
-    rows: Rows, pilot_mean: Array, bandwidth: float | None, by_index: bool
+    rows: ModelData, pilot_mean: Array, bandwidth: float | None, by_index: bool
 ) -> tuple[Cells, str]:
     """Return the smoother that suits the covariates, and its name."""
     weights, columns = rows.weights, _varying_columns(rows)
@@ -49,7 +49,7 @@ def thin_share(cells: Cells, weights: Array) -> float:
     return float(mass[mass**2 < 0.7 * _LEAST_CELL * squares].sum() / weights.sum())
 
 
-def _varying_columns(rows: Rows) -> list[Array]:
+def _varying_columns(rows: ModelData) -> list[Array]:
     """Return the designs' columns, without constants and repeats."""
     columns: list[Array] = []
     for column in (column for design in rows.designs.values() for column in design.T):
@@ -62,7 +62,7 @@ def _is_categorical(values: Array) -> bool:
     return len(np.unique(values)) <= _FEW_VALUES
 
 
-def _continuous_covariates(rows: Rows) -> list[Array]:
+def _continuous_covariates(rows: ModelData) -> list[Array]:
     """Return the covariates with many values, taking those in the same order as one."""
     distinct: dict[bytes, Array] = {}
     for values in rows.covariates:

@@ -8,15 +8,16 @@ from functools import cached_property
 
 import numpy as np
 
-from robustmix.calculus import Array, Jet
-from robustmix.estimators.equations import Equations, RowTerms, spread
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.equations import Equations, RowTerms, chain_rule
 from robustmix.estimators.hellinger.bins import Atoms, Grid, Placement
 from robustmix.estimators.hellinger.cells import Cells
-from robustmix.likelihoods.distribution import at_nodes
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.blocks import BLOCK_ROWS, map_blocks
-from robustmix.solvers.newton import Totals
+from robustmix.likelihoods.predictive import at_nodes
+from robustmix.numerics.autodiff import Jet
+from robustmix.numerics.blocks import BLOCK_ROWS, map_blocks
+from robustmix.numerics.newton import Evaluation
 
 _BLOCK_NUMBERS = 2**20
 _TINY = 1e-280
@@ -27,7 +28,7 @@ class Piece:
     """A block of rows at given parameters: its probabilities at the nodes and in the bins."""
 
     block: slice
-    rows: Rows
+    rows: ModelData
     members: Cells
     placement: Placement
     log_density: Jet
@@ -53,7 +54,7 @@ class Criterion:
     """
 
     likelihood: Likelihood
-    rows: Rows
+    rows: ModelData
     cells: Cells
     bins: Atoms | Grid
     penalty: float
@@ -74,28 +75,32 @@ class Criterion:
     def sizes(self) -> Array:
         return (self.cells.T @ self.rows.weights)[:, None] + _TINY
 
-    def totals(self, params: Array) -> Totals:
+    def evaluate(self, params: Array) -> Evaluation:
         size = len(params)
         value = -2 * (1 + self.penalty) * self.rows.weights.sum()
-        gradient, curvature = np.zeros(size), np.zeros((size, size))
+        gradient, information = np.zeros(size), np.zeros((size, size))
         pieces = self._pieces(params)
         if not self.unsmoothed:
             expected, slopes, pieces = self._expected(params)
-            gain, cell_pull, bend = self._gains(self.counts, expected)
+            gain, in_cells, second = self._gains(self.counts, expected)
             relative = (slopes / expected[..., None]).reshape(-1, size)
-            value, curvature = value + gain.sum(), (relative.T * bend.ravel()) @ relative
+            value, information = value + gain.sum(), (relative.T * second.ravel()) @ relative
         for piece in pieces:
             if self.unsmoothed:
                 probability = piece.in_bins + _TINY
-                gain, pull, bend = self._gains(piece.by_row(self.counts / self.sizes), probability)
+                gain, in_bins, second = self._gains(
+                    piece.by_row(self.counts / self.sizes), probability
+                )
                 relative = (piece.gradient / probability[..., None]).reshape(-1, size)
                 value += piece.rows.weights @ gain.sum(axis=1)
-                curvature += (relative.T * (bend * piece.rows.weights[:, None]).ravel()) @ relative
+                information += (
+                    relative.T * (second * piece.rows.weights[:, None]).ravel()
+                ) @ relative
             else:
-                pull = piece.by_row(cell_pull)
-            linear = self._linear_part(piece, params, pull)
-            gradient, curvature = gradient + linear.gradient, curvature + linear.curvature
-        return Totals(float(value), gradient, curvature)
+                in_bins = piece.by_row(in_cells)
+            linear = self._linear_part(piece, params, in_bins)
+            gradient, information = gradient + linear.gradient, information + linear.information
+        return Evaluation(float(value), gradient, information)
 
     def _gains(self, observed: Array, expected: Array) -> tuple[Array, Array, Array]:
         """Return each bin's term, its slope in ``expected``, and minus its curvature in the log.
@@ -105,12 +110,12 @@ class Criterion:
         affinity, relief = np.sqrt(observed * expected), 2 * (1 - self.penalty) * (observed > 0)
         return 4 * affinity - relief * expected, 2 * np.sqrt(observed / expected) - relief, affinity
 
-    def _linear_part(self, piece: Piece, params: Array, pull: Array) -> Totals:
-        """Differentiate the sum of ``pull`` times the bins' probabilities."""
-        mass = piece.placement.expand(pull[..., None])[..., 0] * piece.at_nodes
+    def _linear_part(self, piece: Piece, params: Array, gradient: Array) -> Evaluation:
+        """Differentiate the sum of ``gradient`` times the bins' probabilities."""
+        mass = piece.placement.expand(gradient[..., None])[..., 0] * piece.at_nodes
         sums = piece.log_density.compose(mass, mass, mass).map(lambda values: values.sum(axis=1))
         terms = RowTerms.gradient_of(sums)
-        return Equations(self.likelihood, piece.rows, lambda *_: terms).totals(params)
+        return Equations(self.likelihood, piece.rows, lambda *_: terms).evaluate(params)
 
     def sandwich(self, params: Array, *, empirical: bool = False) -> tuple[Array, Array]:
         """Return the expected curvature, and the gradient's variance under the model.
@@ -120,16 +125,16 @@ class Criterion:
         whole, size = replace(self, bins=self.bins.whole()), len(params)
         expected, slopes, pieces = whole._expected(params)
         leverage = slopes / expected[..., None]
-        curvature = slopes.reshape(-1, size).T @ leverage.reshape(-1, size)
+        information = slopes.reshape(-1, size).T @ leverage.reshape(-1, size)
         if self.unsmoothed:
-            leverage, curvature = np.zeros_like(slopes), np.zeros((size, size))
+            leverage, information = np.zeros_like(slopes), np.zeros((size, size))
             for piece in whole._pieces(params):
                 smoothed = piece.by_row(expected / self.sizes)
                 scores = piece.gradient / (piece.in_bins + _TINY)[..., None]
                 damping = np.sqrt(piece.in_bins / smoothed)
                 leverage += piece.by_cell(scores * damping[..., None]) / self.sizes[..., None]
                 scores = scores.reshape(-1, size)
-                curvature += (
+                information += (
                     scores.T * (damping * smoothed * piece.rows.weights[:, None]).ravel()
                 ) @ scores
 
@@ -146,8 +151,8 @@ class Criterion:
                     centred.T * (piece.at_nodes * piece.rows.weights[:, None]).ravel()
                 ) @ centred
         if empirical:
-            return curvature, np.concatenate(influences) * self.weights(params)[:, None]
-        return curvature, variance
+            return information, np.concatenate(influences) * self.weights(params)[:, None]
+        return information, variance
 
     def weights(self, params: Array) -> Array:
         """Return the Hellinger weight of each row, from observed over expected at its response."""
@@ -195,7 +200,7 @@ class Criterion:
             for span in (own.span for own in self.likelihood.predictors[k].blocks):
                 gradient[..., span] += (
                     slope[..., None]
-                    * spread(self.likelihood, params, rows, {k: link})[:, None, span]
+                    * chain_rule(self.likelihood, params, rows, {k: link})[:, None, span]
                 )
         in_bins = placement.collect(probability)
         return Piece(

@@ -6,33 +6,33 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MIXING, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.hellinger import cells
 from robustmix.estimators.hellinger.bins import Atoms, choose_bins
 from robustmix.estimators.hellinger.criterion import Criterion
+from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.res import fit_robust
-from robustmix.estimators.search.conclusion import conclude
-from robustmix.likelihoods.distribution import Distribution
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MIXING, Rows
+from robustmix.likelihoods.predictive import Distribution
 from robustmix.messages import choose, number_between, switch
-from robustmix.solvers.newton import Solution, newton
+from robustmix.numerics.newton import Solution, newton
 
 _LEAST_EFFICIENCY = 1e-5
 
 
 def fit_marginal(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     debias: bool = True,
     n_starts: int | None = None,
 ) -> Estimate:
-    if len(likelihood.components) > 1 and np.ptp(rows.design(MIXING), axis=0).any():
+    if len(likelihood.components) > 1 and np.ptp(rows.matrix(MIXING), axis=0).any():
         raise ValueError(
             "method='mhd' sees only the response's overall frequencies, which cannot identify "
             "covariates after the '|'. Use method='mchd', or write '| 1'."
@@ -42,7 +42,7 @@ def fit_marginal(
 
 def fit_conditional(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     debias: bool = True,
@@ -63,7 +63,7 @@ def fit_conditional(
 
 def _fit(
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     settings: dict[str, Any],
     n_starts: int | None,
@@ -81,13 +81,13 @@ def _fit(
     )
     assert pilot.bad_leverage is not None and pilot.weights is not None
     # A row with wild covariates would claim to inform the fit, whatever its response.
-    heard = ~pilot.bad_leverage
-    rows = rows if heard.all() else rows[heard]
+    in_fit = ~pilot.bad_leverage
+    rows = rows if in_fit.all() else rows[in_fit]
     problem = Problem.of(likelihood, rows)
     start = problem.working(pilot.problem.reported(pilot.solution.params))
-    if not pilot.solution.totals.finite():
+    if not pilot.solution.evaluation.finite():
         return pilot
-    criterion = _criterion(problem, rows, start, pilot.weights[heard] > 0, settings)
+    criterion = _criterion(problem, rows, start, pilot.weights[in_fit] > 0, settings)
     marginal = "conditioning" not in settings
     if marginal and control.diagnose:
         _check_identified(criterion, start)
@@ -97,35 +97,37 @@ def _fit(
     if marginal and control.diagnose:
         _check_identified(criterion, solution.params)
 
-    misgivings = _misgivings(criterion, solution, start) if control.diagnose else ()
-    equations, weights = Equations(problem.likelihood, problem.rows), 1.0 * heard
-    weights[heard] = criterion.weights(solution.params)
+    warnings = _warnings(criterion, solution, start) if control.diagnose else ()
+    equations, weights = Equations(problem.likelihood, problem.rows), 1.0 * in_fit
+    weights[in_fit] = criterion.weights(solution.params)
     estimate = Estimate(
         problem,
         equations,
         solution,
         settings,
         weights,
-        1.0 * heard,
-        misgivings,
+        1.0 * in_fit,
+        warnings,
         criterion=criterion,
     )
-    return conclude(estimate, [], control)
+    return relabel_and_check(estimate, [], control)
 
 
 def minimise(criterion: Criterion, start: Array, control: Control) -> Solution:
-    reach = Equations(criterion.likelihood, criterion.rows).reach
-    return newton(criterion.totals, start, reach, maxiter=control.iterations(), tol=control.tol)
+    step_norm = Equations(criterion.likelihood, criterion.rows).step_norm
+    return newton(
+        criterion.evaluate, start, step_norm, maxiter=control.iterations(), tol=control.tol
+    )
 
 
 def _criterion(
-    problem: Problem, original: Rows, pilot: Array, bulk: Array, settings: dict[str, Any]
+    problem: Problem, original: ModelData, pilot: Array, bulk: Array, settings: dict[str, Any]
 ) -> Criterion:
     likelihood, rows = problem.likelihood, problem.rows
     smoother, kind = cells.marginal(rows), "marginal"
     if "conditioning" in settings:
         distribution = Distribution.of(likelihood, likelihood.predict(pilot, rows), rows)
-        mean = np.mean([branch.mean().value for branch in distribution.branches], axis=0)
+        mean = np.mean([component.mean().value for component in distribution.components], axis=0)
         by_index = settings["conditioning"] == "index"
         smoother, kind = cells.conditional(original, mean, settings.get("bandwidth"), by_index)
     bins = choose_bins(
@@ -150,7 +152,7 @@ def _check_identified(criterion: Criterion, params: Array) -> None:
         )
 
 
-def _misgivings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[str, ...]:
+def _warnings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[str, ...]:
     thin = cells.thin_share(criterion.cells, criterion.rows.weights)
     if thin > 0.2:
         return (
@@ -159,7 +161,7 @@ def _misgivings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple
             "bandwidth, or use method='robust'.",
         )
     gap = solution.params - pilot
-    if criterion.unsmoothed and gap @ solution.totals.curvature @ gap > 8 + len(gap):
+    if criterion.unsmoothed and gap @ solution.evaluation.information @ gap > 8 + len(gap):
         return (
             "This fit is several standard errors from the robust one. Smoothing the data but not "
             "the model biases it; the defaults debias=True and conditioning='auto' do not.",

@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.problem import Problem
-from robustmix.estimators.robust.groups import OutlyingRows, Position
-from robustmix.estimators.robust_function import OUTLIER_WEIGHT, kept_by
+from robustmix.estimators.robust.leverage_groups import OutlyingRows, Position
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, robustness_weights
 from robustmix.estimators.starts import PILOT_RIDGE, informative
 from robustmix.likelihoods.likelihood import CUTOFF
-from robustmix.likelihoods.rows import MAIN, Rows
 
 CONFLICT = 10.8  # the 0.1% point of a chi-square with one degree of freedom
 # Twice the log of the likelihood ratio for "the covariates are right", against "they are wrong and
@@ -33,16 +33,16 @@ class Fit:
     """Working parameters, and the curvature that stands for the rows behind them."""
 
     params: Array
-    curvature: Array
+    information: Array
 
     @classmethod
     def solving(cls, equations: Equations, start: Array) -> "Fit":
         solution = equations.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE)
-        return cls(solution.params, _positive(solution.totals.curvature))
+        return cls(solution.params, _positive(solution.evaluation.information))
 
     @cached_property
     def covariance(self) -> Array:
-        return np.linalg.inv(self.curvature)
+        return np.linalg.inv(self.information)
 
 
 def admit_groups(
@@ -82,8 +82,8 @@ def admit_groups(
     updated, dropped = in_turn(fit, wary=False)
     # Wrong covariates in many directions can each pass, but together they flatten the slopes.
     count = outlying.weights @ ~outlying.without(checked)
-    scattered = sum(evidences.values()) < min(_REFUTED - 1, -_MISFIT_IF_ORDINARY * count)
-    if scattered and len(checked) > 2 and count < _LONG_TAILS * outlying.weights.sum():
+    dask_data = sum(evidences.values()) < min(_REFUTED - 1, -_MISFIT_IF_ORDINARY * count)
+    if dask_data and len(checked) > 2 and count < _LONG_TAILS * outlying.weights.sum():
         updated, dropped = in_turn(fit, wary=True)
         dropped += [j for j in range(len(outlying.groups) + 1) if j not in checked]
     if dropped != checked:
@@ -102,10 +102,12 @@ def _try(
     if position.extrapolation > _BEYOND_CHECKING:
         return None, 0.0
     both, counted = _add(group, fit), informative(group.likelihood, group.rows)
-    believed = np.average(kept_by(group.on(counted), both.params), weights=counted.weights)
-    if not believed > OUTLIER_WEIGHT:
+    weights_kept = np.average(
+        robustness_weights(group.on(counted), both.params), weights=counted.weights
+    )
+    if not weights_kept > OUTLIER_WEIGHT:
         return None, _evidence(group, fit, fit, centre, 0.0)
-    kept = group.rows.reweighted(kept_by(group, both.params))
+    kept = group.rows.reweighted(robustness_weights(group, both.params))
     statistic, count = conflict(group.on(kept), fit, both), kept.weights.sum()
     evidence = _evidence(group, fit, both, centre, statistic)
     evidence = max(evidence, evidence / caution)
@@ -167,20 +169,20 @@ def _add(group: Equations, fit: Fit) -> Fit:
 
     def support(params: Array) -> float:
         away = params - fit.params
-        kept = np.nan_to_num(kept_by(group, params))
-        return float(weights @ kept**1.5 - 3 * (away @ fit.curvature @ away) / CUTOFF**2)
+        kept = np.nan_to_num(robustness_weights(group, params))
+        return float(weights @ kept**1.5 - 3 * (away @ fit.information @ away) / CUTOFF**2)
 
     if support(start) < 0.6 * weights.sum():
         contrasts = _mean_rows(group, start)
         for contrast, predictor in zip(contrasts, group.likelihood.predictors, strict=True):
-            if predictor.part == MAIN and contrast.any():
+            if predictor.part == MEAN and contrast.any():
                 step = fit.covariance @ contrast
                 step /= np.sqrt(contrast @ step)
                 start = max((start + t * step for t in np.linspace(-3, 3, 19)), key=support)
-    solution = group.solve(start, maxiter=20, tol=1e-3, ridge=fit.curvature, centre=fit.params)
-    if not solution.totals.finite():
-        return Fit(np.full(len(start), np.nan), fit.curvature)
-    return Fit(solution.params, _positive(solution.totals.curvature))
+    solution = group.solve(start, maxiter=20, tol=1e-3, ridge=fit.information, centre=fit.params)
+    if not solution.evaluation.finite():
+        return Fit(np.full(len(start), np.nan), fit.information)
+    return Fit(solution.params, _positive(solution.evaluation.information))
 
 
 def _evidence(
@@ -193,14 +195,14 @@ def _evidence(
     readings = ((both.params, rows), (fit.params, moved))
     here, there = (likelihood.log_densities(*reading) for reading in readings)
     # A response that is wrong on either reading says nothing, and no one row decides.
-    weights = np.maximum(*(kept_by(group.on(some), params) for params, some in readings))
+    weights = np.maximum(*(robustness_weights(group.on(some), params) for params, some in readings))
     gains = np.nan_to_num(here - there, nan=np.inf).clip(-(CUTOFF**2) / 2, CUTOFF**2 / 2)
     away = both.params - fit.params
-    price = min(float(away @ fit.curvature @ away), statistic)  # what the other rows lose
+    price = min(float(away @ fit.information @ away), statistic)  # what the other rows lose
     return float(2 * (rows.weights * np.nan_to_num(weights)) @ gains - price)
 
 
-def mean_designs(rows: Rows) -> dict[str, Array]:
+def mean_designs(rows: ModelData) -> dict[str, Array]:
     return {part: rows.weights @ x / rows.weights.sum() for part, x in rows.designs.items()}
 
 
@@ -211,8 +213,8 @@ def _shrinkage(problem: Problem, without: Fit, both: Fit) -> float:
     return float(np.sqrt((before / after).max()))
 
 
-def _positive(curvature: Array) -> Array:
-    if not np.isfinite(curvature).all():
-        return PILOT_RIDGE * np.eye(len(curvature))
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+def _positive(information: Array) -> Array:
+    if not np.isfinite(information).all():
+        return PILOT_RIDGE * np.eye(len(information))
+    values, vectors = np.linalg.eigh((information + information.T) / 2)
     return (vectors * np.maximum(np.abs(values), PILOT_RIDGE)) @ vectors.T

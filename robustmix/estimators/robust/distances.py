@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robustmix.calculus import Array
-from robustmix.likelihoods.rows import Rows
-from robustmix.solvers.linear import factorise, weighted_quantile
-from robustmix.solvers.mcd import Scatter, mcd
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.numerics.linalg import factorise, weighted_quantile
+from robustmix.numerics.mcd import Scatter, mcd
 
 Column = tuple[str, int]  # a part, and a position in its design
 
@@ -40,7 +40,7 @@ class Distances:
     limits: tuple[float, float] = (1.0, 1.0)  # what long tails multiply the usual two by
     essential: Mapping[str, Array] | None = None
 
-    def standardised(self, rows: Rows) -> Array:
+    def standardised(self, rows: ModelData) -> Array:
         return (_values(self.columns, rows) - self.medians) / self.spreads
 
     def whitened(self, standardised: Array) -> Array:
@@ -57,7 +57,7 @@ class Distances:
         squared = self.scatter.squared_distances(standardised[:, : self.joint])
         return np.sqrt(squared / self.scatter.limit(_JOINT_LEVEL)) / self.limits[0], single
 
-    def outlyingness(self, rows: Rows) -> Array:
+    def outlyingness(self, rows: ModelData) -> Array:
         """Return a distance that is above 1 in the outlying rows."""
         ratio = np.maximum(*self.ratios(self.standardised(rows)))
         for part, contrasts in (self.essential or {}).items():
@@ -67,7 +67,7 @@ class Distances:
         return ratio
 
 
-def learn_distances(rows: Rows, parts: list[str]) -> Distances:
+def learn_distances(rows: ModelData, parts: list[str]) -> Distances:
     """Estimate the bulk's centre and spread in every column that has over two values."""
     columns = _varying_columns(rows, parts)
     values, weights = _values(columns, rows).T, rows.weights
@@ -98,12 +98,12 @@ def learn_distances(rows: Rows, parts: list[str]) -> Distances:
     return replace(distances, limits=tuple(limits), essential=essential)
 
 
-def _values(columns: tuple[Column, ...], rows: Rows) -> Array:
+def _values(columns: tuple[Column, ...], rows: ModelData) -> Array:
     stacked = [rows.designs[part][:, position] for part, position in columns]
     return np.array(stacked).reshape(len(columns), len(rows)).T
 
 
-def _varying_columns(rows: Rows, parts: list[str]) -> tuple[Column, ...]:
+def _varying_columns(rows: ModelData, parts: list[str]) -> tuple[Column, ...]:
     """Return the columns with over two values; one that several parts have, only once."""
     distinct: dict[int, Column] = {}
     for part in parts:
@@ -131,13 +131,13 @@ def _has_few_values(column: Array) -> bool:
     return len(np.unique(column[:200])) <= _FEW_VALUES and len(np.unique(column)) <= _FEW_VALUES
 
 
-def _at_most(rows: Rows, size: int) -> Rows:
+def _at_most(rows: ModelData, size: int) -> ModelData:
     if len(rows) <= 1.5 * size:
         return rows
     return rows[np.random.default_rng(len(rows)).choice(len(rows), size, replace=False)]
 
 
-def _null_spaces(bulk: Rows, parts: list[str]) -> dict[str, Array]:
+def _null_spaces(bulk: ModelData, parts: list[str]) -> dict[str, Array]:
     """Return, for each design, the combinations of its columns that vanish in the bulk."""
     spaces = {}
     for part in parts:

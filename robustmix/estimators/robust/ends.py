@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust.agreement import CONFLICT, Fit, conflict
 from robustmix.estimators.robust.distances import Column
 from robustmix.estimators.robust.misfit import is_binary, pearson_residuals
-from robustmix.estimators.robust_function import kept_by
+from robustmix.estimators.robust_function import robustness_weights
 from robustmix.estimators.starts import informative
-from robustmix.likelihoods.rows import MAIN, Rows
 
 _SHARES = 0.02, 0.25  # of the rows, that an end may have
 _LEAST_ROWS = 5
@@ -28,15 +28,15 @@ class End:
     side: int
     edge: float
 
-    def values(self, rows: Rows) -> Array:
+    def values(self, rows: ModelData) -> Array:
         return self.side * rows.designs[self.column[0]][:, self.column[1]]
 
-    def holds(self, rows: Rows) -> Array:
+    def holds(self, rows: ModelData) -> Array:
         return self.values(rows) > self.edge
 
 
 def find_end(
-    equations: Equations, fit: Fit, original: Rows, columns: tuple[Column, ...]
+    equations: Equations, fit: Fit, original: ModelData, columns: tuple[Column, ...]
 ) -> tuple[End, Fit] | None:
     """Return an end whose rows the fit to the others rejects, and that fit.
 
@@ -44,7 +44,7 @@ def find_end(
     """
     rows = equations.rows
     residuals = pearson_residuals(equations.likelihood, fit.params, rows)
-    residuals *= kept_by(equations, fit.params) > 0
+    residuals *= robustness_weights(equations, fit.params) > 0
     scans = [
         _scan(End(column, side, 0.0), original, residuals) for column in columns for side in (1, -1)
     ]
@@ -53,7 +53,7 @@ def find_end(
         return None
     without = Fit.solving(equations.on(rows[~end.holds(original)]), fit.params)
     most = _MOST_FOR_LABELS if is_binary(equations) else _MOST_WEIGHT
-    shortfall = most + 0.1 - kept_by(equations, without.params)
+    shortfall = most + 0.1 - robustness_weights(equations, without.params)
     if equations.likelihood.has_point_mass:  # a zero may be structural, and so says nothing
         shortfall *= rows.y != 0
     end = _widest_rejected(end, original, shortfall)
@@ -62,27 +62,27 @@ def find_end(
     inside = end.holds(original)
     without = Fit.solving(equations.on(rows[~inside]), without.params)
     own = equations.on(informative(equations.likelihood, rows[inside]))
-    if np.average(kept_by(own, without.params), weights=own.rows.weights) > most:
+    if np.average(robustness_weights(own, without.params), weights=own.rows.weights) > most:
         return None
     return (end, without) if conflict(own, without, fit) > CONFLICT else None
 
 
-def _cuts(end: End, rows: Rows) -> tuple[Array, Array, Array]:
+def _cuts(end: End, rows: ModelData) -> tuple[Array, Array, Array]:
     """Return the order from the end inwards, the values, and the places where a cut may follow."""
     values = end.values(rows)
     order = np.argsort(-values)
-    values, counts = values[order], np.cumsum(rows.trusted_weights(MAIN)[order])
+    values, counts = values[order], np.cumsum(rows.fitting_weights(MEAN)[order])
     least, most = max(_SHARES[0] * counts[-1], _LEAST_ROWS), _SHARES[1] * counts[-1]
     allowed = (values[:-1] > values[1:]) & (counts[:-1] >= least) & (counts[:-1] <= most)
     return order, values, np.flatnonzero(allowed)
 
 
-def _scan(end: End, rows: Rows, residuals: Array) -> tuple[float, End]:
+def _scan(end: End, rows: ModelData, residuals: Array) -> tuple[float, End]:
     """Return the largest t statistic for a shift of the end, given a line in the column."""
     order, values, cuts = _cuts(end, rows)
     if not cuts.size:
         return 0.0, end
-    weights, residuals = rows.trusted_weights(MAIN)[order], residuals[order]
+    weights, residuals = rows.fitting_weights(MEAN)[order], residuals[order]
     total = weights.sum()
     line = values - weights @ values / total
     line /= np.sqrt(weights @ line**2)
@@ -94,7 +94,7 @@ def _scan(end: End, rows: Rows, residuals: Array) -> tuple[float, End]:
     return float(statistics[best]), _cut_after(end, values, cuts[best])
 
 
-def _widest_rejected(end: End, rows: Rows, shortfall: Array) -> End | None:
+def _widest_rejected(end: End, rows: ModelData, shortfall: Array) -> End | None:
     """Move the edge to where the weights change from low to high."""
     order, values, cuts = _cuts(end, rows)
     gains = np.cumsum((rows.weights * shortfall)[order])[cuts]

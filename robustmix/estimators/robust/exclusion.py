@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust.distances import Distances
 from robustmix.estimators.robust.ends import End
-from robustmix.estimators.robust.groups import Group, group_numbers
-from robustmix.estimators.robust_function import OUTLIER_WEIGHT, kept_by
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
+from robustmix.estimators.robust.leverage_groups import Group, group_numbers
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, robustness_weights
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,18 @@ class Exclusion:
     def __bool__(self) -> bool:
         return bool(self.dropped or self.ends)
 
-    def __call__(self, rows: Rows) -> Rows:
+    def __call__(self, rows: ModelData) -> ModelData:
         """Give rows their leverage weights: 0 if they are left out, and otherwise 1."""
         out = [end.holds(rows) for end in self.ends]
         if self.dropped:
             out.append(np.isin(self._numbers(rows), self.dropped))
         # One weight for all parts: a wrong covariate in either spoils the row's posterior.
-        parts = [part for part in (MAIN, MIXING) if part in rows.designs]
-        return replace(rows, trust=dict.fromkeys(parts, 1.0 - np.any(out, axis=0))) if out else rows
+        parts = [part for part in (MEAN, MIXING) if part in rows.designs]
+        return (
+            replace(rows, leverage_weights=dict.fromkeys(parts, 1.0 - np.any(out, axis=0)))
+            if out
+            else rows
+        )
 
     def blames_covariates(self, equations: Equations, params: Array, weights: Array) -> Array:
         """Mark the rejected rows whose covariates, and not their responses, are the likely cause.
@@ -48,10 +52,10 @@ class Exclusion:
             rows = equations.rows[rejected].ungrouped()
             numbers = self._numbers(rows)
             designs = {part: np.tile(mean, (len(rows), 1)) for part, mean in self.centre.items()}
-            central = kept_by(equations.on(replace(rows, designs=designs)), params)
+            central = robustness_weights(equations.on(replace(rows, designs=designs)), params)
             explained = (central >= OUTLIER_WEIGHT) | np.isin(numbers, self.isolated)
             blamed[rejected] = (numbers >= 0) & explained
         return blamed
 
-    def _numbers(self, rows: Rows) -> Array:
+    def _numbers(self, rows: ModelData) -> Array:
         return rows.ungrouped().stack(partial(group_numbers, self.distances, self.groups))

@@ -4,15 +4,16 @@ from functools import partial
 
 import numpy as np
 
-from robustmix.calculus import Array, Dual, Jet
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.psi import Bisquare
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
 from robustmix.estimators.starts import pilot_rows
-from robustmix.families.base import THETA, Family, Point
+from robustmix.families.base import THETA, Family, Parameters
 from robustmix.families.table import Table
-from robustmix.likelihoods.likelihood import Likelihood, State
-from robustmix.likelihoods.rows import Rows
+from robustmix.likelihoods.likelihood import ComponentDensity, Likelihood
+from robustmix.numerics.autodiff import Dual, Jet
 
 _SIGNIFICANT = 3.0  # standard errors; more where the counts are large, and the bias is small
 _MATERIAL = 0.1  # of the variance that the family allows
@@ -22,11 +23,12 @@ def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> 
     """Object to a great loss of weight; or else, if ``sensitive``, to overdispersion."""
     likelihood = equations.likelihood
     rows = pilot_rows(likelihood, equations.rows, np.random.default_rng(0))
-    name, lost = likelihood.family.name, _lost_weight(equations.on(rows), params)
-    advice = {
-        "poisson": "the counts are overdispersed: try family='negbin'",
-        "binomial": "the counts are overdispersed, or a covariate is missing",
-    }.get(name, "the family does not suit the response")
+    family, lost = likelihood.family, _lost_weight(equations.on(rows), params)
+    name, wider = family.name, family.overdispersed
+    advice = "the family does not suit the response"
+    if family.is_canonical:
+        cause = f": try family={wider!r}" if wider else ", or a covariate is missing"
+        advice = f"the counts are overdispersed{cause}"
     if lost:
         return (
             f"The robust fit distrusts far more than the {name} family predicts: {lost:.0%} of the "
@@ -36,7 +38,7 @@ def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> 
     z = overdispersion(equations.on(rows), params) if sensitive else None
     if z is None:
         return ()
-    cure = "Try family='negbin'" if name == "poisson" else "Look for a missing covariate"
+    cure = f"Try family={wider!r}" if wider else "Look for a missing covariate"
     return (
         f"The counts are overdispersed for the {name} family, even without the outliers "
         f"(z = {z:.1f}). The robust fit takes the long tail for outliers, so its means are "
@@ -48,14 +50,14 @@ def _lost_weight(equations: Equations, params: Array) -> float:
     """Return the share of the expected bisquare weight that is lost, if that is far too much."""
     likelihood, bisquare = equations.likelihood, Bisquare(DEFAULT_TUNING["bisquare"])
 
-    def weights(rows: Rows) -> tuple[float, float]:
+    def weights(rows: ModelData) -> tuple[float, float]:
         density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
         seen = expected = 0.0
         for state, posterior in zip(density.states, density.posteriors, strict=True):
             if state is not None:
                 bounded = bisquare(rows.y, state)
                 seen += rows.weights @ (posterior * bounded.weight)
-                expected += rows.weights @ (posterior * bounded.expected_presence.value)
+                expected += rows.weights @ (posterior * bounded.expected_mixing_weight.value)
         return seen, expected
 
     seen, expected = equations.rows.sum(weights)
@@ -73,11 +75,7 @@ def overdispersion(equations: Equations, params: Array) -> float | None:
     (Dean, 1992). The test sums u (h - E(u h) / E(u)), where u is the bisquare weight.
     """
     likelihood, rows, function = equations.likelihood, equations.rows, equations.function
-    name = likelihood.family.name
-    if not (
-        name == "poisson"
-        or (name == "binomial" and rows.trials is not None and rows.trials.max() > 1)
-    ):
+    if not (likelihood.family.is_canonical and np.max(likelihood.family.largest(rows.trials)) > 1):
         return None
     assert isinstance(function, RobustFunction)
     table = Table(partial(_expectations, likelihood.family, function.bisquare), 0.0)
@@ -103,13 +101,13 @@ def overdispersion(equations: Equations, params: Array) -> float | None:
 def is_binary(equations: Equations) -> bool:
     likelihood, trials = equations.likelihood, equations.rows.trials
     single = len(likelihood.components) == 1 and (trials is None or trials.max() == 1)
-    return likelihood.family.name == "binomial" and single
+    return likelihood.family.has_trials and single
 
 
-def pearson_residuals(likelihood: Likelihood, params: Array, rows: Rows) -> Array:
+def pearson_residuals(likelihood: Likelihood, params: Array, rows: ModelData) -> Array:
     """Return each row's residuals about the components, clipped and weighted by its posteriors."""
 
-    def of_block(some: Rows) -> Array:
+    def of_block(some: ModelData) -> Array:
         density = likelihood.density(likelihood.predict(params, some), some, resistant=True)
         total = np.zeros(len(some))
         for state, posterior in zip(density.states, density.posteriors, strict=True):
@@ -126,10 +124,10 @@ def _second_score(log_density: Jet) -> Array:
     return log_density.gradient[THETA] ** 2 + log_density.hessian[THETA, THETA]
 
 
-def _expectations(family: Family, bisquare: Bisquare, at: Point) -> list[Dual]:
+def _expectations(family: Family, bisquare: Bisquare, at: Parameters) -> list[Dual]:
     """Return h's centre, the test's slope in the random variance, and the mean's information."""
     nodes = family.nodes(at)
-    weight = bisquare.weights(nodes.y, State(family, (), at[:, None], nodes.log_density))
+    weight = bisquare.weights(nodes.y, ComponentDensity(family, (), at[:, None], nodes.log_density))
     second, score = _second_score(nodes.log_density), nodes.log_density.gradient[THETA]
     mass = nodes.probability * weight
     centre = (mass * second).sum(axis=1) / (mass.sum(axis=1) + 1e-12)

@@ -10,21 +10,21 @@ from functools import partial
 
 import numpy as np
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Choices, Control
+from robustmix.estimators.multistart.search import Candidate, search
 from robustmix.estimators.problem import Problem, positions_in_use
 from robustmix.estimators.robust import strictness
 from robustmix.estimators.robust.agreement import Fit, admit_groups, mean_designs
 from robustmix.estimators.robust.ends import End, find_end
 from robustmix.estimators.robust.exclusion import Exclusion
-from robustmix.estimators.robust.groups import OutlyingRows
-from robustmix.estimators.robust.rivals import Rivals, choose_root
+from robustmix.estimators.robust.leverage_groups import OutlyingRows
+from robustmix.estimators.robust.root_choice import RootChoice, choose_root
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction, polish
-from robustmix.estimators.search.roots import Found, search
 from robustmix.estimators.starts import pilot_rows, resistant_start
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import Rows
 
 _MOST_ENDS = 2
 _MANY_PARAMETERS = 11 / 12  # a shrinkage
@@ -40,22 +40,22 @@ class Pilot:
     start: Array
     exclusion: Exclusion
     choices: Choices
-    rivals: Rivals
+    rivals: RootChoice
 
-    def roots_for(self, problem: Problem) -> list[Found]:
+    def roots_for(self, problem: Problem) -> list[Candidate]:
         """Return a mixture's roots in another problem's working parameters."""
 
-        def carried(one: Found) -> Found:
+        def carried(one: Candidate) -> Candidate:
             params = problem.working(self.problem.reported(one.solution.params))
             return replace(one, solution=replace(one.solution, params=params), on_all_rows=False)
 
-        return [carried(one) for one in self.rivals.found]
+        return [carried(one) for one in self.rivals.candidates]
 
 
 def run_pilot(
     whole: Problem,
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     n_starts: int | None,
@@ -75,9 +75,11 @@ def run_pilot(
     usual = usual if shrinkage > _MANY_PARAMETERS else round(usual / np.sqrt(shrinkage), 1)
     function = RobustFunction.sided(tuning or usual, tuning or usual)
     equations = Equations(problem.likelihood, problem.rows[outlying.without(checked)], function)
-    start, found = _start(replace(problem, rows=problem.rows[bulk]), equations, control, n_starts)
-    rivals = choose_root(problem, equations, found, control) if found else Rivals([])
-    start = rivals.found[0].solution.params if found else start
+    start, candidates = _start(
+        replace(problem, rows=problem.rows[bulk]), equations, control, n_starts
+    )
+    rivals = choose_root(problem, equations, candidates, control) if candidates else RootChoice([])
+    start = rivals.candidates[0].solution.params if candidates else start
     is_strict = tuning is not None and tuning <= strictness.STRICT
     fit = strictness.strict_fit(equations, start) if is_strict else Fit.solving(equations, start)
     switched = None
@@ -114,7 +116,7 @@ def run_pilot(
     return Pilot(problem, chosen, fit.params, exclusion, choices, rivals)
 
 
-def _sample(whole: Problem, rows: Rows, control: Control) -> Rows:
+def _sample(whole: Problem, rows: ModelData, control: Control) -> ModelData:
     """Draw rows by leverage. They have their designs as given, and weigh what they are worth."""
     in_use = positions_in_use(rows)
     positions = np.arange(len(rows)) if in_use is None else in_use
@@ -130,12 +132,12 @@ def _sample(whole: Problem, rows: Rows, control: Control) -> Rows:
 
 def _start(
     bulk: Problem, equations: Equations, control: Control, n_starts: int | None
-) -> tuple[Array, list[Found]]:
+) -> tuple[Array, list[Candidate]]:
     if control.start is not None:
         return bulk.working(control.start), []
     if len(bulk.likelihood.families) == 1:
         return resistant_start(bulk.likelihood, bulk.rows, n_starts, control.rng()), []
     assert isinstance(equations.function, RobustFunction)
     solve = partial(polish, bulk.likelihood, equations.function, 1e-6)
-    found = search(bulk, control, n_starts, "robust", solve)
-    return found[0].solution.params, found
+    candidates = search(bulk, control, n_starts, "robust", solve)
+    return candidates[0].solution.params, candidates

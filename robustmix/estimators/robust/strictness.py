@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust.agreement import Fit
 from robustmix.estimators.robust.misfit import is_binary, overdispersion, pearson_residuals
-from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, kept_by
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, robustness_weights
 from robustmix.estimators.starts import PILOT_RIDGE, informative
-from robustmix.likelihoods.rows import MAIN
-from robustmix.solvers.linear import ridge_solve, weighted_quantile
+from robustmix.numerics.linalg import ridge_solve, weighted_quantile
 
 STRICT = 3.0
 _ONE_SIDED = 2.7  # strictness on one side costs less, so there can be more of it
@@ -28,7 +28,7 @@ _LEVEL = 0.01
 _SMALL_SAMPLE = 20  # degrees of freedom
 _TAILS, _MOST_REJECTED = 0.01, 0.45  # the shares that a strict fit rejects: of clean rows; at most
 _OTHER_SIDE = 0.2  # of the rejected rows
-_DOUBTED = 0.36  # the weight of a row that is 1.9 deviations off
+_DOWNWEIGHTED = 0.36  # the weight of a row that is 1.9 deviations off
 _HEAP, _GAP = 0.9, 1.5  # rejected rows, over those that are doubted but not rejected
 _FLIPPED = 1.75, 1.1  # the z of flipped labels: alone, and if the fits differ too
 _LEAST_SHIFT = 0.7  # of the surest rows' log odds
@@ -69,14 +69,16 @@ def uncollapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
     if not likelihood.family.dispersion:
         return fit
     counted = informative(likelihood, rows).reweighted(np.full(1, 1 / shrinkage))
-    kept = counted.weights @ (kept_by(equations.on(counted), fit.params) >= OUTLIER_WEIGHT)
+    kept = counted.weights @ (
+        robustness_weights(equations.on(counted), fit.params) >= OUTLIER_WEIGHT
+    )
     spare = max(kept - len(fit.params) + 1, 1.0)
     few_rejected = kept > (0.88 - spare / 80) * counted.weights.sum()
     if spare > _SMALL_SAMPLE or few_rejected:
         return fit
     cutoff = 2 * special.stdtrit(spare, 0.9999) * np.sqrt(kept / spare)
     wide = replace(equations, function=RobustFunction.sided(cutoff, cutoff))
-    plausible = Equations(likelihood, rows[kept_by(wide, fit.params) > 0])
+    plausible = Equations(likelihood, rows[robustness_weights(wide, fit.params) > 0])
     return Fit.solving(equations, Fit.solving(plausible, fit.params).params)
 
 
@@ -117,7 +119,7 @@ def _differences(usual: Fit, strict: Fit, equations: Equations) -> tuple[bool, b
     difference, spare = usual.params - strict.params, _rows_per_parameter(equations, usual.params)
     is_mean, is_dispersion = np.zeros((2, len(difference)), dtype=bool)
     for predictor in equations.likelihood.predictors:
-        for block in predictor.blocks if predictor.part == MAIN else ():
+        for block in predictor.blocks if predictor.part == MEAN else ():
             (is_dispersion if predictor.is_dispersion else is_mean)[block.span] = True
     # With few rows, redescending equations are far from linear.
     inflation = 1 + 20 / spare + 2 * (20 / spare) ** 2
@@ -141,20 +143,20 @@ def _side_of_outliers(equations: Equations, params: Array, biased: bool) -> int 
     """
     likelihood = equations.likelihood
     rows = informative(likelihood, equations.rows)
-    kept, shares = kept_by(equations.on(rows), params), rows.weights / rows.weights.sum()
+    kept, shares = robustness_weights(equations.on(rows), params), rows.weights / rows.weights.sum()
     rejected = shares * (kept < OUTLIER_WEIGHT / 2)
     by_chance = _TAILS + 3 * np.sqrt(_TAILS / rows.weights.sum())
     if not by_chance < rejected.sum() < _MOST_REJECTED:
         return None
     if likelihood.family.dispersion is None:
         return 0 if overdispersion(equations, params) is None else None
-    doubted = shares * (kept < _DOUBTED) - rejected
+    downweighted = shares * (kept < _DOWNWEIGHTED) - rejected
     signs = np.sign(pearson_residuals(likelihood, params, rows))
     side = 1 if rejected @ signs > 0 else -1
     own = signs == side
     one_sided = rejected @ own > (1 - _OTHER_SIDE) * rejected.sum()
-    heaped = biased and one_sided and rejected @ own > _HEAP * (doubted @ own)
-    return side * bool(one_sided) if heaped or rejected.sum() > _GAP * doubted.sum() else None
+    heaped = biased and one_sided and rejected @ own > _HEAP * (downweighted @ own)
+    return side * bool(one_sided) if heaped or rejected.sum() > _GAP * downweighted.sum() else None
 
 
 def _flipped_labels(equations: Equations, params: Array) -> float:
@@ -163,12 +165,12 @@ def _flipped_labels(equations: Equations, params: Array) -> float:
     This is the score test for a shift of those rows, like Stukel's (1988) for a link's tails. It
     finds flipped labels that have flattened even the strict fit.
     """
-    rows = equations.rows[kept_by(equations, params) > OUTLIER_WEIGHT]
+    rows = equations.rows[robustness_weights(equations, params) > OUTLIER_WEIGHT]
     log_odds = equations.likelihood.main(params, rows)
     chance, sureness = special.expit(log_odds.value), np.abs(log_odds.value)
     shift = -np.sign(log_odds.value) * (sureness > weighted_quantile(sureness, rows.weights, 0.75))
     information = rows.weights * chance * (1 - chance)
-    design = rows.design(MAIN) * np.reshape(
+    design = rows.design(MEAN) * np.reshape(
         1.0 if log_odds.slope is None else log_odds.slope, (-1, 1)
     )
     shift -= design @ ridge_solve(design, shift, information)
@@ -191,7 +193,7 @@ def _short_of_separation(
         # With no ridge, which would hide separation.
         solution = equations.solve(fit.params, maxiter=25, tol=1e-4)
         if solution.converged:
-            variances = 1 / np.abs(np.linalg.eigvals(solution.totals.curvature))
+            variances = 1 / np.abs(np.linalg.eigvals(solution.evaluation.information))
             if variances.sum() < most * np.trace(fit.covariance):
                 return equations, Fit.solving(equations, solution.params)
     return usual, fit

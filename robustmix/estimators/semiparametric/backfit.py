@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
+from robustmix.data.model_data import MIXING, ModelData
 from robustmix.estimators import res
 from robustmix.estimators.equations import Equations
-from robustmix.estimators.estimate import Control, Estimate, Latent
-from robustmix.estimators.methods import METHODS, Method
+from robustmix.estimators.estimate import Control, Estimate, Nuisance
 from robustmix.estimators.problem import Problem
+from robustmix.estimators.registry import METHODS, Method
 from robustmix.estimators.semiparametric.profile import Profiled, Smooth, W, at_curve, profiled_at
 from robustmix.estimators.semiparametric.smoother import (
     KERNELS,
@@ -21,9 +22,8 @@ from robustmix.estimators.semiparametric.smoother import (
 from robustmix.estimators.starts import subsample
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Block, Likelihood, Predictor
-from robustmix.likelihoods.rows import MIXING, Rows
 from robustmix.messages import choose, number_between
-from robustmix.solvers.newton import Solution
+from robustmix.numerics.newton import Solution
 
 _LOCAL_FITS = 5
 
@@ -31,7 +31,7 @@ _LOCAL_FITS = 5
 def fit_backfit(
     method: str,
     likelihood: Likelihood,
-    rows: Rows,
+    rows: ModelData,
     control: Control,
     *,
     bandwidth: float | str = "cv",
@@ -46,7 +46,7 @@ def fit_backfit(
         rule, bandwidth = "given", number_between("bandwidth", bandwidth, 0, np.inf)
     curve: Interpolant = likelihood.predictors[1].curve
     counts = _with_plain_zeros(likelihood, 0)
-    rows = _with_ones(replace(rows, extras={W: rows.design(MIXING)[:, 0]}), 1)
+    rows = _with_ones(replace(rows, extras={W: rows.matrix(MIXING)[:, 0]}), 1)
     given = None if control.start is None else control.start[: counts.size]
 
     # A constant zero probability gives the start, and settles the method's own options.
@@ -54,11 +54,11 @@ def fit_backfit(
         given if given is None else np.append(given, 0.0), None, 1e-6, control.seed, False
     )
     pilot = METHODS[method].fit(_with_plain_zeros(likelihood, 1), rows, first, **options)
-    level = float(special.expit(pilot.everything[-1]).clip(0.01, 0.99))
+    level = float(special.expit(pilot.all_params[-1]).clip(0.01, 0.99))
     rows = rows if pilot.screen is None else pilot.screen(rows)
     problem = Problem.of(counts, _with_ones(rows, 0))
     equations = Equations(problem.likelihood, problem.rows, pilot.equations.function)
-    start = problem.working(pilot.everything[:-1] if given is None else given)
+    start = problem.working(pilot.all_params[:-1] if given is None else given)
 
     rough = Control(maxiter=control.maxiter, tol=1e-6)
     if control.start is not None and len(control.start) > counts.size:  # a refit
@@ -81,10 +81,10 @@ def fit_backfit(
     converged = solution.converged and smooth.fit.converged
     solution = replace(solution, converged=converged, path=path + solution.path[-1:])
     problem = replace(problem, rows=smooth.with_indirect())
-    return _concluded(pilot, problem, smooth, solution, rows, rule, control)
+    return _estimate(pilot, problem, smooth, solution, rows, rule, control)
 
 
-def _with_ones(rows: Rows, width: int) -> Rows:
+def _with_ones(rows: ModelData, width: int) -> ModelData:
     return replace(rows, designs={**rows.designs, MIXING: np.ones((len(rows), width))})
 
 
@@ -96,9 +96,9 @@ def _with_plain_zeros(likelihood: Likelihood, width: int) -> Likelihood:
     return replace(likelihood, predictors=(mean, plain, *dispersion))
 
 
-def at_heights(likelihood: Likelihood, rows: Rows, heights: Array) -> Equations:
+def at_heights(likelihood: Likelihood, rows: ModelData, heights: Array) -> Equations:
     """Return the likelihood's equations for the count part, with the curve held still."""
-    odds = likelihood.predictors[1].curve.value(heights, rows.design(MIXING))
+    odds = likelihood.predictors[1].curve.value(heights, rows.matrix(MIXING))
     rows = replace(_with_ones(rows, 0), offsets={**rows.offsets, MIXING: odds})
     return Equations(_with_plain_zeros(likelihood, 0), rows)
 
@@ -109,7 +109,7 @@ def _local_fits(pilot: Estimate, curve: Interpolant, control: Control) -> Array:
     points = curve.grid[np.linspace(0, len(curve.grid) - 1, _LOCAL_FITS).round().astype(int)]
     rank = np.interp(rows.extras[W], curve.grid, np.linspace(0, 1, len(curve.grid)))
     start = pilot.problem.working(
-        np.append(pilot.everything[:-1], pilot.everything[-1].clip(-3, 3))
+        np.append(pilot.all_params[:-1], pilot.all_params[-1].clip(-3, 3))
     )
     heights = []
     for place in np.linspace(0, 1, _LOCAL_FITS):
@@ -119,12 +119,12 @@ def _local_fits(pilot: Estimate, curve: Interpolant, control: Control) -> Array:
     return np.interp(curve.grid, points, heights)
 
 
-def _concluded(
+def _estimate(
     pilot: Estimate,
     problem: Problem,
     smooth: Smooth,
     solution: Solution,
-    rows: Rows,
+    rows: ModelData,
     rule: str,
     control: Control,
 ) -> Estimate:
@@ -143,16 +143,21 @@ def _concluded(
         equations,
         solution,
         {**pilot.settings, "bandwidth": smoother.bandwidth, "degree": smoother.degree},
-        latent=Latent(fit.heights, smooth.slopes, smooth.own_root()),
+        nuisance=Nuisance(fit.heights, smooth.slopes, smooth.own_root()),
         details={"effective_df": df, "bandwidth_rule": rule, "facts": facts},
     )
     if special.expit(fit.heights).max() < 0.01:
-        flaw = "There is no zero inflation: the curve stays below 1%, so glm() is simpler."
-        estimate = replace(estimate, flaw=flaw)
+        degeneracy = "There is no zero inflation: the curve stays below 1%, so glm() is simpler."
+        estimate = replace(estimate, degeneracy=degeneracy)
     if pilot.weights is None:
         return estimate
-    weights, trust = res.row_weights(rows, equations, solution.params)
-    estimate = replace(estimate, weights=weights, trust=trust, bad_leverage=pilot.bad_leverage)
+    weights, leverage_weights = res.row_weights(rows, equations, solution.params)
+    estimate = replace(
+        estimate,
+        weights=weights,
+        leverage_weights=leverage_weights,
+        bad_leverage=pilot.bad_leverage,
+    )
     return res.with_misfit(replace(estimate, choices=pilot.choices), control)
 
 

@@ -5,23 +5,24 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array, Dual
-from robustmix.estimators.equations import INDIRECT, Equations, spread, through_links
-from robustmix.estimators.robust_function import kept_by
+from robustmix._typing import Array
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import MEAN, MIXING, ModelData
+from robustmix.estimators.equations import INDIRECT, Equations, chain_rule, through_links
+from robustmix.estimators.robust_function import robustness_weights
 from robustmix.estimators.semiparametric.smoother import (
     Cells,
     LocalFit,
     Smoother,
     cell_numbers,
 )
-from robustmix.likelihoods.groups import Grouping
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.rows import MAIN, MIXING, Rows
-from robustmix.solvers.newton import Totals
+from robustmix.numerics.autodiff import Dual
+from robustmix.numerics.newton import Evaluation
 
 W = "w"  # the covariate's name among the rows' extras
-_BELIEVED = 0.1  # a row with this much weight is a whole row to the zero part
+_WHOLE_ROW = 0.1  # a row with this much weight is a whole row to the zero part
 
 
 def at_curve(equations: Equations, curve: Interpolant, heights: Array) -> Equations:
@@ -30,7 +31,7 @@ def at_curve(equations: Equations, curve: Interpolant, heights: Array) -> Equati
     return Equations(equations.likelihood, replace(rows, offsets=offsets), equations.function)
 
 
-def _chance_of_zero(likelihood: Likelihood, params: Array, rows: Rows) -> Dual:
+def _chance_of_zero(likelihood: Likelihood, params: Array, rows: ModelData) -> Dual:
     """Return the count part's P(Y = 0), with its derivatives in the linear predictors."""
     predicted, counts = likelihood.predict(params, rows), likelihood.components[0]
     log = likelihood.family.log_density(np.zeros(len(rows)), counts.point(predicted, rows))
@@ -49,20 +50,22 @@ class Smooth:
     slopes: Array  # of the heights in the coefficients
     leaning: Array  # of the count equations on the heights
 
-    def with_indirect(self) -> Rows:
+    def with_indirect(self) -> ModelData:
         rows = self.equations.rows
-        indirect = (self.fit.pull.T @ self.leaning)[self.numbers] * self.residuals[:, None]
+        indirect = (self.fit.gradient.T @ self.leaning)[self.numbers] * self.residuals[:, None]
         return replace(rows, extras={**rows.extras, INDIRECT: indirect})
 
     def own_root(self) -> Array:
         """Return a root of the heights' covariance, were the coefficients known."""
-        rows, cells, pull = self.equations.rows, self.smoother.cells, self.fit.noise
+        rows, cells, gradient = self.equations.rows, self.smoother.cells, self.fit.noise
         if rows.clusters is None:
             chance = cells.p0 + (1 - cells.p0) * self.smoother.own_pull(self.fit)[0]
-            errors = (pull * np.sqrt(cells.total * chance * (1 - chance))).T
+            errors = (gradient * np.sqrt(cells.total * chance * (1 - chance))).T
         else:
             by_cluster = Grouping.of(rows.clusters, rows.weights * self.residuals).summing
-            errors = (by_cluster @ Grouping.of(self.numbers, np.ones(len(rows))).summing.T) @ pull.T
+            errors = (
+                by_cluster @ Grouping.of(self.numbers, np.ones(len(rows))).summing.T
+            ) @ gradient.T
         return np.asarray(np.linalg.qr(errors, mode="r")).T
 
 
@@ -72,48 +75,59 @@ class Profiled(Equations):
 
     smoother: Smoother
     numbers: Array
-    presence: Array
+    mixing_weight: Array
     latest: list[LocalFit] = field(default_factory=list)  # only a start for the next
 
     def smooth(self, params: Array) -> Smooth:
         likelihood, rows, curve = self.likelihood, self.rows, self.smoother.curve
-        p0, weights = _chance_of_zero(likelihood, params, rows), rows.weights * self.presence
+        p0, weights = _chance_of_zero(likelihood, params, rows), rows.weights * self.mixing_weight
         cells = Cells.of(self.numbers, rows.extras[W], p0.value, rows.y == 0, weights)
         fit = self.smoother.fit(cells, next(iter(self.latest), None))
         self.latest[:] = [fit] if np.isfinite(fit.heights).all() else []
         fixed = at_curve(self, curve, fit.heights)
         pi = special.expit(fixed.rows.offsets[MIXING])
-        moves = spread(likelihood, params, rows, p0.partials)
-        slopes = -fit.pull @ Grouping.of(self.numbers, weights * (1 - pi)).sums(moves)
+        moves = chain_rule(likelihood, params, rows, p0.partials)
+        slopes = -fit.gradient @ Grouping.of(self.numbers, weights * (1 - pi)).sums(moves)
 
         def leaning(block: Equations) -> tuple[Array]:
             on_odds = {k: f.partials[1] for k, f in block.terms(params).functions.items()}
-            columns = spread(likelihood, params, block.rows, on_odds) * block.rows.weights[:, None]
+            columns = (
+                chain_rule(likelihood, params, block.rows, on_odds) * block.rows.weights[:, None]
+            )
             return (curve.basis(block.rows.extras[W]).T @ columns,)
 
-        residuals = self.presence * ((rows.y == 0) - pi - (1 - pi) * p0.value)
+        residuals = self.mixing_weight * ((rows.y == 0) - pi - (1 - pi) * p0.value)
         smoother = replace(self.smoother, cells=cells)
         return Smooth(fixed, smoother, fit, self.numbers, residuals, slopes, *fixed.sum(leaning))
 
-    def totals(self, params: Array) -> Totals:
+    def evaluate(self, params: Array) -> Evaluation:
         smooth = self.smooth(params)
-        totals = smooth.equations.totals(params)
-        support = 1.0 if totals.support is None else totals.support  # no objective has this slope
-        curvature = totals.curvature - smooth.leaning.T @ smooth.slopes
-        return Totals(totals.value, totals.gradient, curvature, support)
+        evaluation = smooth.equations.evaluate(params)
+        support = (
+            1.0 if evaluation.support is None else evaluation.support
+        )  # no objective has this slope
+        information = evaluation.information - smooth.leaning.T @ smooth.slopes
+        return Evaluation(evaluation.value, evaluation.gradient, information, support)
 
 
 def profiled_at(
     fixed: Equations, params: Array, curve: Interpolant, degree: int, level: float
 ) -> Profiled:
     rows, function = fixed.rows, fixed.function
-    presence = rows.trust.get(MAIN, np.ones(len(rows)))
+    mixing_weight = rows.leverage_weights.get(MEAN, np.ones(len(rows)))
     if getattr(function, "psi", None) == "bisquare":  # a rejected row leaves the zero part too
-        presence = presence * np.minimum(kept_by(fixed, params) / _BELIEVED, 1.0)
+        mixing_weight = mixing_weight * np.minimum(
+            robustness_weights(fixed, params) / _WHOLE_ROW, 1.0
+        )
     w, p0 = rows.extras[W], _chance_of_zero(fixed.likelihood, params, rows).value
     numbers = cell_numbers(w, p0, curve.grid)
-    cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * presence)
+    cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * mixing_weight)
     smoother = Smoother(curve, degree, np.inf, level, cells)
     return Profiled(
-        fixed.likelihood, rows, function, smoother=smoother, numbers=numbers, presence=presence
+        fixed.likelihood,
+        rows,
+        function,
+        smoother=smoother,
+        numbers=numbers,
+        mixing_weight=mixing_weight,
     )

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from robustmix.calculus import Array
+from robustmix._typing import Array
 from robustmix.likelihoods.interpolant import Interpolant
 
 # Each kernel's shape, and the bandwidth that gives it a standard deviation of one.
@@ -64,18 +64,18 @@ class LocalFit:
     converged: bool
     distances: Array
     sensitivity: Array
-    curvature: Array
     information: Array
+    expected_information: Array
 
     @cached_property
-    def pull(self) -> Array:
+    def gradient(self) -> Array:
         """The derivative of the heights in each cell's zeros."""
-        return self._through(*self.curvature)
+        return self._through(*self.information)
 
     @property
     def noise(self) -> Array:
         """The same by the information, which does not take a height pinned near zero as known."""
-        return self._through(*self.information)
+        return self._through(*self.expected_information)
 
     def _through(self, a: Array, b: Array, c: Array) -> Array:
         arms = c[:, None] - b[:, None] * self.distances if b.any() else c[:, None]
@@ -135,9 +135,11 @@ class Smoother:
             heights, slopes = heights + steps[0], slopes + steps[1]
             if converged := bool(longest.max() ** 2 < tol):
                 break
-        information = np.array([fisher[0] - prior, *fisher[1:]])
-        curvature = np.array([a, b, c])
-        return LocalFit(heights, slopes, converged, x, kernel * posterior, curvature, information)
+        expected_information = np.array([fisher[0] - prior, *fisher[1:]])
+        information = np.array([a, b, c])
+        return LocalFit(
+            heights, slopes, converged, x, kernel * posterior, information, expected_information
+        )
 
     def _moments(self, weights: Array, prior: Array) -> tuple[Array, Array, Array]:
         x, level = self.windows[1], weights.sum(axis=1) + prior
@@ -149,7 +151,7 @@ class Smoother:
         """Return each cell's pi, and its derivative in the cell's own zeros."""
         basis = self.curve.basis(self.cells.w)
         pi = special.expit(basis @ fit.heights)
-        pulls = fit.pull.T[np.arange(len(pi))[:, None], basis.indices.reshape(-1, 2)]
+        pulls = fit.gradient.T[np.arange(len(pi))[:, None], basis.indices.reshape(-1, 2)]
         return pi, pi * (1 - pi) * _dot(pulls, basis.data.reshape(-1, 2))
 
     def effective_df(self, fit: LocalFit) -> float:
@@ -157,12 +159,12 @@ class Smoother:
 
     def held_out(self, fit: LocalFit) -> float:
         """Return the log-likelihood of each row under the curve without it, by one Newton step."""
-        cells, (pi, pull) = self.cells, self.own_pull(fit)
-        pull = pull * np.minimum(cells.total, 1.0)
-        pull = pull / np.maximum(1 - pull * (1 - cells.p0), 0.05)
+        cells, (pi, gradient) = self.cells, self.own_pull(fit)
+        gradient = gradient * np.minimum(cells.total, 1.0)
+        gradient = gradient / np.maximum(1 - gradient * (1 - cells.p0), 0.05)
         chance = cells.p0 + (1 - cells.p0) * pi
-        without_zero = np.maximum(pi - pull * (1 - chance), 0.05 * pi)
-        without_count = np.maximum(1 - pi - pull * chance, 0.05 * (1 - pi))
+        without_zero = np.maximum(pi - gradient * (1 - chance), 0.05 * pi)
+        without_count = np.maximum(1 - pi - gradient * chance, 0.05 * (1 - pi))
         of_zeros = cells.zeros @ np.log(cells.p0 + (1 - cells.p0) * without_zero)
         return float(of_zeros + (cells.total - cells.zeros) @ np.log(without_count))
 

@@ -1,0 +1,1 @@
+"""The numbers that a model is fitted to: responses, designs, weights and groups."""

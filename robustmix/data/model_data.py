@@ -1,0 +1,189 @@
+"""The numbers that a model is fitted to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from robustmix._typing import Array, Numeric
+from robustmix.numerics.blocks import BLOCK_ROWS, add_up, block_size, stack_blocks, sum_blocks
+from robustmix.numerics.linalg import take_rows
+from robustmix.numerics.partitions import Partitions
+
+MEAN, MIXING = "main", "mixing"  # the parts before and after the bar
+RANDOM = "random"  # the design of random effects
+_GROUPED_BLOCK = 4096
+SHARED = "shared"  # the design whose coefficients all components have in common
+
+
+@dataclass(frozen=True)
+class ModelData:
+    """Responses and everything else that comes one to a row.
+
+    Designs, offsets and ``leverage_weights`` (the leverage weights of a robust fit) are keyed by
+    part. ``covariates`` are the numeric columns in which a row can be outlying.
+
+    If the data are on a cluster, these rows are a sample that is weighted to stand for the
+    ``whole``. Then `sum`, `collect` and `map` reach the whole, and all else sees the sample.
+    """
+
+    y: Array
+    designs: Mapping[str, Array]
+    weights: Array
+    offsets: Mapping[str, Array] = field(default_factory=dict)
+    trials: Array | None = None
+    covariates: tuple[Array, ...] = ()
+    groups: Array | None = None  # numbers; the rows of a group are in one component
+    leverage_weights: Mapping[str, Array] = field(default_factory=dict)
+    clusters: Array | None = None  # numbered from 0, for the cluster covariance
+    extras: Mapping[str, Array] = field(default_factory=dict)  # a method's per-row options
+    time: Array | None = None  # the order within a group
+    whole: Partitions | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, index: slice | Array) -> ModelData:
+        return ModelData(
+            self.y[index],
+            {part: take_rows(design, index) for part, design in self.designs.items()},
+            self.weights[index],
+            {part: offset[index] for part, offset in self.offsets.items()},
+            None if self.trials is None else self.trials[index],
+            tuple(covariate[index] for covariate in self.covariates),
+            None if self.groups is None else self.groups[index],
+            {
+                part: leverage_weights[index]
+                for part, leverage_weights in self.leverage_weights.items()
+            },
+            None if self.clusters is None else self.clusters[index],
+            {name: values[index] for name, values in self.extras.items()},
+            None if self.time is None else self.time[index],
+        )
+
+    @property
+    def block_size(self) -> int:
+        """A row's density depends on its whole group, so grouped rows are one block."""
+        if self.groups is not None or len(self.y) <= BLOCK_ROWS:
+            return max(len(self.y), 1)
+        return block_size(len(self), sum(design.shape[1] for design in self.designs.values()))
+
+    def collect(self, function: Callable[[ModelData], Any]) -> list[Any]:
+        """Return a function's value for each partition; rows in memory are one partition."""
+        return [function(self)] if self.whole is None else self.whole.collect(function)
+
+    def sum(
+        self, function: Callable[[ModelData], tuple[Any, ...]], size: int | None = None
+    ) -> tuple[Any, ...]:
+        """Add up the small sums that each block of rows gives."""
+
+        def of_partition(rows: ModelData) -> tuple[Any, ...]:
+            if rows.groups is not None:
+                return add_up(function(rows[block]) for block in rows._whole_groups())
+            if len(rows) <= (length := size or rows.block_size):
+                return function(rows)
+            return sum_blocks(lambda block: function(rows[block]), rows, length)
+
+        return add_up(self.collect(of_partition))
+
+    def stack(self, function: Callable[[ModelData], Array], size: int | None = None) -> Array:
+        """Join the per-row results that each block of these rows gives."""
+        if self.groups is not None and len(self) > _GROUPED_BLOCK:
+            blocks = self._whole_groups()
+            values = np.concatenate([function(self[block]) for block in blocks])
+            return values[np.argsort(np.concatenate(blocks))]
+        size = size or self.block_size
+        if self.whole is None and len(self) <= size:
+            return function(self)
+        return stack_blocks(lambda block: function(self[block]), self, size)
+
+    def _whole_groups(self) -> list[Any]:
+        assert self.groups is not None
+        if len(self) <= _GROUPED_BLOCK:
+            return [slice(None)]
+        order = np.argsort(self.groups, kind="stable")
+        ordered = self.groups[order]
+        starts = np.unique(np.searchsorted(ordered, ordered[::_GROUPED_BLOCK]))
+        return np.split(order, starts[1:])
+
+    def map(self, function: Callable[[ModelData], ModelData]) -> ModelData:
+        changed = function(self)
+        return changed if self.whole is None else replace(changed, whole=self.whole.map(function))
+
+    @property
+    def nbytes(self) -> int:
+        arrays = (self.y, self.weights, *self.designs.values(), *self.offsets.values())
+        return sum(array.nbytes for array in (*arrays, *self.covariates))
+
+    def design(self, part: str | None) -> Array:
+        """Return a part's design; a parameter that belongs to no part has a column of ones."""
+        return np.ones((len(self), 1)) if part is None else self.designs[part]
+
+    def matrix(self, part: str | None) -> Array:
+        """Return a part's design with all its columns written out."""
+        return np.asarray(self.design(part))
+
+    def fitting_weights(self, part: str) -> Array:
+        return (
+            self.weights * self.leverage_weights[part]
+            if part in self.leverage_weights
+            else self.weights
+        )
+
+    @staticmethod
+    def join(several: list[ModelData]) -> ModelData:
+        """Stack rows that have the same fields, and no groups."""
+
+        def stacked(values: list[Any]) -> Any:
+            if isinstance(values[0], Mapping):
+                return {key: stacked([value[key] for value in values]) for key in values[0]}
+            if isinstance(values[0], tuple):
+                return tuple(map(np.concatenate, zip(*values, strict=True)))
+            return None if values[0] is None else np.concatenate(values)
+
+        return ModelData(
+            *(stacked([getattr(rows, f.name) for rows in several]) for f in fields(ModelData))
+        )
+
+    def followed_by(self, new: ModelData) -> ModelData:
+        """Append rows, which get the median of any per-row options."""
+        if self.groups is not None:
+            raise ValueError(
+                "With groups, a new row has no influence of its own: a whole group does. Add up "
+                "influence() by group, or refit with the new group in the data."
+            )
+
+        def joined(ours: Array | None, theirs: Array | None, default: Numeric = 0.0) -> Any:
+            return (
+                None
+                if ours is None
+                else np.concatenate(
+                    [ours, default + np.zeros(len(new)) if theirs is None else theirs]
+                )
+            )
+
+        offsets = {
+            part: self.offsets.get(part, np.zeros(len(self)))
+            for part in {*self.offsets, *new.offsets}
+        }
+        return ModelData(
+            joined(self.y, new.y),
+            {part: joined(design, new.designs[part]) for part, design in self.designs.items()},
+            joined(self.weights, new.weights),
+            {part: joined(offset, new.offsets.get(part)) for part, offset in offsets.items()},
+            joined(self.trials, new.trials),
+            tuple(map(joined, self.covariates, new.covariates)),
+            extras={
+                name: joined(values, None, np.median(values))
+                for name, values in self.extras.items()
+            },
+        )
+
+    def ungrouped(self) -> ModelData:
+        return self if self.groups is None else replace(self, groups=None)
+
+    def reweighted(self, factor: Array) -> ModelData:
+        return replace(self, weights=self.weights * factor)

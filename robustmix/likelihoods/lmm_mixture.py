@@ -1,0 +1,166 @@
+"""A mixture of linear mixed models, each multivariate normal or t (Bai 2014, chapter 2)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from robustmix._typing import Array
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import MEAN, RANDOM, ModelData
+from robustmix.families.base import Parameters
+from robustmix.families.gaussian import Gaussian
+from robustmix.families.student import Student
+from robustmix.likelihoods.likelihood import Component, PredictorValue
+from robustmix.likelihoods.lmm import Solved, Subjects, symmetric_units
+from robustmix.likelihoods.predictive import Clustered, Distribution, PredictiveComponent
+from robustmix.numerics.autodiff import Dual
+
+BETA, SIGMA, COVARIANCE, DF = range(4)  # the order of a component's keys
+
+
+@dataclass(frozen=True)
+class QuadraticForm:
+    """The variance u'Psi u that random effects give a row, from Psi's upper triangle."""
+
+    q: int
+
+    @property
+    def start(self) -> Array:
+        return np.zeros(self.q * (self.q + 1) // 2)
+
+    def jacobian(self, triangle: Array, design: Array) -> Array:
+        rows, columns = np.triu_indices(self.q)
+        return design[:, rows] * design[:, columns] * (1 + (rows != columns))
+
+    def value(self, triangle: Array, design: Array) -> Array:
+        return self.jacobian(triangle, design) @ triangle
+
+
+@dataclass(frozen=True)
+class Class:
+    """One component's parameters."""
+
+    beta: Array
+    psi: Array
+    sigma: float
+    df: float
+
+
+@dataclass(frozen=True)
+class Classified:
+    """Each subject's log density; and, with an axis of components first, the rest."""
+
+    log_density: Array
+    priors: Array
+    posteriors: Array
+    solved: list[Solved]
+
+
+@dataclass(frozen=True)
+class MixedMixture(Clustered):
+    """``df`` is the components' degrees of freedom, unless those are parameters."""
+
+    df: float = np.inf
+
+    @property
+    def q(self) -> int:
+        return self.predictors[self.components[0].keys[COVARIANCE]].curve.q
+
+    def span(self, key: int) -> slice:
+        return self.predictors[key].blocks[0].span
+
+    def classes(self, params: Array) -> list[Class]:
+        def one(component: Component) -> Class:
+            beta, sigma, triangle, *df = (params[self.span(key)] for key in component.keys)
+            psi = np.tensordot(triangle, symmetric_units(self.q), 1)
+            return Class(beta, psi, sigma[0], df[0][0] if df else self.df)
+
+        return [one(component) for component in self.components]
+
+    def classify(self, params: Array, subjects: Subjects) -> Classified:
+        classes = self.classes(params)
+        solved = [subjects.solve(one.beta, one.psi, one.sigma**2) for one in classes]
+        odds = [
+            0 * subjects.sizes if c.odds is None else subjects.mixing @ params[self.span(c.odds)]
+            for c in self.components
+        ]
+        priors = special.log_softmax(odds, axis=0)
+        joint = priors + [s.log_density(one.df) for s, one in zip(solved, classes, strict=True)]
+        total = np.logaddexp.reduce(joint)
+        return Classified(total, np.exp(priors), np.exp(joint - total), solved)
+
+    def derivatives(self, params: Array, subjects: Subjects) -> tuple[Array, Array, Array]:
+        """Return each subject's log density and score, and the Hessian of their sum."""
+        classified = self.classify(params, subjects)
+        scores = np.zeros((len(self.components), len(subjects.sizes), self.size))
+        hessian = np.zeros((self.size, self.size))
+        for j, (component, one) in enumerate(
+            zip(self.components, self.classes(params), strict=True)
+        ):
+            keys = component.keys
+            own = np.r_[tuple(self.span(key) for key in (keys[0], keys[2], keys[1], *keys[3:]))]
+            gradient, second = classified.solved[j].derivatives(
+                one.sigma, one.df, classified.posteriors[j]
+            )
+            scores[j][:, own] = gradient[:, : len(own)]
+            hessian[np.ix_(own, own)] += second[: len(own), : len(own)]
+        rivals = [
+            (j, self.span(c.odds)) for j, c in enumerate(self.components) if c.odds is not None
+        ]
+        for j, span in rivals:
+            surplus = np.eye(len(scores))[:, [j]] - classified.priors[j]
+            scores[:, :, span] = surplus[..., None] * subjects.mixing
+            for other, other_span in rivals:
+                weights = classified.priors[other] * surplus[other]
+                hessian[span, other_span] -= (subjects.mixing.T * weights) @ subjects.mixing
+        mean = np.einsum("jg,jgp->gp", classified.posteriors, scores)
+        gaps = ((scores - mean) * np.sqrt(classified.posteriors)[..., None]).reshape(-1, self.size)
+        return classified.log_density, mean, hessian + gaps.T @ gaps
+
+    def on_rows(self, params: Array, rows: ModelData) -> tuple[Subjects, Grouping]:
+        assert rows.groups is not None
+        grouping = Grouping.of(rows.groups, rows.weights)
+        return Subjects.of(rows, grouping, self.classes(params)[0].beta), grouping
+
+    def log_densities(self, params: Array, rows: ModelData) -> Array:
+        subjects, grouping = self.on_rows(params, rows)
+        return self.classify(params, subjects).log_density[grouping.of_row] * grouping.shares
+
+    def posteriors(self, params: Array, rows: ModelData, *, resistant: bool = False) -> Array:
+        subjects, grouping = self.on_rows(params, rows)
+        return self.classify(params, subjects).posteriors.T[grouping.of_row]
+
+    def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
+        components = []
+        for component, prior in zip(self.components, self.priors(predicted, rows), strict=True):
+            mean, sigma, form, *log_df = (
+                Dual(predicted[k].value, {k: 1.0}) for k in component.keys
+            )
+            tau = ((sigma * 2.0).exp() + form.at_least(0.0)).log() * 0.5
+            df = np.exp(log_df[0].value) if log_df else self.df
+            family = Gaussian() if np.isinf(df) else Student(df)
+            inputs = [mean, tau, *log_df, Dual(0.0)]
+            components.append(
+                PredictiveComponent(prior, family, inputs, Parameters(mean.value, tau.value))
+            )
+        return Distribution(Dual(np.zeros(len(rows))), components)
+
+    def draw(self, params: Array, rows: ModelData, rng: np.random.Generator) -> Array:
+        subjects, grouping = self.on_rows(params, rows)
+        count, y = len(subjects.sizes), np.zeros(len(rows))
+        ends = np.cumsum(self.classify(params, subjects).priors, axis=0)[:-1]
+        chosen = (rng.random(count) > ends).sum(axis=0)[grouping.of_row]
+        for j, one in enumerate(self.classes(params)):
+            effects = rng.multivariate_normal(
+                np.zeros(self.q), one.psi, count, check_valid="ignore"
+            )
+            errors = np.einsum("ij,ij->i", rows.matrix(RANDOM), effects[grouping.of_row])
+            errors += rng.normal(0, one.sigma, len(rows))
+            if np.isfinite(one.df):
+                errors /= np.sqrt(rng.chisquare(one.df, count) / one.df)[grouping.of_row]
+            y = np.where(chosen == j, rows.matrix(MEAN) @ one.beta + errors, y)
+        return y + rows.offsets.get(MEAN, 0.0)

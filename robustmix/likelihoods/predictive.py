@@ -1,0 +1,184 @@
+"""The distribution of the response that a likelihood gives each row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import ModelData
+from robustmix.families.base import Family, Parameters
+from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.numerics.autodiff import Dual, Jet
+
+
+@dataclass(frozen=True)
+class PredictiveComponent:
+    """A component that is not the point mass, with its mixing probability.
+
+    ``inputs`` are the family's theta and tau, as functions of the predictors.
+    """
+
+    prior: Dual
+    family: Family
+    inputs: Sequence[Dual]
+    at: Parameters
+
+    def lift(self, own: Dual) -> Dual:
+        """Turn derivatives in the family's parameters into derivatives in the predictors."""
+        terms = (self.inputs[key].compose(0.0, slope) for key, slope in own.partials.items())
+        return sum(terms, Dual(own.value))
+
+    def mean(self) -> Dual:
+        return self.lift(self.family.moments(self.at).mean)
+
+
+@dataclass(frozen=True)
+class Clustered(Likelihood):
+    """A likelihood whose groups share something other than one component."""
+
+    def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
+        """Return each row's distribution in a group about which nothing is known."""
+        raise NotImplementedError
+
+    def draw(self, params: Array, rows: ModelData, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """A point mass at zero and one or more branches, row by row."""
+
+    structural: Dual
+    components: list[PredictiveComponent]
+
+    @classmethod
+    def of(
+        cls, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
+    ) -> Distribution:
+        if isinstance(likelihood, Clustered):
+            return likelihood.marginal(predicted, rows)
+        structural, components = Dual(np.zeros(len(rows))), []
+        priors = likelihood.priors(predicted, rows)
+        for source, prior in zip(likelihood.components, priors, strict=True):
+            if source.family is None:
+                structural = prior
+            else:
+                at = source.point(predicted, rows)
+                components.append(
+                    PredictiveComponent(
+                        prior, source.family, [Dual(0.0, {k: 1.0}) for k in source.keys], at
+                    )
+                )
+        return cls(structural, components)
+
+    def average(self, function: Callable[[PredictiveComponent], Dual]) -> Dual:
+        """Sum a function of the branches, weighted by their probabilities."""
+        return sum(
+            (component.prior * function(component) for component in self.components), Dual(0.0)
+        )
+
+    def mean(self) -> Dual:
+        return self.average(PredictiveComponent.mean)
+
+    def variance(self) -> Dual:
+        mean = self.mean()
+
+        def around_mean(component: PredictiveComponent) -> Dual:
+            moments = component.family.moments(component.at)
+            gap = component.lift(moments.mean) - mean
+            return component.lift(moments.variance) + gap * gap
+
+        return self.average(around_mean) + self.structural * mean * mean
+
+    def probability(self, y: Numeric) -> Dual:
+        """Return P(Y = y), to which a continuous branch adds nothing."""
+
+        def mass(component: PredictiveComponent) -> Dual:
+            if not component.family.discrete:
+                return Dual(0.0)
+            log = component.family.log_density(np.full(component.at.theta.shape, y), component.at)
+            value = np.exp(log.value)
+            return component.lift(log.first_order().compose(value, value))
+
+        return self.average(mass) + self.structural * (1.0 * (y == 0))
+
+    def probability_nonzero(self) -> Dual:
+        """Return P(Y != 0), without the cancellation of 1 - P(Y = 0)."""
+
+        def nonzero(component: PredictiveComponent) -> Dual:
+            if not component.family.discrete:
+                return Dual(1.0)
+            log = component.family.log_density(np.zeros_like(component.at.theta), component.at)
+            dual = log.first_order().compose(-np.expm1(log.value), -np.exp(log.value))
+            return component.lift(dual)
+
+        return self.average(nonzero)
+
+    def cdf(self, y: Array) -> Array:
+        continuous_part = self.average(
+            lambda component: Dual(component.family.cdf(y, component.at))
+        )
+        return continuous_part.value + self.structural.value * (y >= 0)
+
+    def quantile_bracket(self, level: float) -> tuple[Array, Array]:
+        """Return responses between which the quantile lies."""
+        ends = [component.family.quantile(level, component.at) for component in self.components]
+        ends.append(np.where(self.structural.value > 0, 0.0, ends[0]))
+        return np.min(ends, axis=0), np.max(ends, axis=0)
+
+    def nodes(self) -> tuple[Array, Array]:
+        """Return responses and their probabilities, rows by nodes."""
+        y, probability = (
+            [np.zeros((self.structural.value.size, 1))],
+            [self.structural.value[:, None]],
+        )
+        for component in self.components:
+            nodes = component.family.nodes(component.at)
+            y.append(nodes.y)
+            probability.append(nodes.probability * component.prior.value[:, None])
+        return np.hstack(y), np.hstack(probability)
+
+    def draw(self, rng: np.random.Generator, groups: Array | None = None) -> Array:
+        y = np.zeros(self.structural.value.size)
+        ticket = rng.random(y.size) if groups is None else rng.random(groups.max() + 1)[groups]
+        for component in self.components:
+            chosen = (ticket >= 0) & (ticket < component.prior.value)
+            y[chosen] = component.family.draw(component.at[chosen], rng)
+            ticket = ticket - component.prior.value
+        return y
+
+
+def average_quantile(distributions: Sequence[Distribution], level: float) -> Array:
+    """Return a quantile of the equal mixture of several distributions, by bisection."""
+    first = distributions[0]
+    discrete = first.components[0].family.discrete
+
+    def reached(y: Array) -> Array:
+        return np.mean([distribution.cdf(y) for distribution in distributions], axis=0) >= level
+
+    if discrete:  # the branches' own quantiles can be astronomically far apart
+        low, high = np.zeros((2, first.structural.value.size))
+        while (short := ~reached(high) & (high < 2.0**53)).any():
+            low, high = np.where(short, high + 1, low), np.where(short, 8 * high + 7, high)
+    else:
+        brackets = [distribution.quantile_bracket(level) for distribution in distributions]
+        low, high = np.min(brackets, axis=(0, 1)), np.max(brackets, axis=(0, 1))
+    for _ in range(60):
+        if not (low < high).any():
+            break
+        middle = np.floor((low + high) / 2) if discrete else (low + high) / 2
+        above = reached(middle)
+        low, high = np.where(above, low, middle + discrete), np.where(above, middle, high)
+    return np.where((low <= 0) & (high >= 0), 0.0, high)
+
+
+def at_nodes(
+    likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData, y: Array
+) -> Jet:
+    """Return the log density of each row at each of several responses."""
+    columns = [PredictorValue(p.value[:, None] if np.ndim(p.value) else p.value) for p in predicted]
+    trials = None if rows.trials is None else rows.trials[:, None]
+    return likelihood.density(columns, replace(rows, y=y, trials=trials)).log_density

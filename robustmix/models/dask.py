@@ -1,0 +1,76 @@
+"""Setting up a model whose data is a Dask DataFrame."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.starts import subsample
+from robustmix.formula.from_dask import Frame
+from robustmix.formula.model_frame import ModelFrame
+from robustmix.messages import listing
+from robustmix.models.checks import check_support
+from robustmix.numerics.linalg import factorise, transformed
+from robustmix.numerics.partitions import Partitions
+from robustmix.numerics.threads import numerics
+from robustmix.results.specification import DaskData, Specification
+
+_SAMPLE_ROWS = 30_000
+_METHODS = ("ml", "res", "robust")
+
+
+@numerics()
+def scatter(
+    spec: Specification, example: ModelFrame, samples: Partitions, frame: Frame
+) -> Specification:
+    """Check every partition's responses, and draw the sample that gives starts and scales."""
+    family, name = spec.likelihood.family.parent, spec.metadata.response
+    zeros = spec.likelihood.has_point_mass
+
+    def roots(sample: ModelFrame) -> dict[str, Any]:
+        check_support(sample, name, family, has_point_mass=zeros)
+        rows = sample.rows
+        weights = np.sqrt(rows.weights)[:, None]
+        return {part: np.linalg.qr(x * weights, mode="r") for part, x in rows.designs.items()}
+
+    # Stacked, the partitions' triangles have the cross-products of the whole design.
+    triangles = samples.collect(roots)
+    stacked = {part: np.vstack([one[part] for one in triangles]) for part in triangles[0]}
+    transforms = {part: factorise(x, np.ones(len(x))).inverse() for part, x in stacked.items()}
+    share = max(_SAMPLE_ROWS, 100 * spec.likelihood.size) / spec.metadata.nobs
+    whole = samples.map(lambda sample: sample.rows)
+    drawn = ModelData.join(whole.collect(partial(_draw, transforms, share)))
+    return replace(spec, dask_data=DaskData(samples, replace(drawn, whole=whole), example, frame))
+
+
+def _draw(transforms: Mapping[str, Array], share: float, rows: ModelData) -> ModelData:
+    """Draw by leverage in the whole data, so that no rare level is missed."""
+    designs = {part: transformed(x, transforms[part]) for part, x in rows.designs.items()}
+    numbered = ModelData(rows.y, designs, rows.weights, extras={"position": np.arange(len(rows))})
+    rng = np.random.default_rng([len(rows), int(np.count_nonzero(rows.y))])
+    drawn = subsample(numbered, max(round(share * len(rows)), 20), rng)
+    return replace(rows[drawn.extras["position"]], weights=drawn.weights)
+
+
+def refuse_on_dask(method: str, cov_type: str | None, options: Mapping[str, Any]) -> None:
+    x_weights = options.get("x_weights")
+    if method not in _METHODS:
+        refused = f"method={method!r}"
+        advice = f"Choose from {listing(_METHODS)}"
+    elif str(cov_type).lower() == "cluster":
+        refused, advice = "cov_type='cluster'", "Choose another cov_type"
+    elif not isinstance(x_weights, str | None) or str(x_weights).lower() not in (
+        "hat",
+        "robust",
+        "none",
+    ):
+        refused, advice = "x_weights for each row", "Choose 'robust', 'hat' or 'none'"
+    else:
+        return
+    raise ValueError(
+        f"{refused} is not available with a Dask DataFrame. {advice}, or pass data.compute()."
+    )

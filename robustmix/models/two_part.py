@@ -1,0 +1,145 @@
+"""Models with a part of their own for the zeros."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, MIXING
+from robustmix.estimators.bayes.posterior import BAYES
+from robustmix.exceptions import DataWarning
+from robustmix.families.registry import FAMILIES, resolve_family, resolve_link
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.parser import Parsed, Side
+from robustmix.likelihoods import builders
+from robustmix.messages import warn
+from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
+from robustmix.results.bayes import BayesResults
+from robustmix.results.fit_state import FitState
+from robustmix.results.results import Results
+from robustmix.results.specification import Part, Specification
+
+
+class WithZeros(RegressionModel):
+    _title: ClassVar[str]
+    _prefix: ClassVar[str]
+    _zero_meaning: ClassVar[str]
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        family: Any = "poisson",
+        link: Any = None,
+        zero_link: Any = "logit",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        data = read_arrays(
+            endog, {MEAN: exog, MIXING: exog_infl}, subset=subset, missing=missing, **per_row
+        )
+        self._set_up(self._plain_options(family, link, zero_link), *data)
+
+    @property
+    def exog_infl(self) -> Array:
+        """The zero part's design."""
+        return self._spec.data.rows.designs[MIXING]
+
+    @staticmethod
+    def _plain_options(
+        family: Any = "poisson", link: Any = None, zero_link: Any = "logit"
+    ) -> dict[str, Any]:
+        family, link = resolve_family(family, link)
+        return {
+            "family": family.name,
+            "link": link,
+            "zero_link": resolve_link("zero_link", zero_link, "logit"),
+        }
+
+    @classmethod
+    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+        if len(parsed.sides) == 1 and parsed.sides[0].offsets:
+            warn(
+                f"With no '|', offset({parsed.sides[0].offsets[0].name}) enters the zero part too, "
+                "as in pscl. That is seldom meant: write the zero part's terms after a '|'.",
+                DataWarning,
+            )
+        formula = f"{parsed.response_name} ~ {parsed.side_texts[0]} | {parsed.side_texts[-1]}"
+        return {MEAN: parsed.sides[0], MIXING: parsed.sides[-1]}, formula
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
+    ) -> Specification:
+        family, link, zero_link = FAMILIES[options["family"]], options["link"], options["zero_link"]
+        names, zero_names = metadata.names[MEAN], metadata.names[MIXING]
+        likelihood = builders.with_zeros(
+            family, link, len(names), zero_link, len(zero_names), hurdle=cls._kind == "hurdle"
+        )
+        meaning = f"a positive coefficient means {cls._zero_meaning}"
+        zero_part = Part(f"Zero part ({zero_link} link)", meaning, zero_names, cls._prefix, MIXING)
+        parts = (mean_part(family, link, names), zero_part, *dispersion_parts(family))
+        title = f"{cls._title} {family.title} regression"
+        return Specification(title, options, likelihood, parts, metadata, sample)
+
+
+class ZeroInflated(WithZeros):
+    """A zero-inflated model, from arrays. For a formula, see `robustmix.formula.api.zeroinfl`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response; for a binomial, two columns of successes and failures.
+    exog, exog_infl : array_like, optional
+        The designs of the count part and of the probability of a structural zero. No constant is
+        added to either; by default each is only a constant.
+    family, link, zero_link, offset, exposure, freq_weights, subset, missing
+        As in `robustmix.formula.api.zeroinfl`.
+
+    Examples
+    --------
+    >>> from robustmix import ZeroInflated
+    >>> ZeroInflated([0, 0, 0, 0, 4, 5, 6, 5]).fit().params.round(2)
+    array([ 1.6 , -0.01])
+    """
+
+    _kind = "zeroinfl"
+    _title = "Zero-inflated"
+    _prefix = "inflate_"
+    _zero_meaning = "more structural zeros"
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
+    ) -> Specification:
+        spec = super()._specify(options, metadata, sample)
+        return replace(spec, methods={**spec.methods, "bayes": BAYES})
+
+    def _results(self, state: FitState) -> Results:
+        return (BayesResults if state.method == "bayes" else Results)(self, state)
+
+
+class Hurdle(WithZeros):
+    """A hurdle model, from arrays. For a formula, see `robustmix.formula.api.hurdle`.
+
+    The parameters are those of `ZeroInflated`, but ``exog_infl`` is the design of the probability
+    of a nonzero response.
+
+    Examples
+    --------
+    >>> from robustmix import Hurdle
+    >>> Hurdle([0, 0, 4, 5, 6, 5]).fit().params.round(2)
+    array([1.6 , 0.69])
+    """
+
+    _kind = "hurdle"
+    _title = "Hurdle"
+    _prefix = "nonzero_"
+    _zero_meaning = "fewer zeros"

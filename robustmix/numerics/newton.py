@@ -1,0 +1,161 @@
+"""Newton's method for a maximum or a stable root, in a trust region with a line search."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from robustmix._typing import Array
+
+_FIRST_RADIUS = 3.0
+_HALVINGS = 30
+_ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """An objective, its gradient and minus its Hessian; or equations and minus their Jacobian.
+
+    Equations have no objective to guide a search. Their ``support`` is the weight of the data
+    that they still listen to: redescending equations also vanish where they reject every row.
+    """
+
+    value: float
+    gradient: Array
+    information: Array
+    support: float | None = None
+
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value + self.gradient.sum() + self.information.sum()))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the iterations ended, and the points and values on the way, from the start on."""
+
+    params: Array
+    evaluation: Evaluation
+    converged: bool
+    path: list[tuple[Array, float]]
+
+
+def newton(
+    evaluate: Callable[[Array], Evaluation],
+    start: Array,
+    step_norm: Callable[[Array], float],
+    *,
+    maxiter: int,
+    tol: float,
+    coarse_tol: float = 0.0,
+) -> Solution:
+    """Iterate until the Newton decrement is below ``tol``, and take that last step unchecked.
+
+    ``coarse_tol`` is enough for a step so short that the function is quadratic along it.
+    ``step_norm`` measures a step for the trust region. A start that cannot be evaluated is returned
+    as it is, unconverged.
+    """
+    params, evaluation, radius = start, evaluate(start), _FIRST_RADIUS
+    path = [(params, evaluation.value)]
+    smallest, stalls = np.inf, 0
+    while evaluation.finite() and radius > 1e-12:
+        information = _repaired(evaluation.information)
+        step = _damped_step(information, evaluation.gradient, 1e-13)
+        decrement = abs(float(step @ evaluation.gradient))
+        # Rounding can hold the decrement above a tolerance that the data cannot resolve.
+        stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
+        smallest = min(smallest, decrement)
+        length = step_norm(step)
+        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 5e-3):
+            if length < 0.01:
+                params, evaluation = (
+                    params + step,
+                    replace(evaluation, value=evaluation.value + decrement / 2),
+                )
+            return Solution(params, evaluation, True, [*path[:-1], (params, evaluation.value)])
+        if len(path) > maxiter:
+            break
+        confined = length > radius
+        if confined:
+            step, length = (
+                _trust_region_step(information, evaluation.gradient, step, step_norm, radius),
+                radius,
+            )
+        found = _line_search(evaluate, params, evaluation, step)
+        if found is None:
+            return Solution(params, evaluation, decrement < 1e-6, path)
+        fraction, evaluation = found
+        params = params + fraction * step
+        path.append((params, evaluation.value))
+        if fraction < 1:
+            radius = 2 * fraction * length
+        elif confined:
+            radius *= 2
+    return Solution(params, evaluation, False, path)
+
+
+def _unit_scale(diagonal: Array) -> Array:
+    """Return the factors that give a curvature a unit diagonal."""
+    return 1 / np.sqrt(np.abs(diagonal) + 1e-13)
+
+
+def _repaired(information: Array) -> Array:
+    """Reflect negative curvature, so that steps lead away from saddles and unstable roots."""
+    if lapack.dpotrf(information + information.T)[1] == 0:
+        return information
+    scale = _unit_scale(information.diagonal())
+    scale = scale[:, None] * scale
+    scaled = information * scale
+    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+    lift = np.maximum(np.abs(values), 1e-13) - values
+    return information + (vectors * lift) @ vectors.T / scale
+
+
+def _damped_step(information: Array, gradient: Array, damping: float) -> Array:
+    diagonal = information.diagonal() * (1 + 1e-15) + damping
+    scale = _unit_scale(diagonal)
+    damped = information * scale * scale[:, None]
+    damped.flat[:: len(damped) + 1] = diagonal * scale * scale
+    return scale * np.linalg.solve(damped, gradient * scale)
+
+
+def _trust_region_step(
+    information: Array,
+    gradient: Array,
+    step: Array,
+    step_norm: Callable[[Array], float],
+    radius: float,
+) -> Array:
+    """Bring a step inside the trust region, by damping its flattest directions first."""
+    length = step_norm(step)
+    for _ in range(_HALVINGS):
+        if length <= 2 * radius:
+            break
+        # The step's own curvature, raised by the factor by which the step is too long.
+        damping = abs(step @ gradient) / (step @ step) * (length / radius - 1)
+        information = information + damping * np.eye(len(step))
+        step = _damped_step(information, gradient, 0.0)
+        length = step_norm(step)
+    return step * min(radius / length, 1.0)
+
+
+def _line_search(
+    evaluate: Callable[[Array], Evaluation], params: Array, here: Evaluation, step: Array
+) -> tuple[float, Evaluation] | None:
+    slope = float(here.gradient @ step)
+    for halvings in range(_HALVINGS):
+        fraction = 0.5**halvings
+        there = evaluate(params + fraction * step)
+        if there.finite() and _improves(here, there, fraction * step, fraction * slope):
+            return fraction, there
+    return None
+
+
+def _improves(here: Evaluation, there: Evaluation, step: Array, promise: float) -> bool:
+    # By the trapezoid rule, the path gains as long as the slope has not fully reversed.
+    uphill = there.gradient @ step > -0.7 * promise
+    if here.support is not None and there.support is not None:
+        return bool(uphill and there.support > 0.8 * here.support)
+    gain = there.value - here.value
+    noise = 1e-4 + 1e-13 * abs(here.value)
+    return bool(gain > 1e-4 * promise or (promise < _ROUNDING and uphill and gain > -noise))
