@@ -18,9 +18,10 @@ print(datasets.describe("nmes"))
 # %% [markdown]
 # ## Two parts, one formula
 #
-# A zero-inflated model says that some people would never go (*structural* zeros), and that the
-# rest have an ordinary count, which may be zero by chance. The terms before the bar explain the
-# count. Those after it explain the chance of being a structural zero.
+# A zero-inflated model says that some people would never go (*structural* zeros), and that the rest
+# have an ordinary count, which may be zero by chance. The terms before the bar explain the count.
+# Those after it explain the probability $\pi$ of a structural zero. With $f$ the count
+# distribution, $P(y = 0) = \pi + (1 - \pi) f(0)$, and $P(y) = (1 - \pi) f(y)$ for any other count.
 
 # %%
 counts, zeros = "visits ~ chronic + health + gender", "chronic + insurance"
@@ -35,8 +36,9 @@ print(result.summary())
 #
 # ## Is this the right model?
 #
-# A hurdle model has just one kind of zero: first go or not, then how often. Compare the
-# candidates by AIC (lower is better), and by the frequencies that they predict.
+# A hurdle model has just one kind of zero: one part models whether a person goes at all, and the
+# other how often if so. Compare the candidates by AIC (lower is better), and by the frequencies
+# that they predict.
 
 # %%
 fits = {
@@ -64,7 +66,7 @@ plt.show()
 # ## Tests and effects
 #
 # `wald_test_terms` tests each term in each part, and jointly where it is in both. Marginal effects
-# put both parts together, in visits.
+# combine both parts, and are measured in visits.
 
 # %%
 print(result.wald_test_terms())
@@ -75,7 +77,8 @@ print(result.get_margeff(dummy=True).summary())
 #
 # ## Prediction
 #
-# `ci` is an interval for the mean of such people. `obs_ci` is for one of them, and far wider.
+# `ci` is a confidence interval for the mean of such people. `obs_ci` is a prediction interval for
+# one person's count, and is far wider.
 
 # %%
 people = pd.DataFrame(
@@ -87,7 +90,7 @@ print(result.predict(people, which="prob-inflate").round(2))
 # %% [markdown]
 # ## Would a robust fit agree?
 #
-# It should, if no small group of rows is steering the answer.
+# It should, if no small group of rows has too much influence.
 
 # %%
 robust = model.fit(method="robust")
@@ -95,8 +98,8 @@ print(pd.DataFrame({"ml": result.params, "robust": robust.params, "se": robust.b
 print(robust.outliers().head())
 
 # %% [markdown]
-# The story is the same. A few people with 50 or more visits get no weight, so the robust fit has
-# a slightly lower mean and less dispersion: it describes the bulk of the people.
+# The conclusions are the same. A few people with 50 or more visits get almost no weight, so the
+# robust fit has a slightly lower mean and less dispersion: it describes the bulk of the people.
 #
 # ## Limits
 #

@@ -34,14 +34,15 @@ fits = {
 print(pd.DataFrame({key: result.params for key, result in fits.items()}).round(2))
 
 # %% [markdown]
-# Maximum likelihood must explain every row. To make 999 plausible it raises the mean and stretches
-# the dispersion, and the stretched distribution then accounts for the zeros too. So 44 rows wreck
-# both parts, and the fit warns that its zero part has run to a boundary. The robust columns hardly
+# Maximum likelihood must explain every row. To make 999 plausible it raises the mean and the
+# dispersion, and the wider distribution then accounts for the zeros too. So 44 rows distort both
+# parts, and the fit warns that its zero part has diverged to a boundary. The two robust fits hardly
 # differ.
 #
 # ## Which rows?
 #
-# The robust fit gives each row a weight from 0 to 1, and `outliers()` lists those below 0.1.
+# The robust fit gives each row a robustness weight from 0 to 1. `outliers()` lists the rejected
+# rows, which are those with a weight below 0.1.
 
 # %%
 outliers = fits["robust", "spoiled"].outliers()
@@ -52,7 +53,7 @@ print(f"{outliers.index.isin(miscoded).sum()} of the {len(miscoded)} miscoded ro
 # It also lists a few people who really did go 50 times or more. A low weight says that a row is
 # unlike the others, not that it is wrong: look before you delete.
 #
-# ## How far can an outlier pull?
+# ## How much influence can an outlier have?
 #
 # Let the bad value grow. `method="res"` is the estimator of Hall & Shen (2010), which clips each
 # count to the 1% and 99% quantiles. `"robust"` lets a count's weight fall to zero.
@@ -71,13 +72,14 @@ ax.legend()
 plt.show()
 
 # %% [markdown]
-# Maximum likelihood follows the outliers without limit. Clipping bounds their pull, but leaves
-# some. The robust fit is pulled a little while the value is plausible, and then lets go.
+# Maximum likelihood follows the outliers without limit. Clipping bounds their influence, but leaves
+# some bias. The robust fit moves a little while the value is plausible, and comes back once the
+# outliers' weights fall to zero.
 #
 # ## A bad covariate
 #
-# A slip in a covariate can do more harm than one in the response, since the fit bends towards the
-# row and hides it. Give five people 99 chronic conditions.
+# An error in a covariate can do more harm than one in the response, since the fit bends towards
+# that row and leaves it a small residual. Give five people 99 chronic conditions.
 
 # %%
 slipped = clean.assign(chronic=np.where(clean.index < 5, 99, clean.chronic))
@@ -87,7 +89,7 @@ for method in ("ml", "robust"):
 print(result.outliers().query("cause == 'covariates'"))
 
 # %% [markdown]
-# ## Leverage points that hide each other
+# ## Leverage points that mask each other
 #
 # A row with outlying covariates is a *leverage point*. A good one follows the model, and makes the
 # slopes more precise. A bad one does not, and a cluster of them pulls a fit through itself, so that
@@ -106,13 +108,14 @@ ax.legend()
 plt.show()
 
 # %% [markdown]
-# Least squares blames the good ones. The robust fit starts from the rows with ordinary covariates,
-# and admits a far group only if it agrees with them. The summary says what it decided.
+# Least squares gives the largest residuals to the good leverage points. The robust fit starts from
+# the rows with ordinary covariates, and adds a distant group only if it agrees with them. The
+# summary says what it decided.
 #
 # ## Outliers that are not far out
 #
-# The hardest outliers are moderate and many. They make the dispersion swell until they look
-# ordinary. Add 40 visits to a tenth of the people.
+# The hardest outliers are moderate and many. They inflate the dispersion until they look ordinary.
+# Add 40 visits to a tenth of the people.
 
 # %%
 raised = clean.assign(visits=clean.visits + 40 * (clean.index % 10 == 0))
@@ -125,8 +128,9 @@ compared = {
 print(pd.DataFrame({name: one.params for name, one in compared.items()}).round(2))
 
 # %% [markdown]
-# With its constant fixed, the fit takes them in. By default it also tries a stricter constant. Here
-# the two differ, so it reports the stricter fit, and warns that this may still lean a little.
+# The tuning constant sets how far out a row must be to lose its weight. With the usual constant,
+# the fit absorbs these outliers. By default it also tries a stricter constant. Here the two fits
+# differ, so it reports the stricter one, and warns that some bias may remain.
 #
 # ## Distance and share
 #
@@ -159,12 +163,14 @@ plt.show()
 # - An outlier is only an outlier under a family. Up to about four standard deviations, or within a
 #   negative binomial's long tail, it biases the robust fit nearly as much as maximum likelihood.
 # - A robust Poisson fit of overdispersed counts is biased. It warns when they are.
-# - False zeros cannot be spotted: they look just like structural ones.
+# - Zeros recorded in error cannot be detected: they look just like structural ones.
 # - If the extreme rows are real and you want the total, such as a cost, a robust mean is too low.
-# - If most of a level's rows are wrong, no fit can know. A level that loses a quarter is named.
+# - If most rows in a level of a factor are wrong, no fit can tell which are right. A warning names
+#   any level that loses a quarter of its rows, if the other levels lose fewer.
 #
 # ## Exercises
 #
-# 1. Raise the share of miscoded rows. When does the robust fit give way?
-# 2. Fit the spoiled data with `cov_type="HC3"`. Do sandwich errors rescue maximum likelihood?
+# 1. Raise the share of miscoded rows. When does the robust fit break down?
+# 2. Fit the miscoded data with `cov_type="HC3"`. Do sandwich standard errors rescue maximum
+#    likelihood?
 # 3. Fit the clean data robustly with `family="poisson"`, and read the warning.

@@ -19,8 +19,9 @@ result.plot_fit()
 plt.show()
 
 # %% [markdown]
-# Both, at different times. One line is nearly flat at 2, and the other has a slope of 1. Nobody
-# told the model which trial is which: it gives each row a *posterior* probability of each line.
+# Both, at different times. One line is nearly flat at 2, and the other has a slope of 1. The data
+# do not say which trial follows which line, so the model gives each row a *posterior* probability
+# of belonging to each.
 
 # %%
 print(pd.concat([tones, result.posterior], axis=1).iloc[[0, 10, 29]].round(2))
@@ -28,7 +29,8 @@ result.plot_posterior()
 plt.show()
 
 # %% [markdown]
-# Many rows are in doubt, since near a stretch of 2 both theories predict the same tuning.
+# Many rows cannot be classified with confidence, since near a stretch of 2 both theories predict
+# the same tuning.
 #
 # ## Ten bad rows
 #
@@ -49,14 +51,14 @@ for ax, (method, fit) in zip(axes, fits.items(), strict=True):
 plt.show()
 
 # %% [markdown]
-# Maximum likelihood spends a whole component on the outliers, and leaves one line for two theories.
-# The robust fit finds both. Its lines are sharp, so it also sets aside some real trials in which
-# the musician followed neither.
+# Maximum likelihood uses a whole component for the outliers, which leaves one line for the two
+# theories. The robust fit finds both lines. Its error scale is small, so it also rejects some real
+# trials in which the musician followed neither.
 #
 # ## One data set, several solutions
 #
-# A mixture's equations have many solutions, and a fit tries many starts. `roots` lists where they
-# ended, with the chosen solution first.
+# A mixture's estimating equations have many solutions, or roots, and a fit tries many starts.
+# `roots` lists where they ended, with the chosen solution first.
 
 # %%
 print(fits["robust"].roots.filter(regex="starts|comp").round(2).to_string())
@@ -68,11 +70,12 @@ print(fits["robust"].roots.filter(regex="starts|comp").round(2).to_string())
 # ## Limits
 #
 # - A tight cluster of outliers looks like a small component. From about a tenth of the rows, a
-#   robust fit will take it for one. Only the subject can say which it is.
-# - Standard errors describe the chosen solution. They do not allow for doubt between solutions.
+#   robust fit will take it for one. Only knowledge of the subject can say which it is.
+# - Standard errors describe the chosen solution. They do not allow for the choice among solutions.
 #
 # ## Exercises
 #
 # 1. Fit the clean data without `equal_scale`, and look at `roots`. How do the two best differ?
-# 2. Fit the spoiled data with `method="trimmed"`, and again with `trim=0.03`. Explain the change.
+# 2. Fit the contaminated data with `method="trimmed"`, and again with `trim=0.03`. Explain the
+#    change.
 # 3. Test whether the second slope is 1, with `t_test`.

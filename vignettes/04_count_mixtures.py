@@ -28,9 +28,10 @@ result.plot_fit().axes[0].set(yscale="asinh", ylim=(-0.3, 600))
 plt.show()
 
 # %% [markdown]
-# Spending is on the log scale, so each slope is an elasticity. Component 1 gets few patents from
-# a small budget but gains fastest; component 3 starts high and gains slowest. `mix2_RDS` is
-# negative: the more research-intensive a firm, the less likely it is in the middle component.
+# Spending is on the log scale, so each slope is an elasticity. Component 1 gets few patents from a
+# small budget, but its patents rise fastest with spending. Component 3 starts high and rises
+# slowest. `mix2_RDS` is negative: the more research-intensive a firm, the less likely it is in the
+# middle component.
 #
 # ## Do beta-blockers work, when hospitals differ?
 #
@@ -60,7 +61,7 @@ print(f"BIC: {common.bic:.1f} with one effect, {separate.bic:.1f} with three")
 # ## Limits
 #
 # - Components describe heterogeneity. They are no proof that distinct kinds exist: a continuous
-#   spread of risk would be fitted by a few components too.
+#   distribution of risk would be fitted by a few components too.
 # - Seventy firms, or 22 centres, are few. Take the standard errors of small components as rough.
 #
 # ## Exercises

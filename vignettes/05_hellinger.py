@@ -23,10 +23,10 @@ common = rmf.zeroinfl("insults ~ 1", teachers)
 print(separate.fit().compare_lr_test(common.fit()))
 
 # %% [markdown]
-# By maximum likelihood the groups differ beyond doubt. But likelihood asks how probable each row
-# is, and one very improbable row outweighs dozens. The Hellinger distance instead compares the
-# *square roots* of observed and fitted frequencies. A count that the model all but rules out then
-# adds the same small amount, however far off it is.
+# By maximum likelihood the groups differ beyond doubt. But in a likelihood, one very improbable row
+# can outweigh dozens of ordinary ones. The Hellinger distance instead compares the *square roots*
+# of observed and fitted frequencies. A count that the model all but rules out then adds the same
+# small amount to the distance, however far off it is.
 
 # %%
 result = separate.fit(method="mchd")
@@ -35,28 +35,29 @@ print(result.outliers().round(2))
 print(result.hellinger_deviance_test(common.fit(method="mchd")))
 
 # %% [markdown]
-# Group 2's log mean falls from 1.77 to 0.85, like its neighbours', and the evidence of a difference
-# is gone. It rested on three teachers.
+# Group 2's log mean falls from 1.77 to 0.85, close to those of the other groups, and the evidence
+# of a difference is gone. It rested on three teachers.
 #
 # ## A single contrast, and the bootstrap
 #
-# A restriction can also be written out. With 20 teachers a group, it is wise to check the
-# large-sample standard errors against the bootstrap.
+# The test also takes a constraint in place of a second fit. With 20 teachers a group, it is wise to
+# check the large-sample standard errors against the bootstrap.
 
 # %%
 print(result.hellinger_deviance_test("C(treatment)[2] = C(treatment)[4]"))
 print(common.fit(method="mchd").bootstrap(40, kind="cases"))
 
 # %% [markdown]
-# Use several hundred samples for real work. `debias=False` gives the estimator exactly as Shen
-# (2006) published it for these data.
+# Use several hundred bootstrap samples for real work. `debias=False` gives the estimator exactly as
+# Shen (2006) published it for these data.
 #
 # ## Limits
 #
-# - Hellinger fits need enough rows with similar covariates to show a distribution. With many
-#   covariates they are less precise than `method="robust"`.
+# - Hellinger fits need enough rows with similar covariates to estimate the response's distribution.
+#   With many covariates they are less precise than `method="robust"`.
 # - `method="mhd"` looks only at the overall frequencies. Keep it for models without covariates.
-# - The teachers with 10 and 30 insults may be telling the truth. The test is about the others.
+# - The teachers with 10 and 30 insults may be telling the truth. The robust test compares the
+#   remaining teachers.
 #
 # ## Exercises
 #

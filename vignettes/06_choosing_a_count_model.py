@@ -17,8 +17,9 @@ print(poisson.test_zero_inflation())
 print(poisson.test_overdispersion())
 
 # %% [markdown]
-# Score tests need only the simple model. Both reject it, but each fault mimics the other: more
-# spread brings more zeros. So mend one, and ask about the other.
+# A score test needs only the fit of the simpler model. Both tests reject the Poisson, but zero
+# inflation and overdispersion mimic each other: a larger variance also gives more zeros. So allow
+# for one, and test for the other.
 
 # %%
 inflated = rmf.zeroinfl(f"{terms} | 1", students).fit()
@@ -27,32 +28,35 @@ print(inflated.test_overdispersion())
 print(negbin.test_zero_inflation())
 
 # %% [markdown]
-# Inflation leaves overdispersion behind, while the negative binomial needs no extra zeros.
+# The zero-inflated Poisson is still overdispersed, while the negative binomial needs no extra
+# zeros.
 #
 # ## Nested models
 #
-# The Poisson is the negative binomial with alpha = 0, which is the edge of alpha's range. The usual
-# chi-square does not hold there, and `compare_lr_test` applies the right rule by itself.
+# The Poisson is the negative binomial with alpha = 0, which is on the boundary of the parameter
+# space. The usual chi-square distribution does not hold there, so `compare_lr_test` uses an equal
+# mixture of two chi-squares.
 
 # %%
 print(negbin.compare_lr_test(poisson))
 
 # %% [markdown]
-# A zero part with covariates has no such rule, since its slopes mean nothing when there is no
-# inflation. Then the null distribution is simulated. With 19 samples, the smallest p is 0.05; leave
-# `reps` out to get 199.
+# That does not work for a zero part with covariates, whose slopes are not identified when there is
+# no inflation. The test then simulates the null distribution by a parametric bootstrap. With 19
+# samples, the smallest p is 0.05; leave `reps` out to get 199.
 
 # %%
 both = rmf.zeroinfl(f"{terms} | ment", students, family="negbin").fit()
 print(both.compare_lr_test(negbin, reps=19))
 
 # %% [markdown]
-# No simulated statistic came near. So there is inflation after all, but only among students whose
-# mentors hardly publish: too few to show in a test of constant inflation.
+# No simulated statistic came near the observed one. So there is inflation after all, but only among
+# students whose mentors hardly publish: too few to show in a test of constant inflation.
 #
 # ## Models that are not nested
 #
-# Vuong's test is for these alone. It is often misused to test for inflation, which is refused here.
+# Vuong's test applies only to models that are not nested. It is often misused to test for zero
+# inflation, and robustmix refuses that comparison.
 
 # %%
 hurdle = rmf.hurdle(f"{terms} | ment", students, family="negbin").fit()

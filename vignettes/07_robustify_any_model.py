@@ -3,7 +3,8 @@
 #
 # Rohan (2011) suggests a recipe that works for every likelihood. Suppose that each row comes from
 # the model with probability 0.95, and otherwise from a flat density of outliers. Fit that mixture,
-# and each row is weighted by the probability that it is no outlier.
+# and each row is weighted by the probability that it is not an outlier. This is the contamination
+# fit.
 #
 # ## A mean
 
@@ -36,12 +37,13 @@ plt.show()
 print(patients.loc[fits["contamination"].outliers().index])
 
 # %% [markdown]
-# One patient with the highest white cell count lived for 65 weeks, and hides most of the count's
-# effect. With 33 patients, either estimate is uncertain.
+# One patient with the highest white cell count lived for 65 weeks, and under maximum likelihood
+# this one row masks most of the count's effect. With 33 patients, either estimate is uncertain.
 #
 # ## A curve: how fast does an enzyme work?
 #
-# `nls` takes the mean as arithmetic, with a starting value for each parameter. Spoil one run.
+# `nls` takes the mean as an arithmetic expression, with a starting value for each parameter. We
+# turn one run into an outlier.
 
 # %%
 runs = datasets.load("Puromycin").query("state == 'treated'").copy()
@@ -79,10 +81,11 @@ print(robustmix.robustify(model).summary())
 #
 # ## Limits
 #
-# - Downweighting alone makes scales too small, so it is corrected by default. For a foreign model
-#   that needs a density which sums to one over the responses; the summary says if it did not.
-# - The method is sure to resist only a modest share of outliers, unless they are far away.
-# - A curve needs a start in the right neighbourhood.
+# - Downweighting alone makes scales too small, so a consistency correction is applied by default.
+#   For your own likelihood, that needs a density which sums to one over the responses; the summary
+#   says if the correction was left out.
+# - Unless the outliers are far out, the method resists only a modest share of them.
+# - A nonlinear regression needs starting values near the solution.
 #
 # ## Exercises
 #

@@ -1,5 +1,5 @@
 # %% [markdown]
-# # Influence and diagnostics: does the model fit, and who decides the answer?
+# # Influence and diagnostics: does the model fit, and which rows matter most?
 #
 # A robust fit is only as good as its model for the bulk of the rows. Look at a zero-inflated
 # Poisson for doctor visits.
@@ -18,13 +18,13 @@ plt.show()
 
 # %% [markdown]
 # - In the **rootogram** the observed bars hang from the fitted curve, and should end near zero.
-#   These make a wave: too few ones are predicted, and too many fives.
+#   Here they form a wave: too few ones are predicted, and too many fives.
 # - **Quantile residuals** are standard normal under the right model, whatever the family. These
 #   have a long upper tail.
 # - The **chi-square residuals**, one for each bin of visits, leave their simulated envelope.
 # - **Lindsay's residuals** show counts that occur thousands of times more often than predicted.
 #
-# This is no matter of a few outliers. The family is wrong, so try the negative binomial.
+# A few outliers could not cause all this. The family is wrong, so try the negative binomial.
 
 # %%
 model = rmf.zeroinfl(formula, nmes, family="negbin")
@@ -35,7 +35,7 @@ plt.show()
 # %% [markdown]
 # Now the bulk fits, and what stands out is a handful of very frequent visitors.
 #
-# ## How hard can one row pull?
+# ## How much can one row change the fit?
 #
 # The influence function is the change in an estimate from adding one row, times the number of rows.
 
@@ -47,16 +47,18 @@ for fit in fits.values():
 plt.show()
 
 # %% [markdown]
-# Under maximum likelihood it grows without limit. Huber's levels off, and the robust fit's returns
-# to zero. The rows that actually pull hardest on the effect of chronic conditions:
+# Under maximum likelihood it grows without limit. Under Huber's function it levels off, and under
+# the robust fit it returns to zero. These are the rows with the most influence on the ML
+# coefficient of chronic conditions:
 
 # %%
 pull = fits["ml"].influence()["chronic"] / len(nmes)
 print(nmes.loc[pull.abs().nlargest(3).index, ["visits", "chronic"]].assign(pull=pull.round(4)))
 
 # %% [markdown]
-# `alpha_influence` refits with a real share of bad rows, here 2%, and `efficiency` gives the price
-# of the protection if the model had been right all along.
+# `alpha_influence` refits with a finite share of bad rows, here 2%. `efficiency` gives the cost of
+# robustness when the model is right: the variance of maximum likelihood divided by that of the
+# method.
 
 # %%
 bad = pd.DataFrame({"visits": [200], "chronic": 1, "health": "average"})
@@ -67,7 +69,8 @@ for name, fit in fits.items():
 # %% [markdown]
 # ## Limits
 #
-# - Quantile residuals of counts are randomized. Try another `seed` before reading small wiggles.
+# - Quantile residuals of counts are randomized. Try another `seed` before interpreting small
+#   departures.
 # - The envelopes and bands ignore that the parameters were estimated, so they are a little wide.
 # - Outliers can mask each other under maximum likelihood: judge rows from a robust fit.
 #

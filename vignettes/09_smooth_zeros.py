@@ -1,8 +1,8 @@
 # %% [markdown]
 # # A smooth zero probability: at what age do people stay away from the doctor?
 #
-# A zero-inflated model makes the log odds of a structural zero a straight line. Nothing says that
-# they are. Among people aged 66 and over, does staying away simply fade with age?
+# A zero-inflated model assumes that the log odds of a structural zero are linear in the covariates,
+# which need not be true. Among people aged 66 and over, does staying away simply fade with age?
 
 # %%
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ print(smooth.summary())
 
 # %% [markdown]
 # The count part reads as usual, and its standard errors allow for the curve's being estimated. The
-# zero part has no coefficients. It has a picture, here beside the straight line's.
+# zero part has no coefficients, so we plot it, together with the linear model's.
 
 # %%
 line = rmf.zeroinfl(f"{counts} | years", nmes, family="negbin").fit()
@@ -28,18 +28,19 @@ print(smooth.zero_probability([66, 75, 85, 95]).round(3))
 
 # %% [markdown]
 # About 6% of the youngest stay away, and next to nobody at 75. Among the very old the share seems
-# to rise again, but the rug shows how few they are, and the band how little that says.
+# to rise again, but the rug shows that they are few, and the confidence band there is wide.
 #
 # ## Is the bend real?
 #
-# A curve always fits better than a line. The test asks how much better it does on samples that
-# were drawn from the line. We take 39, to be quick; a report should take the default or more.
+# A curve always fits better than a line. The bootstrap test compares its gain in likelihood with
+# the gains on samples drawn from the linear model. We take 39 samples, to be quick; a report should
+# take the default or more.
 
 # %%
 print(smooth.compare_lr_test(line, reps=39))
 
 # %% [markdown]
-# The gain is on the edge of what chance gives. The bend is worth a look in other data.
+# The result is borderline, so the bend would need confirming in other data.
 #
 # ## Or a spline
 #
@@ -67,8 +68,8 @@ print(
 # ## Limits
 #
 # - The curve has one covariate, and is flat beyond the data.
-# - The band leaves out the bias of smoothing, which flattens peaks. `bandwidth="undersmooth"`
-#   trades some of that bias for noise.
+# - The band ignores smoothing bias, which flattens peaks. `bandwidth="undersmooth"` trades some of
+#   that bias for variance.
 #
 # ## Exercises
 #

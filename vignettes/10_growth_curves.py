@@ -23,8 +23,8 @@ print(normal.summary())
 #
 # ## Erratic subjects
 #
-# The normal model gives everyone the same scatter. The t model lets a whole subject be noisier than
-# the rest, and listens less to those who are.
+# The normal model gives everyone the same error variance. The t model lets a whole subject be
+# noisier than the rest, and downweights those who are.
 
 # %%
 heavy = model.fit("t")
@@ -36,9 +36,9 @@ plt.show()
 print(pd.DataFrame({"normal": normal.params, "t": heavy.params}).round(2))
 
 # %% [markdown]
-# Subjects 332 and 308, the dashed lines, jump about and count for a fifth and a quarter of a
-# subject. The profile rules out the many degrees of freedom that would mean normal errors. With
-# those two discounted, a day costs 9.6 ms.
+# Subjects 332 and 308, the dashed lines, are erratic, and get weights of about a fifth and a
+# quarter. The profile likelihood rules out the large degrees of freedom that would mean normal
+# errors. With those two subjects downweighted, a day costs 9.6 ms.
 #
 # ## Two kinds of sleeper?
 #
@@ -53,9 +53,9 @@ print(classes.params.filter(like="Days").round(1), classes.classify().value_coun
 print({"one class, random slopes": round(heavy.bic), "two classes": round(classes.bic)})
 
 # %% [markdown]
-# Four people lose under 3 ms a day, and fourteen lose 12. It is a good story, but BIC prefers one
-# class whose slopes vary smoothly. A mixture finds classes whenever it is asked to: always give it
-# a rival.
+# Four people lose under 3 ms a day, and fourteen lose 12. That is plausible, but BIC prefers one
+# class with random slopes. A mixture finds classes whenever it is asked to, so always compare it
+# with a model that has none.
 #
 # ## Predicting
 #
@@ -69,7 +69,8 @@ print(last_day.assign(**levels).round())
 # %% [markdown]
 # ## Limits
 #
-# - The t model discounts whole subjects. One wild row costs its subject's other rows too.
+# - The t model downweights whole subjects, so one outlying row lowers the weight of its subject's
+#   other rows too.
 # - Each class has its own covariance of random effects, which takes dozens of subjects to estimate.
 #
 # ## Exercises

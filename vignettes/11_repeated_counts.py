@@ -2,7 +2,7 @@
 # # Repeated counts: does progabide prevent seizures?
 #
 # Fifty-nine patients counted their seizures in four periods of two weeks. A patient's four counts
-# are alike, so there are not 236 independent rows. First pretend that there are.
+# are correlated, so there are not 236 independent rows. First pretend that there are.
 
 # %%
 import matplotlib.pyplot as plt
@@ -18,7 +18,7 @@ naive = rmf.zeroinfl(formula, epil).fit()
 print(naive.summary2().tables[1].round(3))
 
 # %% [markdown]
-# ## A level for each patient
+# ## A random intercept for each patient
 #
 # A random intercept gives each patient a rate of their own.
 
@@ -30,7 +30,7 @@ print(mixed.compare_lr_test(rmf.zeroinfl(formula, epil, family="negbin").fit()))
 # %% [markdown]
 # Patients with the same baseline still differ by a factor of exp(0.47) = 1.6 either way. The drug
 # lowers a patient's rate by 1 - exp(-0.35), or 30%. Its standard error is three times the naive
-# one, because the drug was given to patients and not to rows.
+# one, because treatment varies only between patients, and not between a patient's rows.
 
 # %%
 print(mixed.random_effects.nlargest(3, "Intercept").round(2))
@@ -44,9 +44,9 @@ print(worst[["period", "y"]].assign(**levels).round())
 #
 # ## The population's average
 #
-# Estimating equations model each row's distribution over all patients, and use the correlation only
-# to weight the rows. Their standard errors hold even if that correlation is wrong. They have a
-# robust form too.
+# Generalized estimating equations (GEE) model each row's marginal distribution, over all patients,
+# and use a working correlation only to weight the rows. Their standard errors hold even if that
+# correlation is wrong. They have a robust form too.
 
 # %%
 marginal = rmf.gee_zeroinfl(formula, epil, groups="subject", family="negbin")
@@ -59,15 +59,15 @@ drug = {name: fit.conf_int().loc["trt[T.progabide]"] for name, fit in fits.items
 print(pd.DataFrame(drug).T.set_axis(["lower", "upper"], axis=1).round(2))
 
 # %% [markdown]
-# The robust fit sets one row aside: 76 seizures in one period of patient 25. Every fit has the drug
-# helping, but the marginal intervals include no effect. The evidence is suggestive, and rests on
-# how the few patients with many seizures are modelled.
+# The robust fit rejects one row: 76 seizures in one period of patient 25. Every fit estimates that
+# the drug helps, but the GEE intervals include zero. The evidence is suggestive, and rests on how
+# the few patients with many seizures are modelled.
 #
 # ## Limits
 #
 # - The mixed model is not robust, and takes the intercepts to be normal.
-# - A GEE tells structural zeros from chance ones by the family, so the family must be right for the
-#   population. Where groups differ, that means `negbin`.
+# - A GEE relies on the family to separate structural zeros from sampling zeros, so the family must
+#   be right for the marginal distribution. If groups differ in their rates, use `negbin`.
 # - With fewer than about 40 groups, a GEE's standard errors are too small.
 #
 # ## Exercises

@@ -2,8 +2,8 @@
 # # Posteriors and maps: how many students would never publish?
 #
 # Under a negative binomial, the biochemists' zeros leave little room for inflation. The likelihood
-# is then lopsided, and a symmetric interval describes it badly. A posterior needs no symmetry. This
-# lesson needs the `bayes` extra.
+# is then skewed, and a symmetric Wald interval describes it badly. A posterior interval need not be
+# symmetric. This lesson needs the `bayes` extra.
 
 # %%
 import arviz
@@ -21,9 +21,9 @@ posterior = model.fit("bayes", chains=2)
 print(posterior.summary())
 
 # %% [markdown]
-# Read the last two columns first. An R-hat near 1 says that the chains agree, and ESS is the number
-# of independent draws that they are worth. Then the priors: they are per standard deviation of each
-# covariate, so that its units do not matter.
+# Read the last two columns first. An R-hat near 1 says that the chains agree, and the effective
+# sample size (ESS) is the number of independent draws that they are worth. Then read the priors.
+# They are stated per standard deviation of each covariate, so that its units do not matter.
 
 # %%
 mentors = pd.DataFrame({"fem": "Men", "kid5": 0, "ment": [0, 3, 10]})
@@ -32,10 +32,10 @@ for name, fit in {"ml": model.fit(), "bayes": posterior}.items():
 
 # %% [markdown]
 # Both put the structural zeros among students whose mentors published next to nothing. They differ
-# on how many, which is where the data are weak and the prior has a say. In such a place, try
-# another `prior_sd` before you believe either.
+# on how many, because the data say little about that and the prior matters. In such a case, try
+# another `prior_sd` before relying on the answer.
 #
-# ArviZ compares models by how well each predicts a row that it has not seen.
+# ArviZ compares models by leave-one-out cross-validation.
 
 # %%
 poisson = rmf.zeroinfl(formula, students).fit("bayes", chains=2)
@@ -43,7 +43,7 @@ rivals = {"negbin": posterior.to_arviz(), "poisson": poisson.to_arviz()}
 print(arviz.compare(rivals).iloc[:, :4].round(1))
 
 # %% [markdown]
-# The negative binomial wins by about 50 in expected log density.
+# The negative binomial wins by about 50 in expected log predictive density.
 #
 # ## Counts on a map
 #
@@ -81,8 +81,8 @@ plt.show()
 print(pd.DataFrame(maps).corr()["truth"].round(2))
 
 # %% [markdown]
-# The raw rates are mostly noise. Each area's effect borrows from its neighbours, as far as `rho`
-# says that they are alike, and the spot comes out.
+# The raw rates are mostly noise. The model shrinks each area's effect towards its neighbours', by
+# an amount that `rho` controls, and recovers the high-risk spot.
 #
 # ## Limits
 #
