@@ -89,8 +89,8 @@ def lungs():
             df = f"{result.params['df']:.3g}" if method == "t" else ""
             moves = [class_move(fit.params, clean) if girls else "" for fit in (result, followed)]
             lines.append([len(girls), f"`{method}`", df, *classes, *moves])
-    header = ["Spoiled girls", "Method", "df", "Class 1 (share)", "Class 2", "Class 3"]
-    return table([*header, "Move", "Move, from the clean fit"], lines)
+    header = ["Altered girls", "Method", "df", "Class 1 (share)", "Class 2", "Class 3"]
+    return table([*header, "Change", "Change, started at the clean fit"], lines)
 
 
 def class_move(params, clean):
@@ -118,15 +118,15 @@ GEE_FITS = [
     ("clean", "ml", "exchangeable"),
     ("clean", "ml", "ar1"),
     ("clean", "robust", "exchangeable"),
-    ("spoiled", "ml", "exchangeable"),
-    ("spoiled", "robust", "exchangeable"),
+    ("contaminated", "ml", "exchangeable"),
+    ("contaminated", "robust", "exchangeable"),
 ]
 
 
 def gee_errors(seed):
     clean = correlated_counts(seed)
     bad = np.random.default_rng([seed, 1]).random(len(clean)) < 0.05
-    data = {"clean": clean, "spoiled": clean.assign(y=clean.y + 50 * bad)}
+    data = {"clean": clean, "contaminated": clean.assign(y=clean.y + 50 * bad)}
     results = [
         rmf.gee_zeroinfl("y ~ x + treated | x", data[sample], groups="group", cov_struct=kind).fit(
             method
@@ -156,7 +156,8 @@ def gee():
             ]
         )
     return table(
-        ["Sample", "Method", "Correlation", "Clearest bias", "Coverage", "Count variance"], lines
+        ["Sample", "Method", "Correlation", "Most significant bias", "Coverage", "Variance ratio"],
+        lines,
     )
 
 

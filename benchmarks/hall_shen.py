@@ -22,9 +22,9 @@ STUDIES = {  # count coefficients, and the zero part's coefficients on x1, x2 an
 FITS = [
     ("clean", "ml"),
     ("clean", "robust"),
-    ("spoiled", "ml"),
-    ("spoiled", "res"),
-    ("spoiled", "robust"),
+    ("contaminated", "ml"),
+    ("contaminated", "res"),
+    ("contaminated", "robust"),
 ]
 
 
@@ -38,7 +38,7 @@ def samples(study, seed):
     spoiled = clean.copy()
     column, share, shift = ("x3", 0.01, 3) if study == 3 else ("y", 0.05, 15)
     spoiled.loc[rng.choice(ROWS, round(share * ROWS), replace=False), column] += shift
-    return {"clean": clean, "spoiled": spoiled}
+    return {"clean": clean, "contaminated": spoiled}
 
 
 def replicate(study, seed):

@@ -54,7 +54,9 @@ def shen_zip(count):
             ]
         )
     publish_table(
-        "hellinger zip", ["outliers in", "count slope's bias", "its error", "Wald sizes"], table
+        "hellinger zip",
+        ["outliers in", "count slope's bias", "Monte Carlo error", "Wald sizes"],
+        table,
     )
 
 
@@ -115,7 +117,7 @@ def wide(count):
     mse, size = np.mean(run(one_wide, count), axis=0).T
     table = [["clean", mse[1] / mse[0], size[1]], ["5% of y + 25", mse[3] / mse[2], size[3]]]
     publish_table(
-        "hellinger wide", ["four covariates", "count MSE over ML's", "mean Wald size"], table
+        "hellinger wide", ["four covariates", "count MSE relative to ML", "mean Wald size"], table
     )
 
 
@@ -125,7 +127,7 @@ def memory(count):
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     publish_table(
         "hellinger memory",
-        ["rows", "seconds", "the process's peak GB"],
+        ["rows", "seconds", "peak memory (GB)"],
         [["100,000", time.perf_counter() - start, peak]],
     )
 

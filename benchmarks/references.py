@@ -42,5 +42,5 @@ if __name__ == "__main__":
         [name, len(own), *(f"{gap:.0e}" if gap > 0 else "" for gap in own.iloc[:, 1:].max())]
         for name, own in found
     ]
-    header = ["Package", "Fits", "Log-likelihood", "Estimates, in errors", "Errors, relative"]
+    header = ["Package", "Fits", "Log-likelihood", "Estimates (in SEs)", "SEs (relative)"]
     publish_table("references", header, rows)

@@ -54,7 +54,7 @@ def study(name, designs, count):
         figures = f"{means.ours / means.ml:.2f}", means.coverage, means.silent, means.warned, sigma
         table.append([design.name, design.label, *figures])
         print(table[-1], flush=True)
-    header = ["design", "model", "MSE ratio", "coverage", "silently off", "warns", "sigma"]
+    header = ["design", "model", "MSE ratio", "coverage", "undetected failures", "warns", "sigma"]
     publish_table(f"robustness {name}", header, table)
 
 
@@ -140,7 +140,7 @@ def untouched(count):
         title = str(result.summary()).splitlines()[0].removesuffix(" regression")
         table.append([name, title, share, "yes" if warned else "no", cost])
     publish_table(
-        "robustness untouched", ["data", "model", "set aside", "warns", "time over ML's"], table
+        "robustness untouched", ["data", "model", "rejected", "warns", "time relative to ML"], table
     )
 
 

@@ -23,8 +23,8 @@ FITS = [
     ("clean", "ml", {}),
     ("clean", "ml", {"degree": 1}),
     ("clean", "robust", {}),
-    ("spoiled", "ml", {}),
-    ("spoiled", "robust", {}),
+    ("contaminated", "ml", {}),
+    ("contaminated", "robust", {}),
 ]
 
 
@@ -34,7 +34,10 @@ def samples(design, seed, rows=400):
     x = top * rng.random(rows)
     y = rng.poisson(np.exp(intercept + slope * x)) * (rng.random(rows) > curve(x))
     clean = pd.DataFrame({"x": x, "y": y})
-    return {"clean": clean, "spoiled": clean.assign(y=y + 25 * (rng.permutation(rows) < rows / 20))}
+    return {
+        "clean": clean,
+        "contaminated": clean.assign(y=y + 25 * (rng.permutation(rows) < rows / 20)),
+    }
 
 
 def accuracy(design, seed):
