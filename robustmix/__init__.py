@@ -4,23 +4,25 @@ Start with ``import robustmix.formula.api as rmf``.
 """
 
 from robustmix import datasets
+from robustmix.diagnostics.plots import plot_coefficients
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
+from robustmix.models.gee import ZeroInflatedGEE
 from robustmix.models.glm import GLM
+from robustmix.models.glmm import MixedZeroInflated
 from robustmix.models.lmm_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
-from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.two_part import Hurdle, ZeroInflated
+from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults, SpatialResults
+from robustmix.results.gee import GEEResults
+from robustmix.results.glmm import MixedZeroInflatedResults
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
 from robustmix.results.mixture import MixtureResults
-from robustmix.results.pictures import plot_coefficients
-from robustmix.results.repeated import GEEResults, MixedZeroInflatedResults
-from robustmix.results.results import Results
 from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.saving import load
 

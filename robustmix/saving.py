@@ -18,16 +18,17 @@ from robustmix.formula.factors import Factor
 from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame
 from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
+from robustmix.models.gee import ZeroInflatedGEE
 from robustmix.models.glm import GLM
+from robustmix.models.glmm import MixedZeroInflated
 from robustmix.models.lmm_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
-from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.two_part import Hurdle, ZeroInflated
-from robustmix.results.fit_state import FitState
-from robustmix.results.results import Results
+from robustmix.results.base import Results
+from robustmix.results.fit import FitState
 from robustmix.results.robustified import RobustifiedResults
 from robustmix.storage import files
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable

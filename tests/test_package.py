@@ -25,7 +25,7 @@ LAYERS = [
 
 # A saved file must name its loader, so these reach up to it.
 UPWARD = {("models/base.py", "saving")} | {
-    (f"results/{name}.py", "saving") for name in ("results", "robustified")
+    (f"results/{name}.py", "saving") for name in ("base", "robustified")
 }
 
 

@@ -1,17 +1,20 @@
 """How much a row moves the estimates, and what resisting that costs."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.data.model_data import ModelData
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.estimators.efficiency import variances
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.problem import Problem
 from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.covariance import flat_directions, inverse_apart_from
+from robustmix.inference.prediction import QUANTITIES, predict
+from robustmix.likelihoods.likelihood import Likelihood
 
 
 def influence(fitted: Fitted, new: ModelData | None) -> Array:
@@ -22,11 +25,7 @@ def influence(fitted: Fitted, new: ModelData | None) -> Array:
     problem, params = estimate.problem, estimate.solution.params
     information = estimate.solution.evaluation.information
     flat = flat_directions(estimate.equations, information)
-    in_fit = (
-        np.ones(len(rows), dtype=bool)
-        if estimate.leverage_weights is None
-        else estimate.leverage_weights > 0
-    )
+    in_fit = slice(None) if estimate.leverage_weights is None else estimate.leverage_weights > 0
     if estimate.criterion is not None:
         information, functions = estimate.criterion.sandwich(params, empirical=True)
     else:
@@ -71,3 +70,22 @@ def efficiency(fitted: Fitted) -> Array:
         expected_factors(Equations(plain.likelihood, plain.rows), at), plain.jacobian(at)
     )
     return best / variances(factors, problem.jacobian(params))
+
+
+def typical_rows(likelihood: Likelihood, params: Array, rows: ModelData, y: Any) -> ModelData:
+    """Return the row nearest the medians, once for each response: by default a wide range."""
+    design, family = rows.matrix(MEAN), likelihood.family
+    spread = np.abs(design - np.median(design, axis=0))
+    typical = rows[np.argmin((spread / (spread.mean(axis=0) + 1e-300)).sum(axis=1), keepdims=True)]
+    if y is None:
+        trials = 1.0 if typical.trials is None else typical.trials[0]
+        mean, var = (
+            predict(likelihood, params, typical, QUANTITIES[q])[0] for q in ("mean", "var")
+        )
+        y = trials * (mean + np.sqrt(var) * np.linspace(-12, 12, 241))
+        if family.discrete:
+            y = np.unique(np.round(y).clip(0, family.largest(typical.trials)))
+        elif family.is_positive:
+            y = y[y > 0]
+    y = np.asarray(y, dtype=float)
+    return replace(typical[np.zeros(len(y), dtype=int)], y=y)

@@ -1,4 +1,4 @@
-"""Pictures of a mixture's components and of how well they are told apart."""
+"""Plots of a mixture's components and of how well they are told apart."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.diagnostics.canvas import axes, colour, marker
+from robustmix.diagnostics.plots import axes, colour, marker
 
 
 def plot_curves(
@@ -43,14 +43,7 @@ def plot_histogram(
     ax, middles = axes(ax), (edges[1:] + edges[:-1]) / 2
     ax.stairs(observed, edges, fill=True, color="0.85", label="observed")
     for j, name in enumerate(names):
-        ax.plot(
-            middles,
-            expected[:, j],
-            color=colour(j),
-            marker=marker(j),
-            ms=3,
-            label=name,
-        )
+        ax.plot(middles, expected[:, j], color=colour(j), marker=marker(j), ms=3, label=name)
     ax.plot(middles, expected.sum(axis=1), color="0.2", ls="--", label="mixture")
     ax.set(xlabel=title, ylabel="rows")
     ax.legend()

@@ -1,15 +1,39 @@
-"""Diagnostic plots, from arrays."""
+"""Diagnostic plots, and the axes and colours that all plots use."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from robustmix._typing import Array
-from robustmix.diagnostics.canvas import axes, colour, marker
+from robustmix.messages import choose
 
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_MARKERS = "os^Dv<>Ph"
 _FARTHEST_SCORE = 8.0
+
+
+def subplots(*shape: int, **options: Any) -> Any:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'robustmix[plot]'.") from error
+    return plt.subplots(*shape, layout="constrained", **options)[1]
+
+
+def axes(ax: Any) -> Any:
+    return subplots() if ax is None else ax
+
+
+def colour(series: int) -> str:
+    return _COLOURS[series % len(_COLOURS)]
+
+
+def marker(series: int) -> str:
+    return _MARKERS[series % len(_MARKERS)]
 
 
 def _levels(count: int) -> Array:
@@ -19,15 +43,8 @@ def _levels(count: int) -> Array:
 def rootogram(
     middles: Array, width: float, observed: Array, expected: Array, response: str, ax: Any
 ) -> Any:
-    ax, top = axes(ax), np.sqrt(expected)
-    ax.bar(
-        middles,
-        np.sqrt(observed),
-        0.9 * width,
-        top - np.sqrt(observed),
-        color="0.8",
-        label="observed",
-    )
+    ax, top, height = axes(ax), np.sqrt(expected), np.sqrt(observed)
+    ax.bar(middles, height, 0.9 * width, top - height, color="0.8", label="observed")
     ax.plot(middles, top, "o-", ms=3, color=colour(1), label="fitted")
     ax.axhline(0, color="0.2", lw=0.8)
     ax.set(xlabel=response, ylabel="square root of frequency")
@@ -38,10 +55,8 @@ def rootogram(
 def normal_qq(residuals: Array, outlying: Array, ax: Any) -> Any:
     """Plot against normal quantiles, with a pointwise band. Far points sit on the edge."""
     ax, n, order = axes(ax), len(residuals), np.argsort(residuals)
-    theory, shown = (
-        special.ndtri(_levels(n)),
-        residuals[order].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE),
-    )
+    theory = special.ndtri(_levels(n))
+    shown = residuals[order].clip(-_FARTHEST_SCORE, _FARTHEST_SCORE)
     ranks = np.unique(
         np.round(special.ndtr(np.linspace(theory[0], theory[-1], 200)) * n + 0.5)
     ).clip(1, n)
@@ -75,31 +90,27 @@ def chi_square_qq(residuals: Array, simulated: Array, ax: Any) -> Any:
     return ax.figure
 
 
-def lindsay(values: Array, residuals: Array, response: str, ax: Any) -> Any:
-    ax, shown = axes(ax), residuals.clip(None, 1e6)
+def lindsay(residuals: pd.Series, ax: Any) -> Any:
+    """Plot residuals at their counts, or at the finite end of their intervals."""
+    index, values = residuals.index, residuals.index.to_numpy()
+    if isinstance(index, pd.IntervalIndex):
+        values = np.where(np.isfinite(index.right), index.right, index.left)
+    ax, shown = axes(ax), residuals.to_numpy().clip(None, 1e6)
     ax.vlines(values, 0, shown, color=colour(0), lw=1)
     ax.plot(values, shown, "o", ms=3, color=colour(0))
     ax.axhline(0, color="0.2", lw=0.8)
-    ax.set(
-        xlabel=response,
-        ylabel="observed / fitted - 1" + " (at most 1e6)" * bool((residuals > 1e6).any()),
-    )
+    cap = " (at most 1e6)" if (residuals > 1e6).any() else ""
+    ax.set(xlabel=index.name, ylabel=f"observed / fitted - 1{cap}")
     _tame(ax, shown)
     _tame(ax, values, "x")
     return ax.figure
 
 
-def weights(y: Array, weights_kept: Array, threshold: float, response: str, ax: Any) -> Any:
-    ax, low = axes(ax), weights_kept < threshold
-    ax.scatter(y[~low], weights_kept[~low], s=8, color=colour(0), alpha=0.5, lw=0)
-    ax.scatter(
-        y[low],
-        weights_kept[low],
-        s=18,
-        color=colour(1),
-        marker="x",
-        label=f"weight below {threshold:g}",
-    )
+def weights(y: Array, values: Array, threshold: float, response: str, ax: Any) -> Any:
+    ax, low = axes(ax), values < threshold
+    ax.scatter(y[~low], values[~low], s=8, color=colour(0), alpha=0.5, lw=0)
+    label = f"weight below {threshold:g}"
+    ax.scatter(y[low], values[low], s=18, color=colour(1), marker="x", label=label)
     ax.axhline(threshold, color="0.2", lw=0.8, ls=":")
     ax.set(xlabel=response, ylabel="weight", ylim=(-0.05, 1.05))
     _tame(ax, y, "x")
@@ -121,22 +132,17 @@ def curves(x: Array, lines: Mapping[str, Array], titles: tuple[str, str], ax: An
     return ax.figure
 
 
-def intervals(names: Sequence[str], fits: Mapping[str, Array], level: float, ax: Any) -> Any:
+def _intervals(names: Sequence[str], fits: Mapping[str, Array], level: float, ax: Any) -> Any:
     """Draw each fit's estimates and limits, given as a row of three for each name."""
     ax, rows = axes(ax), np.arange(len(names))
-    for j, (label, (estimate, low, high)) in enumerate(
-        (label, table.T) for label, table in fits.items()
-    ):
+    for j, (label, table) in enumerate(fits.items()):
+        estimate, low, high = table.T
         height = rows + 0.7 * ((j + 0.5) / len(fits) - 0.5)
         ax.hlines(height, low, high, color=colour(j))
         ax.plot(estimate, height, marker(j), ms=5, color=colour(j), label=label)
     ax.axvline(0, color="0.2", lw=0.8)
-    ax.set(
-        yticks=rows,
-        ylim=(len(names) - 0.5, -0.5),
-        ylabel="parameter",
-        xlabel=f"estimate and {level:.0%} interval",
-    )
+    ax.set(xlabel=f"estimate and {level:.0%} interval", ylabel="parameter")
+    ax.set(yticks=rows, ylim=(len(names) - 0.5, -0.5))
     ax.set_yticklabels(names, parse_math=False)
     ax.legend()
     return ax.figure
@@ -168,3 +174,46 @@ def zero_curve(
     ax.set(xlabel=name, ylabel="probability of a structural zero")
     ax.legend()
     return ax.figure
+
+
+def plot_coefficients(
+    results: Any, names: Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Plot the estimates and intervals of several fits side by side.
+
+    Parameters
+    ----------
+    results : dict or list
+        Fits by label; a list is labelled by method.
+    names : list of str, optional
+        The parameters to show. By default all; those at a boundary are left blank.
+    alpha : float
+    ax : matplotlib Axes, optional
+
+    Returns
+    -------
+    matplotlib Figure
+
+    Examples
+    --------
+    >>> import robustmix
+    >>> robustmix.plot_coefficients({"ZIP": result}).axes[0].get_xlabel()
+    'estimate and 95% interval'
+    """
+    if not isinstance(results, Mapping):
+        methods = [result.method for result in results]
+        results = {
+            m if methods.count(m) == 1 else f"{m} {j + 1}": results[j]
+            for j, m in enumerate(methods)
+        }
+    tables = {
+        str(label): result.summary2(alpha=alpha).tables[1].iloc[:, [0, 4, 5]]
+        for label, result in results.items()
+    }
+    known = list(dict.fromkeys(name for table in tables.values() for name in table.index))
+    names = known if names is None else [choose("names", name, known) for name in names]
+    bounded = {
+        label: t[np.isfinite(t).all(axis=1)].reindex(names).to_numpy()
+        for label, t in tables.items()
+    }
+    return _intervals(names, bounded, 1 - alpha, ax)

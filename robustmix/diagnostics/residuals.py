@@ -1,14 +1,19 @@
 """Residuals that suit counts and mixtures."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
+from robustmix.inference.bootstrap import single_copies, with_weight_one
+from robustmix.inference.prediction import simulate
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import Distribution
+from robustmix.messages import whole_number
 from robustmix.numerics.blocks import stack_blocks, sum_blocks
 from robustmix.numerics.linalg import weighted_quantile
 
@@ -36,13 +41,10 @@ def quantile_residuals(
             if component.family.discrete:
                 on.append(prior + component.family.log_density(y, component.at).value)
         less, equal, more = (np.logaddexp.reduce(terms) for terms in (below, on, above))
-        lower, upper = (
-            np.logaddexp(less, equal + np.log(share)),
-            np.logaddexp(more, equal + np.log1p(-share)),
-        )
-        return special.ndtri_exp(np.minimum(lower, upper).clip(-1e100, 0)) * np.where(
-            lower < upper, 1, -1
-        )
+        lower = np.logaddexp(less, equal + np.log(share))
+        upper = np.logaddexp(more, equal + np.log1p(-share))
+        scores = special.ndtri_exp(np.minimum(lower, upper).clip(-1e100, 0))
+        return np.where(lower < upper, scores, -scores)
 
     return stack_blocks(of_block, rows)
 
@@ -72,16 +74,12 @@ def frequencies(likelihood: Likelihood, params: Array, rows: ModelData, cuts: Ar
     def of_block(block: slice) -> tuple[Array]:
         part = rows[block]
         distribution = Distribution.of(likelihood, likelihood.predict(params, part), part)
-        return (
-            np.array([part.weights @ distribution.cdf(np.full(len(part), cut)) for cut in cuts]),
-        )
+        below = [part.weights @ distribution.cdf(np.full(len(part), cut)) for cut in cuts]
+        return (np.array(below),)
 
-    expected = np.diff(np.r_[0, sum_blocks(of_block, rows)[0], rows.weights.sum()]).clip(
-        1e-300, None
-    )
-    return Frequencies(np.r_[-np.inf, cuts, np.inf], expected, expected).recounted(
-        rows.y, rows.weights
-    )
+    cumulative = np.r_[0, sum_blocks(of_block, rows)[0], rows.weights.sum()]
+    edges, expected = np.r_[-np.inf, cuts, np.inf], np.diff(cumulative).clip(1e-300, None)
+    return Frequencies(edges, expected, expected).recounted(rows.y, rows.weights)
 
 
 def by_count(
@@ -122,3 +120,56 @@ def pooled(likelihood: Likelihood, params: Array, rows: ModelData) -> Frequencie
             kept.append(cut)
             last = total
     return frequencies(likelihood, params, rows, np.array(kept))
+
+
+def binned(likelihood: Likelihood, params: Array, rows: ModelData, bins: Any) -> Frequencies:
+    """Count in a number of even bins, or between given cuts, or else in `pooled` bins."""
+    if bins is None:
+        return pooled(likelihood, params, rows)
+    if np.ndim(bins) == 0:
+        cuts = even_cuts(likelihood, rows, whole_number("bins", bins, 2))
+    else:
+        cuts = np.unique(np.asarray(bins, dtype=float))
+    return frequencies(likelihood, params, rows, cuts[np.isfinite(cuts)])
+
+
+def simulated_chi_squares(
+    likelihood: Likelihood,
+    params: Array,
+    rows: ModelData,
+    table: Frequencies,
+    reps: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Return the chi-square residuals of simulated samples, in the bins of ``table``."""
+    rows = with_weight_one(rows, single_copies(rows))
+    draws = (simulate(likelihood, params, rows, rng) for _ in range(whole_number("reps", reps, 2)))
+    return np.array([table.recounted(y, rows.weights).chi_square for y in draws])
+
+
+def lindsay_residuals(likelihood: Likelihood, params: Array, rows: ModelData) -> pd.Series:
+    """Return observed over fitted frequency, less one: by count, or else by interval."""
+    if has_few_counts(likelihood, rows):
+        small, large = np.arange(min(rows.y.max(), _MOST_BINS) + 1), np.unique(rows.y)[-_MOST_BINS:]
+        index = pd.Index(np.union1d(small, large).astype(np.int64))
+        observed, expected = by_count(likelihood, params, rows, index.to_numpy())
+    else:
+        table = binned(likelihood, params, rows, 20)
+        index = pd.IntervalIndex.from_breaks(table.edges)
+        observed, expected = table.observed, table.expected
+    return pd.Series(observed / np.maximum(expected, 1e-290) - 1, index, name="lindsay")
+
+
+def rootogram_bars(
+    likelihood: Likelihood, params: Array, rows: ModelData
+) -> tuple[Array, float, Array, Array]:
+    """Return the bars' middles and width, and their observed and expected frequencies."""
+    if has_few_counts(likelihood, rows):
+        # An outlier must not stretch the axis, so it ends at thrice the ninth decile.
+        top = min(rows.y.max(), 3 * weighted_quantile(rows.y, rows.weights, 0.9) + 3)
+        counts = np.arange(top + 1)
+        return counts, 1.0, *by_count(likelihood, params, rows, counts)
+    cuts = even_cuts(likelihood, rows, int(np.clip(np.sqrt(len(rows)), 8, 25)))
+    table = frequencies(likelihood, params, rows, cuts)
+    width = float(np.diff(cuts).mean()) if len(cuts) > 1 else 1.0
+    return np.append(cuts, cuts[-1] + width) - width / 2, width, table.observed, table.expected

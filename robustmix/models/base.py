@@ -29,9 +29,8 @@ from robustmix.models.checks import check
 from robustmix.models.dask import refuse_on_dask, scatter
 from robustmix.numerics.threads import numerics
 from robustmix.results import predictions
-from robustmix.results.fit_state import FitState, record_fit
-from robustmix.results.posterior_record import record_posterior
-from robustmix.results.results import Results
+from robustmix.results.base import Results
+from robustmix.results.fit import FitState, record_fit, record_posterior
 from robustmix.results.specification import Part, Specification
 
 _DATA_OPTIONS = {

@@ -19,7 +19,7 @@ from robustmix.messages import choose, number_between
 from robustmix.models.base import RegressionModel, mean_part
 from robustmix.models.checks import check_rank, require_groups
 from robustmix.models.mixture import Mixture, mixing_parts
-from robustmix.results.fit_state import FitState
+from robustmix.results.fit import FitState
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
 from robustmix.results.specification import Part, Specification
 

@@ -12,7 +12,7 @@ from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
 from robustmix.messages import switch, whole_number
 from robustmix.models.base import RegressionModel, mean_part
-from robustmix.results.fit_state import FitState
+from robustmix.results.fit import FitState
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.specification import Part, Specification
 

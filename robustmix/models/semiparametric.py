@@ -19,7 +19,7 @@ from robustmix.likelihoods import builders
 from robustmix.likelihoods.interpolant import Interpolant, grid_for
 from robustmix.messages import choose, listing
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
-from robustmix.results.fit_state import FitState
+from robustmix.results.fit import FitState
 from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.results.specification import Specification
 

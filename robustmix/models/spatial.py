@@ -20,7 +20,7 @@ from robustmix.messages import choose
 from robustmix.models.base import refuse_unknown
 from robustmix.models.two_part import WithZeros, ZeroInflated
 from robustmix.results.bayes import SpatialResults
-from robustmix.results.fit_state import FitState
+from robustmix.results.fit import FitState
 from robustmix.results.specification import Part, Specification
 
 _MOST_AREAS = 5000  # their eigenvectors are a dense matrix

@@ -13,11 +13,12 @@ from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
-from robustmix.messages import warn
+from robustmix.messages import choose, warn
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
+from robustmix.models.checks import require_groups
+from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults
-from robustmix.results.fit_state import FitState
-from robustmix.results.results import Results
+from robustmix.results.fit import FitState
 from robustmix.results.specification import Part, Specification
 
 
@@ -143,3 +144,14 @@ class Hurdle(WithZeros):
     _title = "Hurdle"
     _prefix = "nonzero_"
     _zero_meaning = "fewer zeros"
+
+
+class InflatedInGroups(WithZeros):
+    _works_on_dask = False
+    _prefix = ZeroInflated._prefix
+    _zero_meaning = ZeroInflated._zero_meaning
+
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        choose("family", options["family"], ("poisson", "negbin", "geometric", "binomial"))
+        require_groups(self._kind, metadata)
+        super()._set_up(options, metadata, sample)

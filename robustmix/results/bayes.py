@@ -1,26 +1,76 @@
-"""The results of posterior sampling."""
+"""The results of posterior sampling, with or without effects for areas."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from robustmix._typing import Array
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
 from robustmix.inference.bootstrap import single_copies
 from robustmix.inference.prediction import QUANTITIES, Quantity
-from robustmix.messages import whole_number
+from robustmix.likelihoods.predictive import Distribution, average_quantile
+from robustmix.messages import number_between, whole_number
+from robustmix.numerics.blocks import stack_blocks
 from robustmix.results import predictions, summary
+from robustmix.results.base import Results
 from robustmix.results.dask import lazy_on_dask
-from robustmix.results.known_groups import group_index, in_known_groups
-from robustmix.results.posterior_prediction import PosteriorPrediction, credible
-from robustmix.results.results import Results
-from robustmix.results.tables import Report, Section, number
+from robustmix.results.predictions import (
+    group_index,
+    in_known_groups,
+)
+from robustmix.results.summary import Report, Section, number
 
 _PREDICTION_DRAWS = 1000
+
+
+def credible(draws: Array, alpha: float) -> Array:
+    alpha = number_between("alpha", alpha, 0, 1)
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+
+
+@dataclass(frozen=True, repr=False)
+class PosteriorPrediction(predictions.Prediction):
+    """Posterior means, standard deviations and intervals. ``_params`` has a row for each draw."""
+
+    def _over_draws(self, reduce: Any) -> Array:
+        likelihood, rows = self._spec.likelihood, self._new.rows
+
+        def of_block(block: slice) -> Array:
+            some = rows[block]
+            values = [prediction.predict(likelihood, p, some, self._quantity) for p in self._params]
+            return reduce(np.array(values))
+
+        with np.errstate(all="ignore"):
+            return stack_blocks(of_block, rows)
+
+    def _values(self) -> Array:
+        return self._over_draws(lambda values: values.mean(axis=0))
+
+    def _errors(self) -> Array:
+        return self._over_draws(lambda values: values.std(axis=0, ddof=1))
+
+    def _limits(self, alpha: float) -> Array:
+        return self._over_draws(lambda values: credible(values, alpha))
+
+    def _observation_limits(self, alpha: float) -> Array:
+        likelihood, rows = self._spec.likelihood, self._new.rows
+        draws = self._params[:: 1 + len(self._params) // 200]
+
+        def of_block(block: slice) -> Array:
+            some = rows[block]
+            by_draw = [
+                Distribution.of(likelihood, likelihood.predict(p, some), some) for p in draws
+            ]
+            return np.column_stack(
+                [average_quantile(by_draw, q) for q in (alpha / 2, 1 - alpha / 2)]
+            )
+
+        return stack_blocks(of_block, rows) / (1.0 if rows.trials is None else rows.trials[:, None])
 
 
 class BayesResults(Results):
@@ -79,7 +129,7 @@ class BayesResults(Results):
             for part, positions in spec.located_parts()
         ]
         header = ["", "mean", "sd", *table.columns[2:], "R-hat", "ESS"]
-        facts = list(summary.facts(spec, self._state))
+        facts = list(summary.facts(self._fit))
         return summary.Summary(
             Report(title or spec.title, facts, header, sections, self._state.warnings)
         )
@@ -91,7 +141,7 @@ class BayesResults(Results):
     @np.errstate(all="ignore")
     def predict(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
         """Return the posterior mean of what `Results.predict` gives."""
-        y_values, draws = inputs.pop("y_values", None), self._state.draws(_PREDICTION_DRAWS)
+        y_values, draws = inputs.pop("y_values", None), self._fit.draws(_PREDICTION_DRAWS)
         new = self._rows(exog, QUANTITIES.get("prob-zero" if which == "prob" else which), **inputs)
         first = predictions.predict(self._spec, draws[0], new, which, y_values)
         bare = replace(new, labelled=False)
@@ -102,11 +152,9 @@ class BayesResults(Results):
         self, exog: Any = None, which: str = "mean", **inputs: Any
     ) -> PosteriorPrediction:
         """Predict with credible intervals, and posterior predictive ones for a new response."""
-        quantity, state = predictions.quantity_called(which), self._state
+        quantity, draws = predictions.quantity_called(which), self._fit.draws(_PREDICTION_DRAWS)
         new = self._rows(exog, quantity, **inputs)
-        return PosteriorPrediction(
-            self._spec, state.draws(_PREDICTION_DRAWS), state.joint, new, quantity
-        )
+        return PosteriorPrediction(self._spec, draws, self._state.joint, new, quantity)
 
     @np.errstate(all="ignore")
     def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:

@@ -10,10 +10,13 @@ from robustmix.diagnostics import mixture_plots, plots
 from robustmix.estimators.estimate import Control
 from robustmix.exceptions import ConvergenceWarning
 from robustmix.messages import choose, listing, number_between, warn
-from robustmix.results import mixture_views, predictions
-from robustmix.results.known_groups import group_index, in_known_groups
-from robustmix.results.mixture import MixtureResults
-from robustmix.results.predictions import is_for_groups
+from robustmix.results import predictions
+from robustmix.results.mixture import MixtureResults, average_curves
+from robustmix.results.predictions import (
+    group_index,
+    in_known_groups,
+    is_for_groups,
+)
 
 _PROFILE = (1, 2, 3, 4, 6, 8, 12, 20, 30, 50, 100, np.inf)
 
@@ -123,7 +126,7 @@ class MixedLMMixtureResults(MixtureResults):
         mean is a cubic in ``x`` through the rows' predictions. The arguments are `plot_fit`'s.
         """
         spec = self._spec
-        name, shown, ticks, curves = mixture_views.average_curves(spec, self._state, x)
+        name, shown, ticks, curves = average_curves(self._fit, x)
         assert spec.rows.groups is not None
         return mixture_plots.plot_trajectories(
             (shown, spec.rows.y, spec.rows.groups),

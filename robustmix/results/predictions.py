@@ -1,4 +1,4 @@
-"""Predictions with their intervals, as users hold them."""
+"""Predictions with their intervals, and the new rows that they are made for."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +9,21 @@ import pandas as pd
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, RANDOM, SHARED
 from robustmix.exceptions import DataWarning
+from robustmix.formula.columns import categorise, is_missing, plain
 from robustmix.formula.new_data import NewRows, read_new
+from robustmix.formula.source import Source
 from robustmix.inference import prediction
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, Quantity
-from robustmix.messages import choose, number_between, plural, refuse_rows, suggestion, warn
+from robustmix.messages import (
+    choose,
+    listing,
+    number_between,
+    plural,
+    refuse_rows,
+    suggestion,
+    warn,
+)
 from robustmix.results.specification import Specification, label
 
 _MOST_PROBABILITIES = 10_000
@@ -60,22 +70,19 @@ def rows_to_predict(
             raise ValueError("Pass the rows to predict for as well, as the first argument.")
         sample = spec.data
         return NewRows(sample.rows, slice(None), sample.selection.index, spec.metadata.labelled)
-    if per_row.get("trials") is not None and spec.likelihood.family.name != "binomial":
+    family = spec.likelihood.family
+    if per_row.get("trials") is not None and family.name != "binomial":
         raise ValueError("trials= applies to family='binomial' only.")
-    truncated = spec.likelihood.family is not spec.likelihood.family.parent
     needs_trials = quantity is not None and (
-        quantity.varies_with_trials or (truncated and quantity is QUANTITIES["mean"])
+        quantity.varies_with_trials or (family.is_truncated and quantity is QUANTITIES["mean"])
     )
     exogs = {MEAN: exog, MIXING: exog_infl, SHARED: shared, RANDOM: exog_re}
     new = read_new(
         spec.metadata, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
     )
-    for bad, fault, advice in (
-        spec.likelihood.family.parent.support_violations(new.rows.y) if needs_response else ()
-    ):
-        refuse_rows(
-            bad, spec.metadata.response, fault, new.rows.y, new.index[new.positions], advice
-        )
+    y, response = new.rows.y, spec.metadata.response
+    for bad, fault, advice in family.parent.support_violations(y) if needs_response else ():
+        refuse_rows(bad, response, fault, y, new.index[new.positions], advice)
     if "grid" in spec.options:
         warn_beyond_grid(spec, new.rows.matrix(MIXING))
     return new
@@ -135,11 +142,8 @@ def _by_component(
             likelihood.predictors[c.keys[0]].linear(params, new.rows) for c in likelihood.families
         ]
     else:
-        of = (
-            prediction.component_means
-            if which == "mean-components"
-            else prediction.component_probabilities
-        )
+        is_mean = which == "mean-components"
+        of = prediction.component_means if is_mean else prediction.component_probabilities
         columns = [prediction.predict(likelihood, params, new.rows, q) for q in of(likelihood)]
     return present(new, np.column_stack(columns), spec.components[: len(columns)])
 
@@ -156,10 +160,8 @@ def _counts(spec: Specification, y_values: Any) -> Array:
             )
         return np.arange(int(largest) + 1)
     counts = np.atleast_1d(np.asarray(y_values, dtype=float))
-    if (
-        not counts.size
-        or not (np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))).all()
-    ):
+    whole = np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))
+    if not counts.size or not whole.all():
         raise ValueError("y_values must be whole numbers, none of them negative.")
     return counts.astype(np.int64)
 
@@ -233,3 +235,37 @@ class Prediction:
     def _errors(self) -> Array:
         fit = (self._spec.likelihood, self._params, self._covariance)
         return prediction.standard_errors(*fit, self._new.rows, self._quantity)
+
+
+def group_index(spec: Specification) -> pd.Index:
+    return pd.Index(spec.metadata.groups, name=spec.metadata.options["groups"] or "group")
+
+
+def in_known_groups(
+    spec: Specification, exog: Any, quantity: Quantity | None, groups: Any = None, **inputs: Any
+) -> tuple[NewRows, Array]:
+    """Return the rows to predict for, and the number of each one's group."""
+    new = rows_to_predict(spec, exog, quantity, **inputs)
+    if exog is None:
+        assert new.rows.groups is not None
+        return new, new.rows.groups
+    groups = spec.metadata.options["groups"] if groups is None else groups
+    if groups is None:
+        raise ValueError("Say which group each new row is in, with groups=.")
+    source = Source(exog if spec.metadata.design_info else pd.DataFrame(index=new.index))
+    column = source.per_row("groups", groups).iloc[new.positions]
+    present = ~is_missing(column)
+    codes, labels = categorise(plain(column[present]))
+    known = {label: number for number, label in enumerate(spec.metadata.groups or ())}
+    unknown = [label for label in labels if label not in known]
+    if unknown:
+        advice = "For a new one, use level='population'."
+        if "pairs" in spec.options:
+            advice = "Fit it as a row whose response is missing, with its neighbours."
+        raise ValueError(
+            f"{group_index(spec).name!r} has {listing(unknown)}, which the model was not fitted "
+            f"to.{suggestion(unknown[0], known)} {advice}"
+        )
+    positions = np.arange(len(new.index))[new.positions][present]
+    numbers = np.array([known[label] for label in labels], dtype=int)[codes]
+    return NewRows(new.rows[present], positions, new.index, new.labelled), numbers

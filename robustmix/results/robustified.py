@@ -16,9 +16,9 @@ from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import DataWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import warn
-from robustmix.results import hypotheses, summary
+from robustmix.results import summary, wald
 from robustmix.results.specification import label
-from robustmix.results.tables import Report
+from robustmix.results.summary import Report
 from robustmix.storage.files import write_atomically
 
 
@@ -78,10 +78,10 @@ class RobustifiedResults:
         )
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
-        return hypotheses.t_test(self._names, self._params, self._covariance, r_matrix)
+        return wald.t_test(self._names, self._params, self._covariance, r_matrix)
 
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
-        return hypotheses.wald_test(self._names, self._params, self._covariance, r_matrix)
+        return wald.wald_test(self._names, self._params, self._covariance, r_matrix)
 
     def influence(self) -> Any:
         return self._labelled(self._influence, self._index, self._names)

@@ -16,12 +16,14 @@ from robustmix.inference.bootstrap import single_copies, with_weight_one
 from robustmix.inference.nesting import spans
 from robustmix.inference.prediction import QUANTITIES, predict, simulate
 from robustmix.messages import number_between
-from robustmix.results import refits
-from robustmix.results.further_inference import fit_of
-from robustmix.results.outcomes import Bootstrap, HypothesisTest, intervals
-from robustmix.results.predictions import warn_beyond_grid
-from robustmix.results.refits import BootstrapOptions, Fit
-from robustmix.results.results import Results
+from robustmix.results import comparison
+from robustmix.results.base import Results, fit_of
+from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, intervals
+from robustmix.results.comparison import HypothesisTest
+from robustmix.results.fit import Fit
+from robustmix.results.predictions import (
+    warn_beyond_grid,
+)
 from robustmix.results.specification import Specification
 
 
@@ -146,22 +148,18 @@ class SemiparametricResults(Results):
         w = np.zeros(0) if self._spec.sample is None else self._spec.rows.matrix(MIXING)[:, 0]
         rival = None
         if parametric is not None:
-            spec, state = fit_of(parametric)
-            refits.require_same_rows(self._spec, spec)
-            rival = predict(
-                spec.likelihood, state.all_params, spec.rows, QUANTITIES["prob-inflate"]
-            )
+            other = fit_of(parametric)
+            comparison.require_same_rows(self._spec, other.spec)
+            rival = predict(*other.at_estimates, QUANTITIES["prob-inflate"])
         places = table.index.to_numpy()
         return plots.zero_curve(places, table.to_numpy(), w, rival, table.index.name, 1 - alpha, ax)
 
 
-def _generalized_test(
-    full: Fit, restricted: Fit, bootstrap_options: BootstrapOptions
-) -> HypothesisTest:
-    (spec, state), (null_spec, null_state) = full, restricted
+def _generalized_test(full: Fit, restricted: Fit, options: BootstrapOptions) -> HypothesisTest:
+    spec, state, null_spec = full.spec, full.state, restricted.spec
     for fit in (full, restricted):
-        refits.require_independent_likelihood(fit)
-    refits.require_same_rows(spec, null_spec)
+        comparison.require_independent_likelihood(fit)
+    comparison.require_same_rows(spec, null_spec)
     pair = (spec.likelihood, spec.rows), (null_spec.likelihood, null_spec.rows)
     if (
         not null_spec.is_plain
@@ -173,7 +171,7 @@ def _generalized_test(
             "The restricted model must be a zeroinfl() fit with the same family and count part, so "
             "that only the zero part is tested. For count terms, use wald_test()."
         )
-    whole, null = refits.fitted(*full), refits.fitted(*restricted)
+    whole, null = full.refittable(), restricted.refittable()
     copies, rule = single_copies(whole.rows), state.details["bandwidth_rule"]
     rows, null_rows = (with_weight_one(one.rows, copies) for one in (whole, null))
     bandwidth = state.settings["bandwidth"] if rule == "given" else rule
@@ -188,8 +186,6 @@ def _generalized_test(
         gain = larger.evaluation.value - smaller.evaluation.value
         return 2 * gain if larger.converged and smaller.converged else None
 
-    statistic = 2 * (state.llf - null_state.llf)
-    finding = "against the parametric zero part"
-    return bootstrap_options.test_result(
-        "Generalized likelihood-ratio test", statistic, None, replicate, finding
-    )
+    statistic = 2 * (state.llf - restricted.state.llf)
+    test, finding = "Generalized likelihood-ratio test", "against the parametric zero part"
+    return comparison.bootstrap_test(test, statistic, None, options.run(replicate), finding)

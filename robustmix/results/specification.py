@@ -99,6 +99,12 @@ class Specification:
         return self.sample
 
     @property
+    def observed(self) -> Array:
+        """The responses on the scale of the mean: proportions, if there are trials."""
+        rows = self.data.rows
+        return rows.y if rows.trials is None else rows.y / rows.trials
+
+    @property
     def df_model(self) -> int:
         """Count the coefficients, less one for each part whose columns span a constant."""
         parts = [part for part in self.parts if part.design]

@@ -1,7 +1,11 @@
-"""The summary of a fit."""
+"""The summary of a fit, as text, HTML, LaTeX or CSV."""
 
+import csv
+import html
+import io
+import textwrap
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,10 +17,23 @@ from robustmix._typing import Array, Numeric
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
-from robustmix.results.fit_state import FitState
-from robustmix.results.specification import Specification
-from robustmix.results.tables import Report, Section, number
+from robustmix.results.fit import Fit
 
+_LEAST_WIDTH = 78
+_LATEX = str.maketrans(
+    {
+        **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+    }
+)
 _COV_TYPES = {
     "nonrobust": "observed information",
     "HC0": "sandwich",
@@ -27,6 +44,114 @@ _COV_TYPES = {
     "posterior": "of the draws",
     "bootstrap": "refits to resampled cases",
 }
+
+
+@dataclass(frozen=True)
+class Section:
+    """Rows of a name and cells, under a heading."""
+
+    heading: str
+    rows: Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    facts: Sequence[tuple[str, str]]
+    header: Sequence[str]
+    sections: Sequence[Section]
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    @property
+    def _remarks(self) -> list[str]:
+        return [*(f"Warning: {warning}" for warning in self.warnings), *self.notes]
+
+    def as_text(self) -> str:
+        rows = [self.header, *(row for section in self.sections for row in section.rows)]
+        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+        widths = [widths[0] - 2, *(max(width, 9) for width in widths[1:])]
+        widths[0] += max(_LEAST_WIDTH - sum(widths), 0)
+        width, indent = sum(widths), max(len(name) for name, _ in self.facts) + 3
+
+        def line(row: Sequence[str]) -> str:
+            cells = (cell.rjust(size) for cell, size in zip(row[1:], widths[1:], strict=True))
+            return (row[0].ljust(widths[0]) + "".join(cells)).rstrip()
+
+        def wrap(text: str, lead: str = "") -> str:
+            return textwrap.fill(
+                text,
+                width,
+                initial_indent=lead,
+                subsequent_indent=" " * len(lead),
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+
+        lines = [self.title, "=" * width]
+        lines += [wrap(value, f"{name}:".ljust(indent)) for name, value in self.facts]
+        for section in self.sections:
+            lines += ["", wrap(section.heading), "-" * width, line(self.header)]
+            lines += map(line, section.rows)
+        lines += ["=" * width, *(wrap(warning, "Warning: ") for warning in self.warnings)]
+        return "\n".join([*lines, *self.notes])
+
+    def as_html(self) -> str:
+        def cell(tag: str, text: str, align: str = "left", span: int = 1) -> str:
+            return f'<{tag} colspan="{span}" style="text-align:{align}">{html.escape(text)}</{tag}>'
+
+        def line(row: Sequence[str], tag: str) -> str:
+            return cell("th", row[0]) + "".join(cell(tag, text, "right") for text in row[1:])
+
+        count = len(self.header)
+        rows = [cell("th", name) + cell("td", value, span=count - 1) for name, value in self.facts]
+        for section in self.sections:
+            rows += [cell("th", section.heading, span=count), line(self.header, "th")]
+            rows += [line(row, "td") for row in section.rows]
+        rows += [cell("td", remark, span=count) for remark in self._remarks]
+        body = "\n".join(f"<tr>{row}</tr>" for row in rows)
+        caption = f"<caption>{html.escape(self.title)}</caption>"
+        return f'<table class="simpletable">\n{caption}\n{body}\n</table>'
+
+    def as_latex(self) -> str:
+        count = len(self.header)
+
+        def line(row: Sequence[str]) -> str:
+            return " & ".join(cell.translate(_LATEX) for cell in row) + r" \\"
+
+        def across(text: str, style: str = "") -> str:
+            paragraph = rf"{{p{{0.9\linewidth}}}}{{{style}{text.translate(_LATEX)}}}"
+            return rf"\multicolumn{{{count}}}{paragraph} \\"
+
+        lines = [rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}", r"\hline"]
+        lines += [across(self.title, r"\bfseries "), *(across(f"{k}: {v}") for k, v in self.facts)]
+        for section in self.sections:
+            lines += [r"\hline", across(section.heading, r"\itshape "), line(self.header)]
+            lines += map(line, section.rows)
+        lines += [r"\hline", *map(across, self._remarks)]
+        return "\n".join([*lines, r"\end{tabular}"])
+
+    def as_csv(self) -> str:
+        rows = [row for section in self.sections for row in section.rows]
+        file = io.StringIO()
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerows(map(_inert, row) for row in [[self.title], *self.facts, self.header])
+        writer.writerows([_inert(name), *cells] for name, *cells in rows)
+        writer.writerows([_inert(remark)] for remark in self._remarks)
+        return file.getvalue()
+
+
+def _inert(text: str) -> str:
+    """Keep a spreadsheet from running text as a formula."""
+    text = text.replace("\r", " ")
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def number(value: float) -> str:
+    """Format an estimate so that it never looks like zero when it is not."""
+    if not np.isfinite(value):
+        return "-"
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
 
 
 class _Rendered:
@@ -112,20 +237,14 @@ def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Sectio
         table.index, table.to_numpy(), strict=True
     ):
         test = [f"{z:.2f}", f"{pvalue:.3f}"] if tested and np.isfinite(z) else ["", ""]
-        spread = (
-            "boundary"
-            if np.isinf(error)
-            else "fixed"
-            if error == 0 and not tested
-            else number(error)
-        )
+        spread = "fixed" if error == 0 and not tested else number(error)
+        spread = "boundary" if np.isinf(error) else spread
         rows.append([name, number(value), spread, *test, number(low), number(high)])
     return Section(heading, rows)
 
 
-def fit_report(
-    spec: Specification, state: FitState, table: pd.DataFrame, alpha: float, title: str | None
-) -> Report:
+def fit_report(fit: Fit, table: pd.DataFrame, alpha: float, title: str | None) -> Report:
+    spec, state = fit.spec, fit.state
     sections = [
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
         section(f"{part.title}: {part.meaning}", table.iloc[positions], tested=bool(part.design))
@@ -139,18 +258,11 @@ def fit_report(
         unit = "groups" if "groups" in spec.metadata.options else "rows"
         sections.append(section(f"Mixing proportions: shares of the {unit}", own, tested=False))
     header = ["", "coef", "std err", *table.columns[2:]]
-    return Report(title or spec.title, list(facts(spec, state)), header, sections, state.warnings)
+    return Report(title or spec.title, list(facts(fit)), header, sections, state.warnings)
 
 
-def information_criteria(spec: Specification, state: FitState) -> tuple[float, float]:
-    """Return AIC and BIC."""
-    count = len(state.params) + state.details.get("effective_df", 0)
-    total = spec.metadata.total_weight
-    return 2 * count - 2 * state.llf, float(count * np.log(total) - 2 * state.llf)
-
-
-def facts(spec: Specification, state: FitState) -> Iterator[tuple[str, str]]:
-    metadata, method = spec.metadata, spec.methods[state.method]
+def facts(fit: Fit) -> Iterator[tuple[str, str]]:
+    state, metadata, method = fit.state, fit.spec.metadata, fit.method
     if metadata.design_info is None:
         yield "Response", metadata.response
     else:
@@ -173,7 +285,7 @@ def facts(spec: Specification, state: FitState) -> Iterator[tuple[str, str]]:
     yield "Rows", rows
     if metadata.groups is not None:
         yield (
-            "Areas" if "pairs" in spec.options else "Groups",
+            "Areas" if "pairs" in fit.spec.options else "Groups",
             f"{len(metadata.groups):,}, by {metadata.options['groups'] or 'an array'}",
         )
     yield from state.details.get("facts", {}).items()
@@ -184,7 +296,7 @@ def facts(spec: Specification, state: FitState) -> Iterator[tuple[str, str]]:
     clusters = f", {state.n_clusters:,} clusters" if state.n_clusters else ""
     yield "Covariance", f"{state.cov_type} ({_COV_TYPES[state.cov_type]}{clusters})"
     if method.maximises_likelihood:
-        aic, bic = information_criteria(spec, state)
+        aic, bic = fit.information_criteria()
         yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
     if len(state.roots.get("starts", ())) > 1:
         reached, *others = state.roots["starts"]

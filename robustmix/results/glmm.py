@@ -1,4 +1,4 @@
-"""The results of the zero-inflated models for groups of counts."""
+"""The results of a zero-inflated model with random intercepts."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from robustmix.data.model_data import MEAN, MIXING
-from robustmix.exceptions import MisfitWarning
 from robustmix.inference.prediction import QUANTITIES
-from robustmix.messages import warn, whole_number
 from robustmix.results import predictions
-from robustmix.results.known_groups import group_index, in_known_groups
-from robustmix.results.predictions import is_for_groups
-from robustmix.results.results import Results
+from robustmix.results.base import Results
+from robustmix.results.predictions import (
+    group_index,
+    in_known_groups,
+    is_for_groups,
+)
 
 
 class MixedZeroInflatedResults(Results):
@@ -65,52 +66,3 @@ class MixedZeroInflatedResults(Results):
         likelihood: Any = self._spec.likelihood
         spec = replace(self._spec, likelihood=likelihood.conditional)
         return predictions.predict(spec, self._state.params, new, which, y_values)
-
-
-class GEEResults(Results):
-    """All of `Results` that needs no likelihood. Predictions are for the population.
-
-    Examples
-    --------
-    >>> fit = rmf.gee_zeroinfl("y ~ lbase | 1", datasets.load("epil"), groups="subject").fit()
-    >>> fit.working_correlation.round(1).to_dict()
-    {'count': 0.4, 'zero': 0.2}
-    """
-
-    @property
-    def working_correlation(self) -> pd.Series:
-        """Each part's correlation; under "ar1", that of rows the median time apart."""
-        return pd.Series(self._state.details["rho"], ["count", "zero"])
-
-    @property
-    def llf(self) -> float:
-        """NaN, with a warning."""
-        warn(
-            "A GEE fit has no likelihood. Compare its terms with wald_test_terms().", MisfitWarning
-        )
-        return np.nan
-
-    def predict(
-        self, exog: Any = None, which: str = "mean", *, level: str = "population", **inputs: Any
-    ) -> Any:
-        """Predict as `Results.predict` does. A marginal model has no ``level="group"``."""
-        if is_for_groups(level):
-            raise ValueError(
-                "A marginal model gives a known group the population's prediction. For the "
-                "group's own, use mixed_zeroinfl()."
-            )
-        return super().predict(exog, which, **inputs)
-
-    @np.errstate(all="ignore")
-    def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
-        """Draw responses with the fitted distributions, joined by a normal copula in each part.
-
-        The copulas take the working correlations, so the counts' own are somewhat weaker.
-        """
-        spec, state, rng = self._spec, self._state, np.random.default_rng(seed)
-        likelihood: Any = spec.likelihood
-        draws = [
-            likelihood.draw(state.params, spec.rows, rng, state.details["rho"])
-            for _ in range(whole_number("nsim", nsim, 1))
-        ]
-        return spec.by_row(np.column_stack(draws))

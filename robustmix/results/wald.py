@@ -14,7 +14,7 @@ from robustmix.exceptions import MisfitWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.wald import constraints, wald_statistic
 from robustmix.messages import warn
-from robustmix.results.fit_state import FitState
+from robustmix.results.fit import FitState
 from robustmix.results.specification import Specification
 
 

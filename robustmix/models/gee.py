@@ -1,0 +1,118 @@
+"""A marginal zero-inflated model for groups of counts, fitted by estimating equations."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from robustmix.data.model_data import MEAN, MIXING
+from robustmix.estimators.gee import GEE_METHODS
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.likelihoods.correlation import STRUCTURES, Autoregressive, Marginal
+from robustmix.messages import choose, refuse_rows
+from robustmix.models.two_part import InflatedInGroups, WithZeros
+from robustmix.results.fit import FitState
+from robustmix.results.gee import GEEResults
+from robustmix.results.specification import Specification
+
+
+class ZeroInflatedGEE(InflatedInGroups):
+    """The model of `robustmix.formula.api.gee_zeroinfl`, from arrays. It has no likelihood.
+
+    Parameters
+    ----------
+    endog, exog, exog_infl : array_like
+        As in `ZeroInflated`.
+    groups, time, cov_struct, family, link, zero_link, offset, exposure, freq_weights, subset
+        As in `robustmix.formula.api.gee_zeroinfl`, and so is ``missing``.
+
+    Examples
+    --------
+    >>> from robustmix import ZeroInflatedGEE
+    >>> epil = datasets.load("epil")
+    >>> float(ZeroInflatedGEE(epil.y, groups=epil.subject).fit().params["const"].round(1))
+    2.2
+    """
+
+    _kind = "gee_zeroinfl"
+    _title = "Marginal (GEE) zero-inflated"
+    _own_data_options = ("groups", "time")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        groups: Any,
+        time: Any = None,
+        cov_struct: Any = "exchangeable",
+        family: Any = "poisson",
+        link: Any = None,
+        zero_link: Any = "logit",
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        per_row |= {"groups": groups, "time": time}
+        exogs = {MEAN: exog, MIXING: exog_infl}
+        data = read_arrays(endog, exogs, subset=subset, missing=missing, **per_row)
+        self._set_up(self._plain_options(family, link, zero_link, cov_struct), *data)
+
+    @staticmethod
+    def _plain_options(
+        family: Any = "poisson",
+        link: Any = None,
+        zero_link: Any = "logit",
+        cov_struct: Any = "exchangeable",
+    ) -> dict[str, Any]:
+        name = cov_struct if isinstance(cov_struct, str) else type(cov_struct).__name__
+        name = "ar1" if name.lower() == "autoregressive" else name  # statsmodels' objects work too
+        options = WithZeros._plain_options(family, link, zero_link)
+        return {**options, "cov_struct": choose("cov_struct", name, STRUCTURES)}
+
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        super()._set_up(options, metadata, sample)
+        rows = sample.rows
+        if options["cov_struct"] != "ar1":
+            return
+        if (rows.weights != 1).any():
+            raise ValueError(
+                "With cov_struct='ar1', the copies of a row that freq_weights stand for would "
+                "share one time. Use 'exchangeable'."
+            )
+        if rows.time is not None:
+            with np.errstate(all="ignore"):
+                series = Autoregressive(rows)
+            tied = np.zeros(len(rows), dtype=bool)
+            tied[series.later] = rows.time[series.later] == rows.time[series.earlier]
+            name, advice = metadata.options["time"] or "time", "Use cov_struct='exchangeable'."
+            refuse_rows(
+                tied, name, "repeats within a group", rows.time, sample.selection.index, advice
+            )
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
+    ) -> Specification:
+        plain = super()._specify(options, metadata, sample)
+        rows = plain.likelihood
+        marginal = Marginal(rows.predictors, rows.components, structure=options["cov_struct"])
+        return replace(plain, likelihood=marginal, methods=GEE_METHODS)
+
+    def _results(self, state: FitState) -> GEEResults:
+        return GEEResults(self, state)
+
+    def loglike(self, params: Any) -> NoReturn:
+        """Refuse: estimating equations have no likelihood."""
+        raise ValueError(
+            "A GEE model has no likelihood, and so no score or Hessian. For one, use "
+            "mixed_zeroinfl(), or zeroinfl() for independent rows."
+        )
+
+    loglikeobs = score = score_obs = hessian = loglike

@@ -1,0 +1,101 @@
+"""A zero-inflated model with a random intercept for each group."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from robustmix.data.model_data import MEAN, MIXING
+from robustmix.estimators.glmm import INTERCEPT_METHODS, with_points
+from robustmix.families.registry import FAMILIES
+from robustmix.formula.from_arrays import read_arrays
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.likelihoods import builders
+from robustmix.messages import choose, switch
+from robustmix.models.two_part import InflatedInGroups, WithZeros
+from robustmix.numerics.threads import numerics
+from robustmix.results.fit import FitState
+from robustmix.results.glmm import MixedZeroInflatedResults
+from robustmix.results.specification import Part, Specification
+
+
+class MixedZeroInflated(InflatedInGroups):
+    """The model of `robustmix.formula.api.mixed_zeroinfl`, from arrays.
+
+    Parameters
+    ----------
+    endog, exog, exog_infl : array_like
+        As in `ZeroInflated`.
+    groups, family, random_zero, offset, exposure, freq_weights, subset, missing
+        As in `robustmix.formula.api.mixed_zeroinfl`.
+
+    Examples
+    --------
+    >>> from robustmix import MixedZeroInflated
+    >>> epil = datasets.load("epil")
+    >>> MixedZeroInflated(epil.y, groups=epil.subject).fit().params.round(1).to_dict()
+    {'const': 1.7, 'inflate_const': -3.2, 'group_sd': 0.9}
+    """
+
+    _kind = "mixed_zeroinfl"
+    _title = "Random-intercept zero-inflated"
+    _own_data_options = ("groups",)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        exog_infl: Any = None,
+        *,
+        groups: Any,
+        family: Any = "poisson",
+        random_zero: bool = False,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
+        exogs = {MEAN: exog, MIXING: exog_infl}
+        data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=groups, **per_row)
+        self._set_up(self._plain_options(family, random_zero), *data)
+
+    @staticmethod
+    def _plain_options(family: Any = "poisson", random_zero: bool = False) -> dict[str, Any]:  # type: ignore[override]
+        options = WithZeros._plain_options(family)
+        choose("link", options["link"], [FAMILIES[options["family"]].scale])
+        return {**options, "random_zero": switch("random_zero", random_zero)}
+
+    @classmethod
+    def _specify(
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
+    ) -> Specification:
+        plain = super()._specify(options, metadata, sample)
+        names = ["group_sd", "inflate_group_sd"][: 1 + options["random_zero"]]
+        meaning = "their standard deviation, on the scale of the linear predictor"
+        limit = (
+            "the groups do not differ in that part, so a model without that intercept fits as well"
+        )
+        return replace(
+            plain,
+            likelihood=builders.with_random_intercepts(plain.likelihood, len(names)),
+            parts=(*plain.parts, Part("Random intercepts", meaning, names, limit=limit)),
+            methods=INTERCEPT_METHODS,
+        )
+
+    def _method(self, method: str) -> str:
+        if str(method).lower() in ("robust", "res"):
+            raise ValueError(
+                "mixed_zeroinfl() has only method='ml'. For a robust fit, use gee_zeroinfl()."
+            )
+        return super()._method(method)
+
+    @numerics()
+    def loglike(self, params: Any, quadrature_points: int | None = None) -> float:
+        """Return the log-likelihood: by the default quadrature, whichever a fit has used."""
+        likelihood: Any = self._spec.likelihood
+        vector = self._parameter_vector(params)
+        return with_points(likelihood, quadrature_points).total(vector, self._spec.rows)
+
+    def _results(self, state: FitState) -> MixedZeroInflatedResults:
+        return MixedZeroInflatedResults(self, state)

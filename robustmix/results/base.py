@@ -1,0 +1,898 @@
+"""The object that ``fit`` returns. Its methods document, and plain functions compute."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from robustmix.diagnostics import influence, plots, residuals
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
+from robustmix.exceptions import ConvergenceWarning, MisfitWarning
+from robustmix.formula.new_data import NewRows
+from robustmix.inference import prediction
+from robustmix.inference.wald import constraints
+from robustmix.messages import choose, number_between, plural, warn, whole_number
+from robustmix.results import comparison, predictions, summary, wald
+from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, run_bootstrap
+from robustmix.results.comparison import HypothesisTest
+from robustmix.results.dask import by_partition, lazy_on_dask
+from robustmix.results.fit import Fit, FitState
+from robustmix.results.marginal_effects import MarginalEffects, marginal_effects
+from robustmix.results.outliers import outlier_causes
+from robustmix.results.specification import Specification
+from robustmix.storage.files import write_atomically
+
+
+class Results:
+    """A fitted model, with the attributes and methods of a statsmodels result.
+
+    Values carry pandas labels, unless the model was built from plain arrays. Tests and intervals
+    use the normal distribution. A parameter at a boundary has an infinite standard error.
+
+    Attributes
+    ----------
+    model : LikelihoodModel
+        The model that was fitted.
+
+    Examples
+    --------
+    >>> import robustmix.formula.api as rmf
+    >>> from robustmix import datasets
+    >>> result = rmf.zeroinfl("art ~ ment | ment", datasets.load("bioChemists")).fit()
+    >>> result.params.round(2).to_dict()
+    {'Intercept': 0.54, 'ment': 0.02, 'inflate_Intercept': -0.63, 'inflate_ment': -0.13}
+    """
+
+    use_t = False
+
+    def __init__(self, model: Any, state: FitState) -> None:
+        self.model, self._state = model, state
+
+    @property
+    def _spec(self) -> Specification:
+        return self.model._spec
+
+    @property
+    def _fit(self) -> Fit:
+        return Fit(self._spec, self._state)
+
+    def __repr__(self) -> str:
+        return f"<{self._spec.title}, fitted by {self.method!r}; see .summary()>"
+
+    # The estimates
+
+    @property
+    def params(self) -> Any:
+        """The estimates, with each dispersion on its own scale."""
+        return self._spec.by_parameter(self._state.params.copy())
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors."""
+        return self._spec.by_parameter(self._table().to_numpy(copy=True)[:, 1])
+
+    @property
+    def tvalues(self) -> Any:
+        """Estimates over their standard errors."""
+        return self._spec.by_parameter(self._table().to_numpy(copy=True)[:, 2])
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values of the `tvalues`."""
+        return self._spec.by_parameter(self._table().to_numpy(copy=True)[:, 3])
+
+    def conf_int(self, alpha: float = 0.05) -> Any:
+        """Return the lower and upper Wald limits at the level ``1 - alpha``.
+
+        Those of a dispersion, a variance or degrees of freedom are made on the log scale.
+
+        Examples
+        --------
+        >>> result.conf_int().loc["ment"].round(3).tolist()
+        [0.014, 0.022]
+        """
+        return self._spec.by_parameter(self._table(alpha).to_numpy(copy=True)[:, 4:])
+
+    def cov_params(self, r_matrix: Any = None) -> Any:
+        """Return the covariance of the estimates, or of the combinations in ``r_matrix``.
+
+        Examples
+        --------
+        >>> result.cov_params().shape
+        (4, 4)
+        """
+        covariance, names = self._state.covariance, self._spec.names
+        if r_matrix is not None:
+            return covariance.matrix(constraints(r_matrix, names)[0])
+        return self._spec.by_parameter(covariance.matrix(np.eye(len(names))), names)
+
+    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
+        params = self._state.params
+        errors = self._state.covariance.deviations(np.eye(len(params)))
+        return summary.estimate_table(self._spec.names, params, errors, alpha, self._spec.positive)
+
+    # The fit
+
+    @property
+    def method(self) -> str:
+        """The ``method`` that was given to ``fit``."""
+        return self._state.method
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind the standard errors."""
+        return self._state.cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iterations met their tolerance."""
+        return self._state.converged
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the iterations ended."""
+        return {"converged": self.converged, "iterations": len(self._state.history) - 1}
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The log-likelihood (or Hellinger criterion) and the parameters at each iteration."""
+        columns = [self._fit.method.objective, *self._spec.names]
+        history = pd.DataFrame(self._state.history, columns=columns, copy=True)
+        return history.rename_axis("iteration")
+
+    @property
+    def roots(self) -> pd.DataFrame:
+        """The leading distinct solutions, this fit's first, with how many starts reached each.
+
+        ``flaw`` says why one is unsound, and the parameter columns serve as ``start_params``.
+        """
+        found = self._state.roots
+        about = pd.DataFrame({key: found[key] for key in ("starts", "loglike", "flaw")})
+        params = pd.DataFrame(found["roots"], columns=self._spec.names)
+        return pd.concat([about, params], axis=1).rename_axis("root")
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of all rows at the estimates, which a robust fit does not maximise."""
+        return self._state.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. NaN, with a warning, unless the fit maximises the likelihood."""
+        return self._criteria()[0]
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion. NaN, with a warning, unless the fit maximises the likelihood."""
+        return self._criteria()[1]
+
+    def _criteria(self) -> tuple[float, float]:
+        if self._fit.method.maximises_likelihood:
+            return self._fit.information_criteria()
+        message = f"AIC and BIC belong to maximum likelihood, so a {self.method!r} fit has none."
+        advice = "Compare its terms with wald_test_terms()."
+        if self.method == "bayes":
+            advice = "Compare models with to_arviz() and ArviZ's loo()."
+        warn(f"{message} {advice}", MisfitWarning)
+        return np.nan, np.nan
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in use, whatever their frequency weights."""
+        return self._spec.metadata.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients in all parts, apart from intercepts."""
+        return self._spec.df_model
+
+    @property
+    def df_resid(self) -> float:
+        """The total frequency weight less the parameters, not counting sigma or shape."""
+        return self._spec.df_resid
+
+    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:
+        """Summarise the fit, with a titled block for each part.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+        title : str, optional
+            Replaces the model's name.
+
+        Returns
+        -------
+        Summary
+            Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> print(result.summary())
+        Zero-inflated Poisson regression
+        ...
+        """
+        return summary.Summary(summary.fit_report(self._fit, self._table(alpha), alpha, title))
+
+    def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Any:
+        """Return the `summary`, with the estimates as a data frame in ``tables[1]``.
+
+        Examples
+        --------
+        >>> result.summary2().tables[1].shape
+        (4, 6)
+        """
+        return summary.Summary2(self.summary(alpha=alpha, title=title).report, self._table(alpha))
+
+    # Tests
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test each linear constraint on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Text such as ``"a = b, c = 0"``, a matrix R, or (R, q), for R params = q.
+
+        Examples
+        --------
+        >>> round(float(result.t_test("ment = 0.02").pvalue), 2)
+        0.38
+        """
+        return wald.t_test(self._spec.names, self._state.params, self._state.covariance, r_matrix)
+
+    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
+        """Test linear constraints jointly, against a chi-square distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As in `t_test`.
+        scalar : bool
+            Accepted for statsmodels' sake: the statistic is always a number.
+
+        Examples
+        --------
+        >>> round(result.wald_test("ment = 0, inflate_ment = 0").statistic)
+        94
+        """
+        return wald.wald_test(
+            self._spec.names, self._state.params, self._state.covariance, r_matrix
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Iterable[tuple[str, Any]] | None = None,
+        combine_terms: Iterable[str] | None = None,
+        *,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term in each part, and jointly where it is in several.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (str, constraint), optional
+            Further named tests, each as in `t_test`.
+        combine_terms : list of str, optional
+            For each, one test of all terms whose name contains it.
+        scalar : bool
+            As in `wald_test`.
+
+        Examples
+        --------
+        >>> result.wald_test_terms().table["df_constraint"].to_dict()
+        {'Intercept': 1, 'ment': 1, 'inflate_Intercept': 1, 'inflate_ment': 1, 'ment (jointly)': 2}
+        """
+        return wald.wald_test_terms(
+            self._spec,
+            self._state,
+            skip_single=skip_single,
+            extra_constraints=extra_constraints or (),
+            combine_terms=combine_terms or (),
+        )
+
+    # Comparisons with other models. Tests return (statistic, pvalue, df), and print as a sentence.
+
+    @np.errstate(all="ignore")
+    def compare_lr_test(
+        self,
+        restricted: Any,
+        reps: int | None = None,
+        *,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test a nested maximum-likelihood fit against this one.
+
+        One parameter on its boundary, such as alpha or a constant inflation, gives an equal mixture
+        of two chi-squares. A component, or a zero part with covariates, needs the bootstrap.
+
+        Parameters
+        ----------
+        restricted : Results
+        reps : int, optional
+            Bootstrap samples. By default none where a formula holds, and else 199.
+        seed, n_jobs, progress
+            As in `bootstrap`.
+
+        Examples
+        --------
+        >>> smaller = rmf.zeroinfl("art ~ ment | 1", datasets.load("bioChemists")).fit()
+        >>> result.compare_lr_test(smaller).df
+        1
+        """
+        null, options = fit_of(restricted), BootstrapOptions(reps, seed, n_jobs, progress)
+        return comparison.likelihood_ratio_test(self._fit, null, options)
+
+    @np.errstate(all="ignore")
+    def hellinger_deviance_test(
+        self,
+        restricted: Any,
+        reps: int | None = None,
+        *,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HypothesisTest:
+        """Test a restriction of a "mchd" or "mhd" fit, in a way that outliers hardly affect.
+
+        The statistic is 4 n times the gain in squared Hellinger distance, with the restricted model
+        refitted on this fit's smoother. Fewer components, or any boundary, needs the bootstrap.
+
+        Parameters
+        ----------
+        restricted : Results or str
+            A nested fit, or constraints as in `t_test`.
+        reps, seed, n_jobs, progress
+            As in `compare_lr_test`.
+
+        Examples
+        --------
+        >>> model = rmf.zeroinfl("insults ~ C(treatment) | 1", datasets.load("teachers"))
+        >>> model.fit(method="mchd").hellinger_deviance_test("C(treatment)[T.2] = 0").pvalue > 0.05
+        True
+        """
+        null = restricted._fit if isinstance(restricted, Results) else restricted
+        options = BootstrapOptions(reps, seed, n_jobs, progress)
+        return comparison.hellinger_test(self._fit, null, options)
+
+    @np.errstate(all="ignore")
+    def test_zero_inflation(self) -> HypothesisTest:
+        """Test whether the count part alone, as a GLM, gives the right number of zeros.
+
+        This is van den Broek's score test. It detects too few zeros too, and says which it found.
+
+        Examples
+        --------
+        >>> result.test_zero_inflation()
+        Score test: ... evidence of more zeros than a plain poisson gives.
+        """
+        return comparison.zero_inflation_test(self._fit)
+
+    @np.errstate(all="ignore")
+    def test_overdispersion(self) -> HypothesisTest:
+        """Test this model's Poisson form against the negative binomial, by a one-sided score z.
+
+        Examples
+        --------
+        >>> result.test_overdispersion().pvalue < 0.001
+        True
+        """
+        return comparison.overdispersion_test(self._fit)
+
+    @np.errstate(all="ignore")
+    def vuong_test(self, other: Any, correction: str | None = None) -> HypothesisTest:
+        """Test which of two models that are not nested is closer to the truth.
+
+        A positive statistic favours this one. The p-value is two-sided, so twice pscl's.
+
+        Parameters
+        ----------
+        other : Results
+        correction : {"aic", "bic"}, optional
+            Charge for the difference in the number of parameters.
+
+        Examples
+        --------
+        >>> other = rmf.glm("art ~ ment", datasets.load("bioChemists"), family="negbin").fit()
+        >>> result.vuong_test(other).statistic < 0
+        True
+        """
+        return comparison.vuong_test(self._fit, fit_of(other), correction)
+
+    @np.errstate(all="ignore")
+    def pseudo_rsquared(self, adjusted: bool = True) -> float:
+        """Return the share of deviance that a zero-inflated Poisson or negbin model explains.
+
+        The null model has one rate and no inflation. ``adjusted`` charges for each covariate.
+
+        Examples
+        --------
+        >>> round(result.pseudo_rsquared(), 2)
+        0.13
+        """
+        return comparison.pseudo_rsquared(self._fit, adjusted)
+
+    @np.errstate(all="ignore")
+    def bootstrap(
+        self,
+        reps: int = 999,
+        kind: str | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Fit new samples by the same method, starting from these estimates.
+
+        Parameters
+        ----------
+        reps : int
+        kind : {"parametric", "cases"}
+            Draw new responses from the fitted model; or resample the rows, which for a fit with
+            groups or cluster errors means whole groups or clusters. By default "parametric",
+            except with cluster errors.
+        seed : int
+            The numbers depend on this, and not on ``n_jobs``.
+        n_jobs : int, optional
+            Processes, as in joblib: -1 means one for each core.
+        progress : bool, optional
+            Show a progress bar. By default only on a terminal.
+
+        Returns
+        -------
+        Bootstrap
+            Has ``params`` (a row for each refit), ``bse``, ``n_failed`` and
+            ``conf_int(alpha, kind="percentile" | "bc" | "normal")``.
+
+        Examples
+        --------
+        >>> result.bootstrap(20).params.shape
+        (20, 4)
+        """
+        return run_bootstrap(self._fit, kind, BootstrapOptions(reps, seed, n_jobs, progress))
+
+    # Predictions
+
+    @lazy_on_dask
+    def predict(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
+        """Predict for new rows, or for the rows in use.
+
+        Parameters
+        ----------
+        exog : DataFrame or array, optional
+            New data for a formula model, or else the main design. Incomplete rows get NaN.
+        which : str
+            ``"mean"``, ``"var"``, ``"mean-main"`` (the family's own mean, before zeros are added
+            or removed), ``"mean-nonzero"``, ``"linear"``, ``"prob-inflate"`` (of the point mass),
+            ``"prob-main"`` (one minus that), ``"prob-zero"``, or ``"prob"`` (a column per count).
+            A binomial's means and variance are those of the proportion.
+        **inputs
+            ``exog_infl``, the zero part's design in a model from arrays; ``offset``, ``exposure``
+            and binomial ``trials``, each a column name, an array or a number; and ``y_values``,
+            the counts for ``"prob"``.
+
+        Examples
+        --------
+        >>> result.predict({"ment": [0, 20]}, which="prob-zero").round(2).tolist()
+        [0.46, 0.12]
+        """
+        with np.errstate(all="ignore"):
+            return predictions.predict(self._spec, self._state.all_params, exog, which, **inputs)
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "mean", **inputs: Any
+    ) -> predictions.Prediction:
+        """Predict with standard errors and intervals. The arguments are those of `predict`.
+
+        Returns
+        -------
+        Prediction
+            Has ``predicted``, ``se``, ``conf_int(alpha, obs=False)`` and ``summary_frame(alpha)``.
+            The ``obs`` interval is for a new response.
+
+        Examples
+        --------
+        >>> result.get_prediction({"ment": [20]}).summary_frame().round(1)
+           predicted   se  ci_lower  ci_upper  obs_ci_lower  obs_ci_upper
+        0        2.4  0.1       2.2       2.5           0.0           6.0
+        """
+        quantity = predictions.quantity_called(which)
+        new = predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
+        return predictions.Prediction(
+            self._spec, self._state.all_params, self._state.joint, new, quantity
+        )
+
+    @np.errstate(all="ignore")
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, which: str = "mean"
+    ) -> MarginalEffects:
+        """Return each variable's effect on a prediction, through all its terms in every part.
+
+        A robust fit leaves out the rows whose covariates it rejected.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median"}
+            Average the rows' effects, or set each numeric column of the data, and each factor's
+            dummies, to their mean or median.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            A slope, an elasticity or a semi-elasticity. A factor has no effect per log x.
+        dummy : bool
+            For factors and 0/1 variables, give the jump from the reference level, not the slope.
+        which : str
+            What is affected, as in `predict`.
+
+        Examples
+        --------
+        >>> result.get_margeff().summary_frame()["dy/dx"].round(3).to_dict()
+        {'ment': 0.065}
+        """
+        return marginal_effects(self._fit, at=at, method=method, dummy=dummy, which=which)
+
+    @np.errstate(all="ignore")
+    def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
+        """Draw new responses for the rows in use, a column for each of ``nsim`` samples.
+
+        A binomial's draws are numbers of successes.
+
+        Examples
+        --------
+        >>> result.simulate(3, seed=1).shape
+        (915, 3)
+        """
+        rng, spec = np.random.default_rng(seed), self._spec
+        draws = [
+            prediction.simulate(spec.likelihood, self._state.all_params, spec.data.rows, rng)
+            for _ in range(whole_number("nsim", nsim, 1))
+        ]
+        return spec.by_row(np.column_stack(draws))
+
+    # Residuals and outliers
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The mean of each row in use."""
+        return self.predict()
+
+    @property
+    @lazy_on_dask
+    def resid(self) -> Any:
+        """Responses less their means; for a binomial, as proportions."""
+        return self._spec.observed - self.fittedvalues
+
+    @property
+    @lazy_on_dask
+    def resid_pearson(self) -> Any:
+        """`resid` over its standard deviation under the model."""
+        return self.resid / np.sqrt(np.maximum(self.predict(which="var"), 1e-300))
+
+    @np.errstate(all="ignore")
+    def resid_quantile(self, seed: Any = 0) -> Any:
+        """Return randomized quantile residuals, which are standard normal if the model is right.
+
+        Examples
+        --------
+        >>> round(float(result.resid_quantile().std()), 1)
+        1.1
+        """
+        # A stream of its own: data simulated from the same seed must not share these numbers.
+        rng = np.random.default_rng(seed).spawn(1)[0]
+        return self._spec.by_row(residuals.quantile_residuals(*self._fit.at_estimates, rng))
+
+    @property
+    @np.errstate(all="ignore")
+    def resid_lindsay(self) -> pd.Series:
+        """Observed over fitted frequency, less one: by count, or else by interval."""
+        values = residuals.lindsay_residuals(*self._fit.at_estimates)
+        return values.rename_axis(self._spec.metadata.response)
+
+    @np.errstate(all="ignore")
+    def resid_chisquare(self, bins: Any = None) -> pd.Series:
+        """Return (observed - fitted)^2 / fitted for the frequencies in bins of the response.
+
+        Parameters
+        ----------
+        bins : int or sequence, optional
+            A number of bins, or the values that end each bin but the last. By default the finest
+            bins that each expect five rows.
+
+        Examples
+        --------
+        >>> result.resid_chisquare([0, 1, 2, 5]).index[1]
+        Interval(0.0, 1.0, closed='right')
+        """
+        table = residuals.binned(*self._fit.at_estimates, bins)
+        index = pd.IntervalIndex.from_breaks(table.edges, name=self._spec.metadata.response)
+        return pd.Series(table.chi_square, index, name="chisquare")
+
+    @property
+    @lazy_on_dask
+    def weights(self) -> Any:
+        """How far the fit believed each row, from 0 to 1. Maximum likelihood believes them all."""
+        return self._spec.by_row(self._fit.weights.copy())
+
+    def outliers(self, threshold: float = OUTLIER_WEIGHT) -> pd.DataFrame:
+        """List the rows whose weight is below ``threshold``, worst first.
+
+        A maximum-likelihood fit distrusts no row, and so lists none.
+
+        Returns
+        -------
+        DataFrame
+            With the data's index: ``weight``, ``observed``, ``fitted`` and ``cause``, which is
+            ``"covariates"`` for a bad leverage point and otherwise ``"response"``.
+
+        Examples
+        --------
+        >>> spoiled = datasets.load("bioChemists")
+        >>> spoiled.loc[7, "art"] = 99
+        >>> robust = rmf.glm("art ~ kid5", spoiled, family="negbin").fit(method="robust")
+        >>> robust.outliers().head(1).round(1)
+           weight  observed  fitted     cause
+        7     0.0      99.0     1.5  response
+        """
+        threshold = number_between("threshold", threshold, -np.inf, np.inf)
+        if self._spec.dask_data is None:
+            table = self._outliers(threshold)
+        else:
+            table = by_partition(self, lambda local: local._outliers(threshold)).compute()
+        order = np.lexsort((-table["distance"], table["weight"]))
+        return table.drop(columns="distance").iloc[order]
+
+    def _outliers(self, threshold: float) -> pd.DataFrame:
+        weights = self._fit.weights
+        columns = {
+            "weight": weights,
+            "observed": self._spec.observed,
+            "fitted": np.asarray(self.fittedvalues),
+            "cause": outlier_causes(weights, self._state.leverage_weights),
+            "distance": np.abs(np.asarray(self.resid_pearson)),
+        }
+        return pd.DataFrame(columns, self._spec.data.selection.index)[weights < threshold]
+
+    # Influence
+
+    @np.errstate(all="ignore")
+    def influence(self, new: Any = None, **inputs: Any) -> Any:
+        """Return the influence function, rows by parameters.
+
+        Adding a row to the n in use moves the estimates by about its influence over n. For a
+        Hellinger fit this describes only small changes: see `alpha_influence`.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with their responses. By default the rows in use.
+        **inputs
+            As in `predict`. A model from arrays takes the responses as ``endog=``.
+
+        Examples
+        --------
+        >>> result.influence({"ment": 5, "art": [10, 20]})["Intercept"].round().tolist()
+        [10.0, 24.0]
+        """
+        fit = self._fit.refittable()
+        if new is None:
+            return self._spec.by_row(influence.influence(fit, None), self._spec.names)
+        rows = self._new_rows(new, inputs)
+        return predictions.present(rows, influence.influence(fit, rows.rows), self._spec.names)
+
+    @np.errstate(all="ignore")
+    def alpha_influence(self, new: Any, alpha: float = 0.05, **inputs: Any) -> Any:
+        """Refit with a share ``alpha`` of the data at each new row; return the change over alpha.
+
+        Unlike `influence`, this shows what a finite amount of contamination does.
+
+        Examples
+        --------
+        >>> result.alpha_influence({"ment": 5, "art": 20}, alpha=0.01)["Intercept"].round().tolist()
+        [21.0]
+        """
+        rows, alpha = self._new_rows(new, inputs), number_between("alpha", alpha, 0, 0.5)
+        values = influence.alpha_influence(self._fit.refittable(), rows.rows, alpha)
+        failed = np.isnan(values[:, 0]).sum()
+        if failed:
+            warn(f"{plural(failed, 'refit')} did not converge, and gave NaN.", ConvergenceWarning)
+        return predictions.present(rows, values, self._spec.names)
+
+    def _new_rows(self, new: Any, inputs: dict[str, Any]) -> NewRows:
+        return predictions.rows_to_predict(self._spec, new, None, needs_response=True, **inputs)
+
+    @np.errstate(all="ignore")
+    def efficiency(self, params: Any = None) -> Any:
+        """Return each parameter's asymptotic efficiency against maximum likelihood.
+
+        This is the price of robustness if the model is right: at 0.95, the method needs about 5%
+        more rows for the same precision.
+
+        Parameters
+        ----------
+        params : array, optional
+            Where to take it. By default at the estimates.
+
+        Examples
+        --------
+        >>> line = rmf.glm("calls ~ year", datasets.load("phones")).fit("res")
+        >>> line.efficiency().round(2).tolist()
+        [0.95, 0.95, 0.54]
+        """
+        comparison.require_plain(self._spec, "efficiency()")
+        if self._state.method == "trimmed" or self._spec.data.rows.groups is not None:
+            raise ValueError(
+                "An efficiency needs a consistent method and independent rows, so there is none "
+                "for 'trimmed' or with groups. Compare standard errors, or use bootstrap()."
+            )
+        fit = self._fit.refittable()
+        if params is not None:
+            fit = replace(fit, params=self.model._parameter_vector(params), at_boundary=False)
+        values = influence.efficiency(fit)
+        errors = self._state.covariance.deviations(np.eye(len(values)))
+        return self._spec.by_parameter(np.where((errors > 0) & (errors < np.inf), values, np.nan))
+
+    # Plots. Each takes ax= and returns the figure.
+
+    @np.errstate(all="ignore")
+    def plot_rootogram(self, ax: Any = None) -> Any:
+        """Hang the observed frequencies from the fitted ones: a good fit's bars end near zero.
+
+        Examples
+        --------
+        >>> result.plot_rootogram().axes[0].get_xlabel()
+        'art'
+        """
+        bars = residuals.rootogram_bars(*self._fit.at_estimates)
+        return plots.rootogram(*bars, self._spec.metadata.response, ax)
+
+    def plot_qq(self, ax: Any = None, seed: Any = 0) -> Any:
+        """Plot the quantile residuals against the normal distribution.
+
+        Examples
+        --------
+        >>> result.plot_qq().axes[0].get_ylabel()
+        'quantile residual'
+        """
+        values = np.asarray(self.resid_quantile(seed))
+        return plots.normal_qq(values, self._fit.weights < OUTLIER_WEIGHT, ax)
+
+    @np.errstate(all="ignore")
+    def plot_chisquare(
+        self, bins: Any = None, ax: Any = None, reps: int = 99, seed: Any = 0
+    ) -> Any:
+        """Plot the sorted `resid_chisquare` in an envelope of ``reps`` simulated samples.
+
+        The samples are not refitted, so the envelope is a little wide.
+
+        Examples
+        --------
+        >>> result.plot_chisquare().axes[0].get_ylabel()
+        'chi-square residual'
+        """
+        fit, rng = self._fit.at_estimates, np.random.default_rng(seed)
+        table = residuals.binned(*fit, bins)
+        simulated = residuals.simulated_chi_squares(*fit, table, reps, rng)
+        return plots.chi_square_qq(table.chi_square, simulated, ax)
+
+    def plot_lindsay(self, ax: Any = None) -> Any:
+        """Plot `resid_lindsay`: large values mark responses that the model does not expect.
+
+        Examples
+        --------
+        >>> result.plot_lindsay().axes[0].get_xlabel()
+        'art'
+        """
+        return plots.lindsay(self.resid_lindsay, ax)
+
+    def plot_weights(self, ax: Any = None) -> Any:
+        """Plot each row's weight against its response.
+
+        Examples
+        --------
+        >>> result.plot_weights().axes[0].get_ylabel()
+        'weight'
+        """
+        y, response = self._spec.data.rows.y, self._spec.metadata.response
+        return plots.weights(y, self._fit.weights, OUTLIER_WEIGHT, response, ax)
+
+    @np.errstate(all="ignore")
+    def plot_influence(self, param: str | None = None, y_values: Any = None, ax: Any = None) -> Any:
+        """Plot the influence on one parameter of a typical row, as its response varies.
+
+        Draw several fits on one ``ax`` to compare their methods.
+
+        Parameters
+        ----------
+        param : str, optional
+            By default the first.
+        y_values : sequence, optional
+            By default, out to twelve standard deviations from the row's mean.
+
+        Examples
+        --------
+        >>> result.plot_influence("ment").axes[0].get_ylabel()
+        'influence on ment'
+        """
+        names, response = self._spec.names, self._spec.metadata.response
+        param = names[0] if param is None else choose("param", param, names)
+        rows = influence.typical_rows(*self._fit.at_estimates, y_values)
+        values = influence.influence(self._fit.refittable(), rows)[:, names.index(param)]
+        psi = self._state.settings.get("psi") if self.method == "res" else None
+        line = {f"{self.method} ({psi})" if psi else self.method: values}
+        return plots.curves(rows.y, line, (response, f"influence on {param}"), ax)
+
+    def plot_diagnostics(self, ax: Any = None, seed: Any = 0) -> Any:
+        """Draw the rootogram, both Q-Q plots, and the weights or, under ML, Lindsay's residuals.
+
+        ``ax`` is four axes.
+
+        Examples
+        --------
+        >>> len(result.plot_diagnostics().axes)
+        4
+        """
+        panels = np.ravel(plots.subplots(2, 2, figsize=(9, 7)) if ax is None else ax)
+        if len(panels) != 4:
+            raise ValueError("plot_diagnostics() needs four axes, such as plt.subplots(2, 2)[1].")
+        self.plot_rootogram(panels[0])
+        self.plot_qq(panels[1], seed)
+        self.plot_chisquare(ax=panels[2], seed=seed)
+        return (self.plot_lindsay if self._state.weights is None else self.plot_weights)(panels[3])
+
+    # Saving
+
+    def remove_data(self) -> None:
+        """Forget the rows, keeping all that summaries, tests and new predictions need.
+
+        The model object that was fitted, and its other results, keep their data.
+
+        Examples
+        --------
+        >>> result.remove_data()
+        >>> result.predict({"ment": [20]}).round(2).tolist()
+        [2.37]
+        """
+        self.model, self._state = self.model._without_data(), self._state.without_rows()
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the result to a path or a binary file, for `robustmix.load`.
+
+        Parameters
+        ----------
+        fname : path or file
+            A file at this path is replaced only once the new one is complete.
+        remove_data : bool
+            Leave the rows out of the file. This result keeps them.
+
+        Examples
+        --------
+        >>> import io, robustmix
+        >>> file = io.BytesIO()
+        >>> result.save(file, remove_data=True)
+        >>> robustmix.load(io.BytesIO(file.getvalue())).nobs
+        915
+        """
+        saved = type(self)(self.model, self._state)
+        if remove_data:
+            saved.remove_data()
+        write_atomically(saved, fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from robustmix import saving  # the one upward import: a file must name its loader
+
+        return saving.restore, (saving.flatten(self),)
+
+
+def fit_of(result: Any) -> Fit:
+    if not isinstance(result, Results):
+        raise ValueError(
+            f"Pass a fitted result, not a {type(result).__name__}; wald_test() takes constraints."
+        )
+    return result._fit

@@ -1,0 +1,333 @@
+"""Comparing a fit with another model: likelihood-ratio, deviance, score and Vuong tests."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from robustmix.data.groups import Grouping
+from robustmix.data.model_data import MEAN, MIXING, ModelData
+from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.glmm import INTERCEPT_METHODS
+from robustmix.estimators.ml import fit_ml
+from robustmix.families.base import Family, Parameters
+from robustmix.families.registry import FAMILIES
+from robustmix.inference import deviance, score_tests
+from robustmix.inference.nesting import Nesting, nesting
+from robustmix.inference.wald import constraints
+from robustmix.likelihoods import builders
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.messages import choose
+from robustmix.results.bootstrap import BootstrapOptions
+from robustmix.results.fit import Fit
+from robustmix.results.specification import Specification
+
+_FINDING = "that the full model is needed"
+
+
+class _Triple(NamedTuple):
+    statistic: float
+    pvalue: float
+    df: int | None
+
+
+class HypothesisTest(_Triple):
+    """``(statistic, pvalue, df)``, which prints as a sentence."""
+
+    sentence: str
+
+    def __repr__(self) -> str:
+        return self.sentence
+
+    @classmethod
+    def of(
+        cls, test: str, statistic: float, pvalue: float, df: int | None, basis: str, finding: str
+    ) -> HypothesisTest:
+        test_result = cls(float(statistic), float(pvalue), df)
+        evidence = "evidence" if pvalue <= 0.05 else "no evidence at the 5% level"
+        shown = f"= {pvalue:.3g}" if pvalue >= 1e-300 else "< 1e-300"
+        test_result.sentence = (
+            f"{test}: the statistic is {statistic:.4g} ({basis}) and p {shown}, "
+            f"which is {evidence} {finding}."
+        )
+        return test_result
+
+
+def bootstrap_test(
+    test: str, statistic: float, df: int | None, null: list[float], finding: str = _FINDING
+) -> HypothesisTest:
+    """Compare a statistic with its replicates under the null. Rounding must not break a tie."""
+    pvalue = (1 + np.sum(np.array(null) >= statistic - 1e-6)) / (1 + len(null))
+    basis = f"against {len(null)} bootstrap samples"
+    if len(null) < 19:
+        basis += ", too few to reach 5%"
+    return HypothesisTest.of(test, statistic, pvalue, df, basis, finding)
+
+
+def require_plain(spec: Specification, what: str) -> None:
+    if not spec.is_plain:
+        raise ValueError(
+            f"{what} is not available for this model ({spec.title.lower()}). Use wald_test(), or "
+            "ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
+        )
+
+
+def require_likelihood(fit: Fit, what: str) -> None:
+    state = fit.state
+    if not fit.method.maximises_likelihood:
+        raise ValueError(
+            f"{what} belongs to maximum likelihood, not to a {state.method!r} fit. Use "
+            "wald_test(), or hellinger_deviance_test() with method='mchd'."
+        )
+    if not state.converged:
+        raise ValueError(f"{what} needs a fit that converged. Raise maxiter.")
+
+
+def require_independent_likelihood(fit: Fit) -> None:
+    require_likelihood(fit, "A likelihood-ratio test")
+    if fit.state.cov_type == "cluster":
+        raise ValueError(
+            "A likelihood-ratio test takes rows as independent. For clusters use wald_test()."
+        )
+
+
+def require_same_rows(one: Specification, other: Specification) -> None:
+    first, second = one.data, other.data
+    fields = ("y", "weights", "trials")
+    same = all(np.array_equal(getattr(first.rows, f), getattr(second.rows, f)) for f in fields)
+    both = (first.rows, second.rows)
+    grouped = [rows.groups for rows in both if len(rows.designs) > 1 and rows.groups is not None]
+    if not same or (len(grouped) == 2 and not np.array_equal(grouped[0], grouped[1])):
+        raise ValueError(
+            f"The two fits must have the same responses, weights and groups, in the same order; "
+            f"they use {len(first.rows):,} and {len(second.rows):,} rows. Missing values in a "
+            "column that only one model uses can cause this: drop those rows first."
+        )
+
+
+def nested(small: Specification, large: Specification) -> Nesting | None:
+    if small.likelihood.main.curve is not None or large.likelihood.main.curve is not None:
+        return None
+    ungrouped = (small.data.rows.groups is None) != (large.data.rows.groups is None)
+    is_mixture = small.components or large.components
+    if ungrouped and is_mixture and len(small.likelihood.components) > 1:
+        return None
+    return nesting(small.likelihood, small.data.rows, large.likelihood, large.data.rows)
+
+
+def _require_nested(full: Specification, restricted: Specification) -> Nesting:
+    require_same_rows(full, restricted)
+    if full.likelihood.main.curve is not None or restricted.likelihood.main.curve is not None:
+        raise ValueError(
+            "Whether one curve is a special case of another cannot be checked. Use wald_test()."
+        )
+    relation = nested(restricted, full)
+    if relation is not None:
+        return relation
+    if nested(full, restricted) is not None:
+        raise ValueError("The models are the wrong way round: call this on the larger one.")
+    raise ValueError(
+        "The restricted model is not a special case of this one, with fewer parameters. For models "
+        "that are not nested, use vuong_test() or AIC."
+    )
+
+
+def likelihood_ratio_test(full: Fit, restricted: Fit, options: BootstrapOptions) -> HypothesisTest:
+    test = "Likelihood-ratio test"
+    for fit in (full, restricted):
+        if fit.spec.methods is not INTERCEPT_METHODS:
+            require_plain(fit.spec, "This likelihood-ratio test")
+        require_independent_likelihood(fit)
+    points = {fit.state.settings.get("quadrature_points", 0) for fit in (full, restricted)} - {0}
+    if len(points) > 1 and min(points) < 9:
+        raise ValueError("Fit both models with the same quadrature_points, or with the default.")
+    relation = _require_nested(full.spec, restricted.spec)
+    statistic = 2 * (full.state.llf - restricted.state.llf)
+    if statistic < -1e-3:
+        raise ValueError(
+            "The larger model has the lower likelihood, so it is at a local maximum. "
+            "Raise its n_starts."
+        )
+    statistic = max(statistic, 0.0)
+    if options.reps is None and not relation.irregular and relation.boundaries < 2:
+        df = relation.df
+        basis = f"chi-square({df})"
+        if relation.boundaries:
+            basis = f"half chi-square({df - 1}), half {basis}"
+        pvalue = deviance.chi_bar_pvalue(statistic, df, relation.boundaries)
+        return HypothesisTest.of(test, statistic, pvalue, df, basis, _FINDING)
+    null = replace(restricted.refittable(), method=restricted.spec.methods["ml"])
+
+    def ratio(estimate: Estimate, rows: ModelData) -> float | None:
+        solution = null.refit(rows).solution
+        gain = estimate.solution.evaluation.value - solution.evaluation.value
+        return 2 * gain if solution.converged else None
+
+    replicate = deviance.null_replicate(
+        replace(full.refittable(), method=full.spec.methods["ml"]), null, ratio, options.seed
+    )
+    return bootstrap_test(test, statistic, relation.df, options.run(replicate))
+
+
+def hellinger_test(full: Fit, restricted: Any, options: BootstrapOptions) -> HypothesisTest:
+    """Test against a nested `Fit`, or against linear constraints."""
+    test, spec, state = "Hellinger deviance test", full.spec, full.state
+    if state.method not in ("mhd", "mchd"):
+        raise ValueError(
+            f"A Hellinger deviance test needs a fit by 'mchd' or 'mhd', not {state.method!r}. Use "
+            "wald_test(), or compare_lr_test() for maximum likelihood."
+        )
+    if state.cov_type == "cluster":
+        raise ValueError("A deviance test takes rows as independent. For clusters use wald_test().")
+    whole = full.refittable()
+    estimate = whole.refit(whole.rows)
+    if isinstance(restricted, Fit):
+        relation, null = _require_nested(spec, restricted.spec), restricted.refittable()
+        regular = not relation.irregular and not relation.boundaries
+        by_model = deviance.against_model(estimate, null, null.rows)
+        if by_model is None:
+            raise _no_restricted_fit()
+        statistic, df = by_model[0], relation.df
+        tangent = deviance.tangent_of(by_model[1], estimate.problem) if regular else None
+    else:
+        hypothesis = constraints(restricted, spec.names)
+        by_constraints = deviance.against_constraints(estimate, *hypothesis)
+        if by_constraints is None:
+            raise _no_restricted_fit()
+        statistic, params, tangent = by_constraints
+        null, df = replace(whole, params=params), len(params) - tangent.shape[1]
+    if options.reps is None and tangent is not None:
+        weights = deviance.null_weights(estimate, tangent)
+        basis = f"{'weighted ' if np.abs(weights - 1).max() > 0.01 else ''}chi-square({df})"
+        pvalue = deviance.weighted_chi_square_pvalue(statistic, weights)
+        return HypothesisTest.of(test, statistic, pvalue, df, basis, _FINDING)
+
+    def difference(refit: Estimate, rows: ModelData) -> float | None:
+        if isinstance(restricted, Fit):
+            found: Any = deviance.against_model(refit, null, rows)
+        else:
+            found = deviance.against_constraints(refit, *hypothesis)
+        return None if found is None else found[0]
+
+    replicate = deviance.null_replicate(whole, null, difference, options.seed)
+    return bootstrap_test(test, statistic, df, options.run(replicate))
+
+
+def _no_restricted_fit() -> ValueError:
+    return ValueError("The restricted model's Hellinger fit did not converge. Use wald_test().")
+
+
+def _null_fit(fit: Fit, likelihood: Likelihood) -> Estimate:
+    require_likelihood(fit, "A score test")
+    estimate = fit_ml(likelihood, fit.spec.data.rows, Control())
+    if not estimate.solution.converged:
+        raise ValueError("The simpler model's fit did not converge, so there is no score test.")
+    return estimate
+
+
+def _single(spec: Specification, family: Family) -> Likelihood:
+    return builders.single(family, spec.options["link"], len(spec.metadata.names[MEAN]))
+
+
+def zero_inflation_test(fit: Fit) -> HypothesisTest:
+    spec, family = fit.spec, fit.spec.likelihood.family
+    require_plain(spec, "test_zero_inflation()")
+    if spec.components or family.is_truncated or not family.discrete:
+        raise ValueError(
+            "test_zero_inflation() is for a glm() or zeroinfl() of counts. For a mixture, use "
+            "compare_lr_test() on fits with and without zero_inflated=True."
+        )
+    if family.name == "binomial" and not spec.metadata.has_trials:
+        raise ValueError("A 0-or-1 response has no second kind of zero to test for.")
+    z = score_tests.zero_inflation(_null_fit(fit, _single(spec, family)), fit.state.clusters)
+    finding = f"of {'more' if z > 0 else 'fewer'} zeros than a plain {family.name} gives"
+    pvalue = special.chdtrc(1, z * z)
+    return HypothesisTest.of("Score test", z * z, pvalue, 1, "chi-square(1)", finding)
+
+
+def overdispersion_test(fit: Fit) -> HypothesisTest:
+    spec, poisson = fit.spec, FAMILIES["poisson"]
+    require_plain(spec, "test_overdispersion()")
+    if spec.components or spec.likelihood.family.name not in ("poisson", "negbin"):
+        raise ValueError(
+            "test_overdispersion() compares 'poisson' with 'negbin' in a glm(), zeroinfl() or "
+            "hurdle(). For other models, use compare_lr_test()."
+        )
+    null = _single(spec, poisson)
+    if spec.likelihood.has_point_mass:
+        zero_part = spec.options["zero_link"], len(spec.metadata.names[MIXING])
+        null = builders.with_zeros(
+            poisson,
+            spec.options["link"],
+            null.size,
+            *zero_part,
+            hurdle=spec.likelihood.family.is_truncated,
+        )
+    z = score_tests.overdispersion(_null_fit(fit, null), fit.state.clusters)
+    finding = "that the counts vary more than a Poisson's"
+    return HypothesisTest.of("Score test", z, special.ndtr(-z), 1, "normal, one-sided", finding)
+
+
+def vuong_test(first: Fit, second: Fit, correction: str | None) -> HypothesisTest:
+    fits, specs = (first, second), (first.spec, second.spec)
+    for fit in fits:
+        require_plain(fit.spec, "Vuong's test")
+        require_likelihood(fit, "Vuong's test")
+    require_same_rows(*specs)
+    if nested(*specs) or nested(*specs[::-1]):
+        raise ValueError(
+            "Vuong's test is for models that are not nested, and one of these is a special case of "
+            "the other (a plain model is, of its zero-inflated form). Use compare_lr_test() or "
+            "test_zero_inflation()."
+        )
+    kinds = {
+        (s.likelihood.family.discrete, s.likelihood.family.discrete or s.likelihood.has_point_mass)
+        for s in specs
+    }
+    if len(kinds) > 1:
+        raise ValueError(
+            "One model gives probabilities and the other densities, which cannot be compared."
+        )
+    one, other = (f.spec.likelihood.log_densities(f.state.params, f.spec.rows) for f in fits)
+    gaps, weights = one - other, specs[0].data.rows.weights
+    units = [u for f in fits for u in (f.state.clusters, f.spec.rows.groups) if u is not None]
+    if units:
+        gaps = Grouping.of(units[0], weights).sums(gaps)
+        weights = np.ones(len(gaps))
+    total = weights.sum()
+    deviation = np.sqrt(weights @ (gaps - weights @ gaps / total) ** 2 / (total - 1))
+    if deviation < 1e-6:
+        raise ValueError(
+            "The two models give every row the same probability, so there is nothing to test."
+        )
+    prices = {"none": 0.0, "aic": 1.0, "bic": np.log(total) / 2}
+    price = prices[choose("correction", correction or "none", prices)]
+    penalty = price * (len(first.spec.names) - len(second.spec.names))
+    z = (weights @ gaps - penalty) / (deviation * np.sqrt(total))
+    finding = f"that {'this' if z > 0 else 'the other'} model is closer to the truth"
+    return HypothesisTest.of(
+        "Vuong's test", z, 2 * special.ndtr(-abs(z)), None, "normal, two-sided", finding
+    )
+
+
+def pseudo_rsquared(fit: Fit, adjusted: bool) -> float:
+    spec, state = fit.spec, fit.state
+    family, rows = spec.likelihood.family, spec.data.rows
+    require_plain(spec, "The pseudo R-squared")
+    require_likelihood(fit, "The pseudo R-squared")
+    is_inflated = spec.likelihood.has_point_mass and not family.is_truncated
+    if spec.components or not is_inflated or family.name not in ("poisson", "negbin"):
+        raise ValueError(
+            "The pseudo R-squared is defined for zeroinfl() with 'poisson' or 'negbin'. Use AIC."
+        )
+    tau = float(np.log(state.params[-1])) if family.dispersion else 0.0
+    offset = rows.offsets.get(MEAN, 0.0) if spec.options["link"] == "log" else 0.0
+    exposure = np.exp(offset + np.zeros(len(rows)))
+    null = Parameters(np.log(exposure * (rows.weights @ rows.y) / (rows.weights @ exposure)), tau)
+    best = rows.weights @ family.saturated(rows.y, null).value
+    price = spec.df_model + 0.5 + (family.dispersion is not None)
+    unexplained = best - state.llf + (price if adjusted else 0.0)
+    return float(1 - unexplained / (best - rows.weights @ family.log_density(rows.y, null).value))

@@ -1,0 +1,234 @@
+"""What is kept of a fit or a posterior, and the pair of it and its model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.bayes.posterior import Posterior
+from robustmix.estimators.estimate import Estimate, LocalSolution
+from robustmix.estimators.registry import Method
+from robustmix.inference.bootstrap import Fitted
+from robustmix.inference.covariance import Covariance, covariance
+from robustmix.inference.membership import classification_cost, proportions
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.results.fit_warnings import fit_warnings, posterior_warnings
+from robustmix.results.outliers import count_rejections, decisions
+from robustmix.results.specification import Specification
+
+
+@dataclass(frozen=True)
+class FitState:
+    """``history`` has a row per iteration: the log-likelihood, then the parameters.
+
+    ``nuisance`` estimates follow ``params`` in a likelihood, and ``joint`` is the covariance of
+    both. ``details`` are whatever else a model's results need, and ``facts`` among them join the
+    summary.
+    """
+
+    method: str
+    settings: Mapping[str, Any]
+    params: Array
+    joint: Covariance
+    cov_type: str
+    clusters: Array | None
+    n_clusters: int | None
+    llf: float
+    converged: bool
+    history: Array
+    weights: Array | None
+    leverage_weights: Array | None
+    n_outliers: int | None
+    warnings: list[str]
+    mixture: Mapping[str, Any]  # what a mixture's results need after remove_data()
+    nuisance: Array = field(default_factory=lambda: np.zeros(0))
+    details: Mapping[str, Any] = field(default_factory=dict)
+    weigh: Callable[[ModelData], tuple[Array, Array]] | None = None  # for a partition; never saved
+
+    @property
+    def all_params(self) -> Array:
+        return np.append(self.params, self.nuisance)
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.joint.leading(len(self.params))
+
+    @property
+    def roots(self) -> Mapping[str, Any]:
+        """The distinct solutions that the starts reached, this one first."""
+        alone = {"roots": self.params[None], "starts": [1], "loglike": [self.llf], "flaw": [""]}
+        return self.mixture or self.details.get("maxima", alone)
+
+    def without_rows(self) -> "FitState":
+        settings = {k: "an array" if np.ndim(v) else v for k, v in self.settings.items()}
+        return replace(
+            self, settings=settings, weights=None, leverage_weights=None, clusters=None, weigh=None
+        )
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model and its estimates: what the functions behind `Results` work on."""
+
+    spec: Specification
+    state: FitState
+
+    @property
+    def method(self) -> Method:
+        return self.spec.methods[self.state.method]
+
+    @property
+    def at_estimates(self) -> tuple[Likelihood, Array, ModelData]:
+        """The arguments that the array functions of `diagnostics` and `inference` start with."""
+        return self.spec.likelihood, self.state.all_params, self.spec.data.rows
+
+    @property
+    def weights(self) -> Array:
+        """Each row's robustness weight, which is 1 under maximum likelihood."""
+        weights = self.state.weights
+        return np.ones(self.spec.metadata.nobs) if weights is None else weights
+
+    def draws(self, most: int) -> Array:
+        """Return evenly thinned draws from a posterior; or else one row, of the estimates."""
+        if "draws" not in self.state.details:
+            return self.state.all_params[None]
+        draws = np.concatenate(self.state.details["draws"])
+        return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
+
+    def information_criteria(self) -> tuple[float, float]:
+        """Return AIC and BIC."""
+        count = len(self.state.params) + self.state.details.get("effective_df", 0)
+        total, llf = self.spec.metadata.total_weight, self.state.llf
+        return 2 * count - 2 * llf, float(count * np.log(total) - 2 * llf)
+
+    def refittable(self) -> Fitted:
+        """Return what is needed to repeat the fit on other rows."""
+        state = self.state
+        if state.method == "bayes":
+            raise ValueError(
+                "This fits the model again, which a posterior has no need of. Use its draws, or "
+                "to_arviz() and ArviZ's loo() for influential rows."
+            )
+        extras = {name: v for name, v in state.settings.items() if isinstance(v, np.ndarray)}
+        rows = replace(self.spec.data.rows, extras=extras, clusters=state.clusters)
+        likelihood, at_boundary = self.spec.likelihood, bool(state.covariance.flat.size)
+        return Fitted(likelihood, rows, state.all_params, self.method, state.settings, at_boundary)
+
+
+def record_fit(
+    spec: Specification,
+    estimate: Estimate,
+    method: str,
+    cov_type: str,
+    clusters: Array | None,
+    seed: int,
+) -> FitState:
+    """Keep an estimate's plain values, and warn of whatever is wrong with it."""
+    problem, solution = estimate.problem, estimate.solution
+    if not solution.evaluation.finite():
+        raise ValueError(
+            "The likelihood cannot be evaluated at the starting values. Pass start_params that "
+            "give every row a valid mean, or use the family's default link."
+        )
+    params, rows = problem.reported(solution.params), spec.rows
+    total = spec.metadata.total_weight
+    joint, by_model = covariance(estimate, cov_type, total / max(spec.df_resid, 1.0), seed)
+    uncertainty, all_params = joint.leading(len(params)), estimate.all_params
+    llf = solution.evaluation.value
+    if not spec.methods[method].maximises_likelihood:
+        llf = spec.likelihood.total(all_params, rows)
+
+    counts = None if estimate.weights is None else count_rejections(spec, estimate)
+    warnings = fit_warnings(
+        spec, estimate, method, uncertainty, by_model, counts, cov_type, clusters
+    )
+
+    details, in_memory = dict(estimate.details), estimate.weigh is None
+    if estimate.roots and not spec.components:
+        details["maxima"] = _about_roots(spec, estimate, llf)
+    if estimate.choices is not None and counts is not None:
+        decided = decisions(spec, estimate.choices, counts)
+        details["facts"] = {**details.get("facts", {}), "Decisions": decided}
+        details["chosen"] = {"tuning": tuning} if (tuning := estimate.choices.tuning) else {}
+    return FitState(
+        method=method,
+        settings=dict(estimate.settings),
+        params=params,
+        joint=joint,
+        nuisance=all_params[len(params) :],
+        details=details,
+        cov_type=cov_type,
+        clusters=clusters,
+        n_clusters=None if clusters is None else int(clusters.max()) + 1,
+        llf=float(llf),
+        converged=bool(solution.converged),
+        history=np.array([[value, *problem.reported(point)] for point, value in solution.path]),
+        weights=estimate.weights if in_memory else None,
+        leverage_weights=estimate.covariate_weights if in_memory else None,
+        weigh=estimate.weigh,
+        n_outliers=None if counts is None else counts.rejected,
+        warnings=warnings,
+        mixture=_about_mixture(spec, estimate, params, uncertainty, llf) if spec.components else {},
+    )
+
+
+def _about_mixture(
+    spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance, llf: float
+) -> dict[str, Any]:
+    likelihood, rows = spec.likelihood, spec.rows
+    problem, working = estimate.problem, estimate.solution.params  # its rows are those heard
+    shares, gradients = proportions(problem.likelihood, working, problem.rows)
+    gradients = np.linalg.solve(problem.basis.T, gradients.T).T
+    return {
+        "proportions": shares,
+        "errors": uncertainty.deviations(gradients),
+        "classification_cost": classification_cost(likelihood, params, rows),
+        **_about_roots(spec, estimate, llf),
+    }
+
+
+def _about_roots(spec: Specification, estimate: Estimate, llf: float) -> dict[str, Any]:
+    roots = estimate.roots or (LocalSolution(estimate.solution.params, 1, ""),)
+    solutions = np.array([estimate.problem.reported(root.params) for root in roots])
+    return {
+        "roots": solutions,
+        "starts": [root.starts for root in roots],
+        "loglike": [float(llf), *(spec.likelihood.total(one, spec.rows) for one in solutions[1:])],
+        "flaw": [root.degeneracy for root in roots],
+    }
+
+
+@np.errstate(all="ignore")
+def record_posterior(spec: Specification, posterior: Posterior) -> FitState:
+    """Keep a posterior's draws, and warn if they are unreliable."""
+    draws, size = np.concatenate(posterior.draws), len(spec.names)
+    divergent = int(posterior.diverging.sum())
+    warnings, converged = posterior_warnings(spec, posterior)
+    means = draws.mean(axis=0)
+    root = np.asarray(np.linalg.qr((draws - means)[:, :size], mode="r")).T / np.sqrt(len(draws) - 1)
+    kept = ("draws", "loglike", "diverging", "energy", "r_hat", "ess")
+    return FitState(
+        method="bayes",
+        settings=posterior.settings,
+        params=means[:size],
+        joint=Covariance(root, root[:, :0]),
+        cov_type="posterior",
+        clusters=None,
+        n_clusters=None,
+        llf=spec.likelihood.total(means, spec.rows),
+        converged=converged,
+        history=np.column_stack([posterior.loglike[0], posterior.draws[0, :, :size]]),
+        weights=None,
+        leverage_weights=None,
+        n_outliers=None,
+        warnings=warnings,
+        mixture={},
+        nuisance=means[size:],
+        details={
+            **{key: getattr(posterior, key) for key in kept},
+            "facts": {"Priors": posterior.priors, "Divergences": str(divergent)},
+        },
+    )

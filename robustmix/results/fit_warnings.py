@@ -1,0 +1,229 @@
+"""The warnings that a fit gives: about convergence, boundaries and standard errors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from robustmix._typing import Array
+from robustmix.estimators.bayes.posterior import Posterior
+from robustmix.estimators.estimate import Estimate
+from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
+from robustmix.inference.covariance import Covariance
+from robustmix.inference.prediction import QUANTITIES, predict
+from robustmix.messages import listing, plural, warn
+from robustmix.results import outliers
+from robustmix.results.outliers import RejectionCounts
+from robustmix.results.specification import Specification
+
+_FEW_CLUSTERS = 10
+_WORST_R_HAT, _LEAST_ESS = 1.05, 100
+Finding = tuple[str, type[Warning]]
+
+
+def issue(findings: list[Finding]) -> list[str]:
+    """Warn of each finding, and return the messages for the summary."""
+    for message, category in findings:
+        warn(message, category)
+    return [message for message, _ in findings]
+
+
+def fit_warnings(
+    spec: Specification,
+    estimate: Estimate,
+    method: str,
+    uncertainty: Covariance,
+    by_model: Covariance,
+    counts: RejectionCounts | None,
+    cov_type: str,
+    clusters: Array | None,
+) -> list[str]:
+    """Warn of whatever is wrong with the estimates, and then with their standard errors."""
+    warnings = _about_estimates(spec, estimate, method, uncertainty, counts)
+    about_errors = _too_few_clusters(spec, cov_type, clusters)
+    if not about_errors and all(category is MisfitWarning for _, category in warnings):
+        about_errors = _understated(spec, uncertainty, by_model, cov_type)
+    warnings += [(message, MisfitWarning) for message in about_errors]
+    return issue(warnings + [(message, DataWarning) for message in _survey_weights(spec, cov_type)])
+
+
+def posterior_warnings(spec: Specification, posterior: Posterior) -> tuple[list[str], bool]:
+    """Warn of poor mixing and of divergences. Return the messages, and whether it converged."""
+    names = [*spec.names, *(f"area {label}" for label in spec.metadata.groups or ())]
+    poor = np.flatnonzero(~((posterior.r_hat < _WORST_R_HAT) & (posterior.ess > _LEAST_ESS)))
+    divergent, total, warnings = int(posterior.diverging.sum()), posterior.diverging.size, []
+    if poor.size:
+        warnings.append(
+            f"The chains mixed poorly for {listing((names[j] for j in poor), 6)} (R-hat up to "
+            f"{posterior.r_hat.max():.2f}, effective sample size down to "
+            f"{posterior.ess.min():.0f}), so those numbers are not to be trusted. Try more draws "
+            "and warmup, or fewer terms."
+        )
+    if divergent:
+        warnings.append(
+            f"The sampler diverged in {plural(divergent, 'draw')} of {total:,}, so it may "
+            "have missed part of the posterior. Try target_accept=0.99, or a smaller prior_sd."
+        )
+    converged = not poor.size and divergent <= 0.01 * total
+    return issue([(message, ConvergenceWarning) for message in warnings]), converged
+
+
+def _about_estimates(
+    spec: Specification,
+    estimate: Estimate,
+    method: str,
+    uncertainty: Covariance,
+    counts: RejectionCounts | None,
+) -> list[Finding]:
+    solution, all_params, choices = estimate.solution, estimate.all_params, estimate.choices
+    misfits = [*estimate.warnings, *spec.likelihood.parameter_warnings(all_params, spec.rows)]
+    counts = None if choices is None else counts
+    if choices is not None and counts is not None:
+        errors = uncertainty.deviations(np.eye(len(spec.names)))
+        z = all_params[: len(errors)] / errors
+        misfits += outliers.decision_warnings(spec, choices, counts)
+        misfits += outliers.depleted_levels(counts)
+        misfits += outliers.thin_counts(spec, counts, z, at_boundary=np.inf in errors)
+
+    warnings: list[Finding] = []
+    if not solution.converged:
+        message = _not_converged(spec, method, len(solution.path) - 1)
+        warnings.append((message, ConvergenceWarning))
+    if estimate.degeneracy:
+        warnings.append((estimate.degeneracy, BoundaryWarning))
+    elif solution.converged and (uncertainty.flat.size or estimate.details.get("boundaries")):
+        message = _boundary_message(spec, all_params, uncertainty, estimate.details, counts)
+        if estimate.criterion is not None:
+            message += " A Hellinger fit's cells can also be too coarse: try method='robust'."
+        warnings.append((message, BoundaryWarning))
+    return warnings + [(message, MisfitWarning) for message in misfits]
+
+
+def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None) -> list[str]:
+    units = spec.rows.groups if clusters is None and cov_type.startswith("HC") else clusters
+    count = np.inf if units is None else units.max() + 1
+    if count >= _FEW_CLUSTERS and count > len(spec.names):
+        return []
+    return [
+        f"The {cov_type} standard errors rest on {plural(count, 'group')}, for "
+        f"{plural(len(spec.names), 'parameter')}, and are likely far too small. They need about 40 "
+        "groups. With so few, make the groups a factor in the formula."
+    ]
+
+
+def _survey_weights(spec: Specification, cov_type: str) -> list[str]:
+    """Object to a sandwich that counts rows by weights that are no counts."""
+    if "freq_weights" not in spec.metadata.options or not cov_type.startswith("HC"):
+        return []
+    counts = spec.rows.sum(
+        lambda rows: (np.sum(np.abs(rows.weights - rows.weights.round()) > 1e-9),)
+    )
+    if counts[0] < 0.1 * spec.metadata.nobs:
+        return []
+    return [
+        f"{spec.metadata.options['freq_weights'] or 'freq_weights'!r} is not whole numbers, but "
+        f"the {cov_type} errors take it to count repeated rows. For survey weights they are wrong: "
+        "use cov_type='cluster', with the sampling units, or else the rows, as its groups."
+    ]
+
+
+def _understated(
+    spec: Specification, uncertainty: Covariance, by_model: Covariance, cov_type: str
+) -> list[str]:
+    """Object to empirical standard errors that rest on too few rows or clusters to be real."""
+    positions = np.concatenate([own for part, own in spec.located_parts() if part.design])
+    contrasts = np.eye(len(spec.names))[positions]
+    small = positions[uncertainty.deviations(contrasts) < 0.15 * by_model.deviations(contrasts)]
+    if not small.size or cov_type == "expected":
+        return []
+    return [
+        f"The {cov_type} standard errors of {listing(spec.names[j] for j in small)} are far below "
+        "what the model implies, as happens when a coefficient rests on very few rows or clusters. "
+        "Do not trust them: merge rare levels"
+        + (", or use a model-based cov_type such as 'expected'." if spec.is_plain else ".")
+    ]
+
+
+def _not_converged(spec: Specification, method: str, iterations: int) -> str:
+    other = "method='robust' if a few rows are extreme"
+    if not spec.methods[method].maximises_likelihood:
+        other = "a family with a dispersion, such as 'negbin'"
+    if spec.likelihood.main.curve is not None:
+        other = "a better start"
+    if spec.likelihood.main.link is not None:
+        other = "the family's default link, under which no mean can leave its range"
+    return (
+        f"The fit did not converge in {plural(iterations, 'iteration')}, so its numbers are not "
+        f"to be trusted. Try a larger maxiter, start_params, fewer terms, or {other}."
+    )
+
+
+def _boundary_message(
+    spec: Specification,
+    params: Array,
+    uncertainty: Covariance,
+    details: Mapping[str, Any],
+    counts: RejectionCounts | None,
+) -> str:
+    """Name what ran off and why. ``counts`` are those of a robust fit's rejected rows."""
+    erased = counts and any(level.loses_all for level in (counts.everything, *counts.levels))
+    thin = counts and outliers.is_thin(spec, counts)
+    unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
+    # A coefficient that runs off only together with a dispersion is not separated.
+    limits = np.flatnonzero(unbounded & spec.positive)
+    alone = unbounded
+    if limits.size:
+        alone = uncertainty.apart_from(limits).unbounded(np.eye(len(unbounded)))
+    carried = [spec.names[j] for j in np.flatnonzero(unbounded & ~alone & ~spec.positive)]
+    unbounded = alone | (unbounded & spec.positive)
+    findings, separated = list(details.get("boundaries", ())), []
+    for part, positions in spec.located_parts():
+        open_positions = positions[unbounded[positions]]
+        names = listing(spec.names[position] for position in open_positions)
+        if not open_positions.size or part.signed:
+            continue
+        if part.design is None:
+            family, value = spec.likelihood.family.parent, params[open_positions[0]]
+            low, high = family.limit_advice
+            advice = part.limit or (high if (value > 1 and high) or not low else low)
+            findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")
+        elif part.prefix == "inflate_" and _is_uninflated(spec, params):
+            glm = f"glm() with family={spec.likelihood.family.name!r}"
+            simpler = "zero_inflated=False" if spec.components else glm
+            findings.append(
+                f"There is no zero inflation ({names} ran off to infinity): {simpler} is simpler "
+                "and fits as well."
+            )
+        else:
+            separated += [spec.names[position] for position in open_positions]
+    if carried:
+        findings.append(f"{listing(carried)} ran off with it.")
+    if separated and spec.likelihood.main.curve is not None:
+        findings.append(
+            f"The data cannot pin down {listing(separated)}: a simpler curve fits as well."
+        )
+    elif separated and erased:
+        findings.append(
+            f"Once the rejected rows are set aside, no finite estimate of {listing(separated)} is "
+            "left: see outliers()."
+        )
+    elif separated:
+        findings.append(
+            f"The data give no finite estimate of {listing(separated)} (separation): some rows are "
+            "predicted with certainty, or say nothing about a part. A model with those levels "
+            "merged, or without the term in that part, is simpler."
+        )
+        if counts and counts.rejected:
+            findings.append("The rejected rows may be the cause: see outliers().")
+    if uncertainty.flat.size:
+        others = "take them as known" if thin else "are valid"
+        findings.append(
+            f"Such parameters have no standard error or test; those of the others {others}."
+        )
+    return " ".join(["The fit is at a boundary.", *findings])
+
+
+def _is_uninflated(spec: Specification, params: Array) -> bool:
+    return bool(
+        predict(spec.likelihood, params, spec.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
+    )

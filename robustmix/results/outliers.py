@@ -1,0 +1,277 @@
+"""The rows that a robust fit rejects: their counts by level, and what to report of them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.estimators.estimate import Choices, Estimate
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
+from robustmix.messages import listing, plural
+from robustmix.numerics.blocks import add_up
+from robustmix.results.specification import Specification
+
+_LOST_SHARE, _MANY_LOST = 0.25, 10
+_MANY_FOR_COVARIATES = 0.06, 10  # as a share, and as a number
+_HANDFUL = 10  # of nonzero counts in a level, or twice as many as there are parameters
+_NOTABLE = 2.8  # a z statistic
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Level:
+    """Weighted numbers of rows, each as a pair: all of them, and the rejected ones.
+
+    ``rows`` inform the mean, so a model with a zero part has only its nonzero ones there.
+    ``failures`` have a binomial count below its number of trials.
+    """
+
+    name: str
+    rows: Array
+    events: Array
+    failures: Array
+
+    @property
+    def loses_all(self) -> str | None:
+        """Name the outcome of which every row is rejected, if there is one."""
+        outcomes = {"nonzero responses": self.events, "failures": self.failures}
+        return next((name for name, (total, lost) in outcomes.items() if lost == total > 0), None)
+
+    def loses_much(self, everything: "Level") -> bool:
+        """Say whether the level loses a quarter of its rows, and clearly more than the others."""
+        (total, lost), (other_total, other_lost) = self.rows, everything.rows - self.rows
+        others = other_lost / max(other_total, 1.0)
+        share = max(_LOST_SHARE, 1.5 * others)
+        # If most of a level is wrong, the rejected rows are the few that are right.
+        stands_out = lost >= max(_MANY_LOST, total * max(0.1, 5 * others))
+        return bool(stands_out or lost >= max(share * total, min(2.0, total / 2)) > 0)
+
+
+@dataclass(frozen=True)
+class RejectionCounts:
+    """The numbers of rejected rows, and of those with their covariates as the cause."""
+
+    rejected: int
+    for_covariates: int
+    everything: Level
+    levels: list[Level]
+
+
+@dataclass(frozen=True)
+class _Factor:
+    """Columns of a part's design, and their values in each level."""
+
+    part: str
+    columns: list[int]
+    coding: Array
+    names: list[str]
+
+    def codes(self, rows: ModelData) -> Array:
+        mix = np.random.default_rng(0).random(len(self.columns))  # gives each level its own number
+        keys, design = self.coding @ mix, rows.designs[self.part]
+        own = sum(design[:, j] * factor for j, factor in zip(self.columns, mix, strict=True))
+        order = np.argsort(keys)
+        return order[np.searchsorted((keys[order][1:] + keys[order][:-1]) / 2, own)]
+
+
+def count_rejections(spec: Specification, estimate: Estimate) -> RejectionCounts:
+    """Count the rejected rows, in one pass over any partitions."""
+    factors = [] if estimate.choices is None else _factors(spec)
+    family = spec.likelihood.family
+    count = partial(_count, factors, spec.likelihood.has_point_mass, family.name == "binomial")
+    if (weigh := estimate.weigh) is None:
+        assert estimate.weights is not None
+        pieces = [count(spec.rows, estimate.weights, estimate.covariate_weights)]
+    else:
+        pieces = spec.rows.collect(lambda rows: count(rows, *weigh(rows)))
+    rejected, for_covariates, sums = add_up(pieces)
+    names = ["the data", *(name for factor in factors for name in factor.names)]
+    everything, *levels = (Level(n, *s.reshape(3, 2)) for n, s in zip(names, sums, strict=True))
+    return RejectionCounts(rejected, for_covariates, everything, levels)
+
+
+def _count(
+    factors: list[_Factor],
+    has_zero_part: bool,
+    has_failures: bool,
+    rows: ModelData,
+    weights: Array,
+    covariate_weights: Array | None,
+) -> tuple[int, int, Array]:
+    rejected, events = weights < OUTLIER_WEIGHT, rows.y != 0
+    failures = has_failures & (rows.y < (1 if rows.trials is None else rows.trials))
+    kinds = (events | (not has_zero_part), events, failures)
+    counted = [rows.weights * (kind & which) for kind in kinds for which in (True, rejected)]
+    sums = [np.array([[own.sum() for own in counted]])]
+    for factor in factors:
+        codes = factor.codes(rows)
+        sums.append(np.column_stack([np.bincount(codes, c, len(factor.names)) for c in counted]))
+    blamed = 0 if covariate_weights is None else (covariate_weights[rejected] == 0).sum()
+    return int(rejected.sum()), int(blamed), np.vstack(sums)
+
+
+def _factors(spec: Specification) -> list[_Factor]:
+    """Return a formula's factors, and every other column that has just two values."""
+    design_info, found = spec.metadata.design_info, dict[str, _Factor]()
+    for part, design in spec.rows.designs.items() if spec.likelihood.main.curve is None else ():
+        names, terms = spec.metadata.names[part], spec.metadata.terms[part]
+        others = set(range(len(names)))
+        for product in () if design_info is None else design_info.codings[part].products:
+            factor, coding = product[0] if len(product) == 1 else ("", None)
+            if coding is not None and factor in terms:
+                own = terms[factor]
+                labels = _level_names(spec, factor, coding, [names[j] for j in own])
+                found.setdefault(factor, _Factor(part, own, coding, labels))
+                others -= set(own)
+        for j in sorted(others):
+            if len(np.unique(design[:1000, j])) <= 2 == len(values := np.unique(design[:, j])):
+                labels = [f"{names[j]} = {value:g}" for value in values]
+                found.setdefault(names[j], _Factor(part, [j], values[:, None], labels))
+    return list(found.values())
+
+
+def _level_names(spec: Specification, factor: str, coding: Array, columns: list[str]) -> list[str]:
+    """Name each level, with its coefficient if it has one of its own."""
+    assert spec.metadata.design_info is not None
+    levels = spec.metadata.design_info.factors[factor].levels or []
+    is_dummy = (coding != 0).sum(axis=0).max() == 1
+    return [
+        f"{factor} = {level}" + f" ({columns[row.argmax()]})" * bool(is_dummy and row.any())
+        for level, row in zip(levels, coding, strict=True)
+    ]
+
+
+def decisions(spec: Specification, choices: Choices, counts: RejectionCounts) -> str:
+    """Return the summary's line."""
+    said = []
+    if choices.tuning is not None:
+        kind = (
+            "strict tuning, as outliers lie near the bulk" if choices.is_strict else "usual tuning"
+        )
+        said.append(f"{kind} (c = {choices.tuning:.4g})")
+    if choices.screens and counts.for_covariates:
+        said.append(f"{plural(counts.for_covariates, 'row')} set aside for outlying covariates")
+    if choices.kept_leverage:
+        said.append("leverage points that agree with the other rows kept")
+    said += [f"the end of a covariate set aside ({end})" for end in _ends(spec, choices)]
+    return "; ".join(filter(None, [*said, choices.about_roots])) or "no leverage points set aside"
+
+
+def decision_warnings(
+    spec: Specification, choices: Choices, counts: RejectionCounts
+) -> Iterator[str]:
+    """Yield a warning for each decision that another reading of the data would reverse."""
+    for end in _ends(spec, choices):
+        yield (
+            f"The rows with {end} do not follow the model that the others do, and are set aside "
+            "(see outliers()). If they are right, the effect bends there: add a curve, such as a "
+            "spline. The estimates describe the other rows."
+        )
+    if choices.is_strict:
+        yield (
+            "Some outliers lie so near the other rows that the usual tuning takes them in, so this "
+            f"is a stricter fit (c = {choices.tuning:.3g}), which may still lean towards them. See "
+            "outliers(), and compare with tuning=4.685. If they are real, the family's tail is "
+            "too short."
+        )
+    elif choices.near_outliers:
+        yield (
+            "The surest rows have the other outcome more often than the model allows, as flipped "
+            "labels or a wrong link would cause. Rejecting them would leave separation, so the fit "
+            "keeps them, and its slopes may be too flat. Check the rows of lowest weight."
+        )
+    share = counts.for_covariates / spec.metadata.nobs
+    if (
+        choices.screens
+        and share > _MANY_FOR_COVARIATES[0]
+        and counts.for_covariates > _MANY_FOR_COVARIATES[1]
+    ):
+        yield (
+            f"{share:.0%} of the rows are set aside for outlying covariates (see outliers()). If "
+            "those values are real, transform the covariate or pass x_weights='none'."
+        )
+
+
+def depleted_levels(counts: RejectionCounts) -> list[str]:
+    """Name the levels whose estimates the rejected rows decide."""
+    losses = [loss for level in counts.levels if (loss := _loss(level, counts.everything))]
+    if not losses and counts.everything.loses_all:
+        return [f"The fit rejects all the {counts.everything.loses_all}: see outliers()."]
+    if not losses:
+        return []
+    more = f"; and so do {len(losses) - _MOST_NAMED} more levels" * (len(losses) > _MOST_NAMED)
+    return [
+        f"With the rejected rows set aside, {'; '.join(losses[:_MOST_NAMED])}{more}. Such a "
+        "level's estimate depends on which of its rows are right: check them in outliers(), and "
+        "compare with method='ml'."
+    ]
+
+
+def is_thin(spec: Specification, counts: RejectionCounts) -> bool:
+    return _thinnest(spec, counts) is not None
+
+
+def thin_counts(
+    spec: Specification, counts: RejectionCounts, z: Array, *, at_boundary: bool
+) -> list[str]:
+    """Object to a small p-value from a handful of counts, if the fit cannot vouch for its error.
+
+    It cannot at a boundary, whose parameters it holds fixed, or if it rejects some of the handful.
+    """
+    thinnest = _thinnest(spec, counts)
+    slopes = [
+        j
+        for part, own in spec.located_parts()
+        for label, j in zip(part.labels, own, strict=True)
+        if part.design and label not in ("Intercept", "const") and np.abs(z[j]) > _NOTABLE
+    ]
+    if thinnest is None or not slopes or not (at_boundary or thinnest.events[1]):
+        return []
+    count = plural(thinnest.events[0] - thinnest.events[1], "nonzero count")
+    return [
+        f"The fit rests on {count} in {thinnest.name}, too few for the standard errors and "
+        f"p-values of {listing(spec.names[j] for j in slopes)}, which may be far too small. Use "
+        "compare_lr_test() on fits by method='ml', or a model with fewer parameters."
+    ]
+
+
+def _thinnest(spec: Specification, counts: RejectionCounts) -> Level | None:
+    """Return the level with the fewest nonzero counts left, if they are a handful among zeros."""
+
+    def left(level: Level) -> float:
+        return float(level.events[0] - level.events[1])
+
+    if (
+        not spec.likelihood.family.discrete
+        or counts.everything.events[0] > spec.metadata.total_weight / 2
+    ):
+        return None
+    if left(counts.everything) < max(_HANDFUL, 2 * len(spec.names)):
+        return counts.everything
+    thin = [level for level in counts.levels if 0 < left(level) < _HANDFUL]
+    return min(thin, key=left) if thin and left(counts.everything) < 10 * _HANDFUL else None
+
+
+def _loss(level: Level, everything: Level) -> str | None:
+    if level.loses_much(everything):
+        total, lost = level.rows
+        return f"{level.name} loses {lost:,.0f} of the {plural(total, 'row')} that give its mean"
+    return level.loses_all and f"{level.name} loses all its {level.loses_all}"
+
+
+def _ends(spec: Specification, choices: Choices) -> list[str]:
+    return [
+        f"{spec.metadata.names[part][column]} {'above' if side > 0 else 'below'} {edge:.4g}"
+        for part, column, side, edge in choices.ends
+    ]
+
+
+def outlier_causes(weights: Array, leverage_weights: Array | None) -> Array:
+    """Blame the covariates where their factor of a row's weight is the smaller of the two."""
+    if leverage_weights is None:
+        return np.full(len(weights), "response")
+    leverage = (leverage_weights**2 <= weights) & (leverage_weights < 1)
+    return np.where(leverage, "covariates", "response")
