@@ -10,12 +10,16 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.estimators.contamination import INLIER_PROB, LEAST_KEPT
 from robustmix.estimators.generic import GenericFit, fit_generic
+from robustmix.estimators.registry import METHODS
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
 from robustmix.inference.covariance import FLAT_DEVIATION, Covariance, inverse_apart_from
-from robustmix.messages import listing, number_between, plural, switch, warn, whole_number
+from robustmix.messages import listing, number_between, plural, switch, whole_number
 from robustmix.models.base import RegressionModel
+from robustmix.results.bootstrap import generator
+from robustmix.results.fit_warnings import Finding, issue
 from robustmix.results.robustified import RobustifiedResults
+from robustmix.results.summary import covariance_fact, method_fact
 
 
 @np.errstate(all="ignore")
@@ -101,26 +105,17 @@ def robustify(
         raise ValueError(
             "The model's likelihood cannot be evaluated at the start. Pass start_params."
         )
-    settings["outlier_density"] = (
-        np.asarray(outlier_density) if np.ndim(outlier_density) else outlier_density
-    )
-    fit = fit_generic(
-        log_density,
-        y,
-        start,
-        **settings,
-        maxiter=whole_number("maxiter", maxiter, 1),
-        rng=np.random.default_rng(seed),
-    )
+    if np.ndim(outlier_density):
+        settings["outlier_density"] = np.asarray(outlier_density)
+    maxiter = whole_number("maxiter", maxiter, 1)
+    fit = fit_generic(log_density, y, start, **settings, maxiter=maxiter, rng=generator(seed))
     return _results(model, endog.reshape(len(endog), -1)[:, 0], fit, inlier_prob, consistent)
 
 
 @contextmanager
 def _response(model: Any, y: Array | None) -> Iterator[None]:
     """Give the model other responses for a while. Copies would share its bound methods."""
-    holders = (
-        [] if y is None else [one for one in (model, getattr(model, "model_main", None)) if one]
-    )
+    holders = [one for one in (model, getattr(model, "model_main", None)) if one and y is not None]
     originals = [holder.endog for holder in holders]
     try:
         for holder in holders:
@@ -167,23 +162,16 @@ def _results(
     covariance = Covariance(root, fit.basis @ flat * FLAT_DEVIATION)
 
     unbounded = np.array(names)[covariance.unbounded(np.eye(size))]
-    warnings = {
-        "The fit did not converge, so its numbers are not to be trusted. Try start_params.": (
-            not fit.converged,
-            ConvergenceWarning,
-        ),
-        f"The data give no finite estimate or error for {listing(unbounded)}.": (
-            unbounded.size,
-            BoundaryWarning,
-        ),
-        "The fit believes under half of the rows. Lower outlier_density, or pass start_params.": (
-            fit.weights.mean() < LEAST_KEPT,
-            MisfitWarning,
-        ),
-    }
-    for message, (applies, category) in warnings.items():
-        if applies:
-            warn(message, category)
+    found: list[Finding] = []
+    if not fit.converged:
+        message = "The fit did not converge, so its numbers are not to be trusted."
+        found.append((f"{message} Try start_params.", ConvergenceWarning))
+    if unbounded.size:
+        message = f"The data give no finite estimate or error for {listing(unbounded)}."
+        found.append((message, BoundaryWarning))
+    if fit.weights.mean() < LEAST_KEPT:
+        message = "The fit downweights over half of the rows."
+        found.append((f"{message} Lower outlier_density, or pass start_params.", MisfitWarning))
     correction = "made" if fit.corrected else "not asked for"
     if wanted and not fit.corrected:
         correction = (
@@ -193,17 +181,13 @@ def _results(
     low = plural((fit.weights < OUTLIER_WEIGHT).sum(), "row")
     facts = [
         ("Model", f"{type(model).__name__} of {model.endog_names}"),
-        ("Method", f"contamination: the model mixed with outliers (inlier_prob={inlier_prob})"),
+        method_fact("contamination", METHODS["contamination"], {"inlier_prob": str(inlier_prob)}),
         ("Consistency correction", correction),
         ("Rows", f"{n:,} used"),
-        (
-            "Downweighted",
-            f"{low} with a weight below {OUTLIER_WEIGHT}",
-        ),
-        ("Covariance", "HC1 (sandwich with a degrees-of-freedom correction)"),
+        ("Downweighted", f"{low} with a weight below {OUTLIER_WEIGHT}"),
+        covariance_fact("HC1"),
         ("Converged", "yes" if fit.converged else "NO"),
     ]
-    said = [message for message, (applies, _) in warnings.items() if applies]
     index = getattr(model.data, "row_labels", None)
     return RobustifiedResults(
         names,
@@ -214,7 +198,7 @@ def _results(
         n * moves,
         index,
         facts,
-        said,
+        issue(found),
         model,
         fit.converged,
         fit.corrected,

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import WaldTestResults
 
+from robustmix._typing import Array
 from robustmix.diagnostics import influence, plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import ConvergenceWarning, MisfitWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
-from robustmix.inference.wald import constraints
 from robustmix.messages import choose, number_between, plural, warn, whole_number
-from robustmix.results import comparison, predictions, summary, wald
-from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, run_bootstrap
+from robustmix.results import comparison, predictions, summary
+from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, generator, run_bootstrap
 from robustmix.results.comparison import HypothesisTest
 from robustmix.results.dask import by_partition, lazy_on_dask
+from robustmix.results.estimates import Estimates, wald_test_terms
 from robustmix.results.fit import Fit, FitState
 from robustmix.results.marginal_effects import MarginalEffects, marginal_effects
 from robustmix.results.outliers import outlier_causes
@@ -28,7 +29,7 @@ from robustmix.results.specification import Specification
 from robustmix.storage.files import write_atomically
 
 
-class Results:
+class Results(Estimates):
     """A fitted model, with the attributes and methods of a statsmodels result.
 
     Values carry pandas labels, unless the model was built from plain arrays. Tests and intervals
@@ -52,6 +53,8 @@ class Results:
 
     def __init__(self, model: Any, state: FitState) -> None:
         self.model, self._state = model, state
+        self._names, self._positive = self._spec.names, self._spec.positive
+        self._params, self._covariance = state.params, state.covariance
 
     @property
     def _spec(self) -> Specification:
@@ -64,57 +67,11 @@ class Results:
     def __repr__(self) -> str:
         return f"<{self._spec.title}, fitted by {self.method!r}; see .summary()>"
 
-    # The estimates
+    def _by_parameter(self, values: Array, columns: Any = None) -> Any:
+        return self._spec.by_parameter(values, columns)
 
-    @property
-    def params(self) -> Any:
-        """The estimates, with each dispersion on its own scale."""
-        return self._spec.by_parameter(self._state.params.copy())
-
-    @property
-    def bse(self) -> Any:
-        """Standard errors."""
-        return self._spec.by_parameter(self._table().to_numpy(copy=True)[:, 1])
-
-    @property
-    def tvalues(self) -> Any:
-        """Estimates over their standard errors."""
-        return self._spec.by_parameter(self._table().to_numpy(copy=True)[:, 2])
-
-    @property
-    def pvalues(self) -> Any:
-        """Two-sided p-values of the `tvalues`."""
-        return self._spec.by_parameter(self._table().to_numpy(copy=True)[:, 3])
-
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        """Return the lower and upper Wald limits at the level ``1 - alpha``.
-
-        Those of a dispersion, a variance or degrees of freedom are made on the log scale.
-
-        Examples
-        --------
-        >>> result.conf_int().loc["ment"].round(3).tolist()
-        [0.014, 0.022]
-        """
-        return self._spec.by_parameter(self._table(alpha).to_numpy(copy=True)[:, 4:])
-
-    def cov_params(self, r_matrix: Any = None) -> Any:
-        """Return the covariance of the estimates, or of the combinations in ``r_matrix``.
-
-        Examples
-        --------
-        >>> result.cov_params().shape
-        (4, 4)
-        """
-        covariance, names = self._state.covariance, self._spec.names
-        if r_matrix is not None:
-            return covariance.matrix(constraints(r_matrix, names)[0])
-        return self._spec.by_parameter(covariance.matrix(np.eye(len(names))), names)
-
-    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        params = self._state.params
-        errors = self._state.covariance.deviations(np.eye(len(params)))
-        return summary.estimate_table(self._spec.names, params, errors, alpha, self._spec.positive)
+    def _report(self, alpha: float) -> summary.Report:
+        return summary.fit_report(self._fit, self._table(alpha), alpha)
 
     # The fit
 
@@ -196,74 +153,7 @@ class Results:
         """The total frequency weight less the parameters, not counting sigma or shape."""
         return self._spec.df_resid
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:
-        """Summarise the fit, with a titled block for each part.
-
-        Parameters
-        ----------
-        alpha : float
-            The intervals have the level ``1 - alpha``.
-        title : str, optional
-            Replaces the model's name.
-
-        Returns
-        -------
-        Summary
-            Prints as text, and has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
-
-        Examples
-        --------
-        >>> print(result.summary())
-        Zero-inflated Poisson regression
-        ...
-        """
-        return summary.Summary(summary.fit_report(self._fit, self._table(alpha), alpha, title))
-
-    def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Any:
-        """Return the `summary`, with the estimates as a data frame in ``tables[1]``.
-
-        Examples
-        --------
-        >>> result.summary2().tables[1].shape
-        (4, 6)
-        """
-        return summary.Summary2(self.summary(alpha=alpha, title=title).report, self._table(alpha))
-
     # Tests
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test each linear constraint on its own.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            Text such as ``"a = b, c = 0"``, a matrix R, or (R, q), for R params = q.
-
-        Examples
-        --------
-        >>> round(float(result.t_test("ment = 0.02").pvalue), 2)
-        0.38
-        """
-        return wald.t_test(self._spec.names, self._state.params, self._state.covariance, r_matrix)
-
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
-        """Test linear constraints jointly, against a chi-square distribution.
-
-        Parameters
-        ----------
-        r_matrix : str, array or tuple
-            As in `t_test`.
-        scalar : bool
-            Accepted for statsmodels' sake: the statistic is always a number.
-
-        Examples
-        --------
-        >>> round(result.wald_test("ment = 0, inflate_ment = 0").statistic)
-        94
-        """
-        return wald.wald_test(
-            self._spec.names, self._state.params, self._state.covariance, r_matrix
-        )
 
     def wald_test_terms(
         self,
@@ -291,15 +181,9 @@ class Results:
         >>> result.wald_test_terms().table["df_constraint"].to_dict()
         {'Intercept': 1, 'ment': 1, 'inflate_Intercept': 1, 'inflate_ment': 1, 'ment (jointly)': 2}
         """
-        return wald.wald_test_terms(
-            self._spec,
-            self._state,
-            skip_single=skip_single,
-            extra_constraints=extra_constraints or (),
-            combine_terms=combine_terms or (),
-        )
+        return wald_test_terms(self._fit, skip_single, extra_constraints or (), combine_terms or ())
 
-    # Comparisons with other models. Tests return (statistic, pvalue, df), and print as a sentence.
+    # Comparisons with other models, which return (statistic, pvalue, df), and print as a sentence.
 
     @np.errstate(all="ignore")
     def compare_lr_test(
@@ -549,12 +433,15 @@ class Results:
         >>> result.simulate(3, seed=1).shape
         (915, 3)
         """
-        rng, spec = np.random.default_rng(seed), self._spec
-        draws = [
-            prediction.simulate(spec.likelihood, self._state.all_params, spec.data.rows, rng)
-            for _ in range(whole_number("nsim", nsim, 1))
-        ]
-        return spec.by_row(np.column_stack(draws))
+        rng = generator(seed)
+        chosen = self._params_to_simulate(whole_number("nsim", nsim, 1), rng)
+        return self._spec.by_row(np.column_stack([self._draw(params, rng) for params in chosen]))
+
+    def _params_to_simulate(self, nsim: int, rng: np.random.Generator) -> Array:
+        return np.tile(self._state.all_params, (nsim, 1))
+
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        return prediction.simulate(self._spec.likelihood, params, self._spec.data.rows, rng)
 
     # Residuals and outliers
 
@@ -585,7 +472,7 @@ class Results:
         1.1
         """
         # A stream of its own: data simulated from the same seed must not share these numbers.
-        rng = np.random.default_rng(seed).spawn(1)[0]
+        rng = generator(seed).spawn(1)[0]
         return self._spec.by_row(residuals.quantile_residuals(*self._fit.at_estimates, rng))
 
     @property
@@ -776,7 +663,7 @@ class Results:
         >>> result.plot_chisquare().axes[0].get_ylabel()
         'chi-square residual'
         """
-        fit, rng = self._fit.at_estimates, np.random.default_rng(seed)
+        fit, rng = self._fit.at_estimates, generator(seed)
         table = residuals.binned(*fit, bins)
         simulated = residuals.simulated_chi_squares(*fit, table, reps, rng)
         return plots.chi_square_qq(table.chi_square, simulated, ax)

@@ -14,7 +14,7 @@ from robustmix.inference import prediction
 from robustmix.inference.bootstrap import single_copies
 from robustmix.inference.prediction import QUANTITIES, Quantity
 from robustmix.likelihoods.predictive import Distribution, average_quantile
-from robustmix.messages import number_between, whole_number
+from robustmix.messages import number_between
 from robustmix.numerics.blocks import stack_blocks
 from robustmix.results import predictions, summary
 from robustmix.results.base import Results
@@ -79,7 +79,8 @@ class BayesResults(Results):
     ``params`` and ``bse`` are posterior means and standard deviations, and ``conf_int`` gives
     credible intervals. Predictions and marginal effects are averaged over the draws. ``pvalues``
     and Wald tests take the posterior as normal. ``llf``, quantile residuals and plots are at its
-    mean.
+    mean. ``simulate`` draws from the posterior predictive distribution: each sample has its own
+    parameters. ``summary`` shows the priors, R-hat and the effective sample size.
 
     Examples
     --------
@@ -111,13 +112,9 @@ class BayesResults(Results):
         table.iloc[:, 4:] = credible(self.draws.to_numpy(), alpha)
         return table
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:
-        """Summarise the posterior, with the priors, R-hat and the effective sample size."""
-        spec, table, details = (
-            self._spec,
-            self._table(alpha).iloc[:, [0, 1, 4, 5]],
-            self._state.details,
-        )
+    def _report(self, alpha: float) -> Report:
+        spec, details = self._spec, self._state.details
+        table = self._table(alpha).iloc[:, [0, 1, 4, 5]]
         rows = [
             [name, *map(number, values), f"{r_hat:.3f}", f"{ess:.0f}"]
             for name, values, r_hat, ess in zip(
@@ -130,9 +127,7 @@ class BayesResults(Results):
         ]
         header = ["", "mean", "sd", *table.columns[2:], "R-hat", "ESS"]
         facts = list(summary.facts(self._fit))
-        return summary.Summary(
-            Report(title or spec.title, facts, header, sections, self._state.warnings)
-        )
+        return Report(spec.title, facts, header, sections, self._state.warnings)
 
     def _rows(self, exog: Any, quantity: Quantity | None, **inputs: Any) -> NewRows:
         return predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
@@ -156,15 +151,8 @@ class BayesResults(Results):
         new = self._rows(exog, quantity, **inputs)
         return PosteriorPrediction(self._spec, draws, self._state.joint, new, quantity)
 
-    @np.errstate(all="ignore")
-    def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
-        """Draw from the posterior predictive distribution: each sample has its own parameters."""
-        rng, spec = np.random.default_rng(seed), self._spec
-        chosen = rng.choice(
-            np.concatenate(self._state.details["draws"]), whole_number("nsim", nsim, 1)
-        )
-        draws = [prediction.simulate(spec.likelihood, params, spec.rows, rng) for params in chosen]
-        return spec.by_row(np.column_stack(draws))
+    def _params_to_simulate(self, nsim: int, rng: np.random.Generator) -> Array:
+        return rng.choice(np.concatenate(self._state.details["draws"]), nsim)
 
     def to_arviz(self, log_likelihood: bool = True) -> Any:
         """Return the draws in ArviZ's form, for its plots and its leave-one-out comparisons.

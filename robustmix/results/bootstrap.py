@@ -17,6 +17,11 @@ from robustmix.results.specification import Specification
 _NULL_REPS = 199
 
 
+def generator(seed: Any) -> np.random.Generator:
+    """Return NumPy's generator for a seed. A bad number is refused as ``fit`` refuses it."""
+    return np.random.default_rng(as_seed(seed) if np.isscalar(seed) else seed)
+
+
 @dataclass(frozen=True)
 class BootstrapOptions:
     """How many replicates to run, and how."""

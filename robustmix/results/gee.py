@@ -5,14 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from robustmix._typing import Array
 from robustmix.exceptions import MisfitWarning
-from robustmix.messages import warn, whole_number
+from robustmix.messages import warn
 from robustmix.results.base import Results
 from robustmix.results.predictions import is_for_groups
 
 
 class GEEResults(Results):
     """All of `Results` that needs no likelihood. Predictions are for the population.
+
+    ``simulate`` draws responses with the fitted distributions, joined by a normal copula in each
+    part. The copulas take the working correlations, so the counts' own are somewhat weaker.
 
     Examples
     --------
@@ -45,16 +49,6 @@ class GEEResults(Results):
             )
         return super().predict(exog, which, **inputs)
 
-    @np.errstate(all="ignore")
-    def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
-        """Draw responses with the fitted distributions, joined by a normal copula in each part.
-
-        The copulas take the working correlations, so the counts' own are somewhat weaker.
-        """
-        spec, state, rng = self._spec, self._state, np.random.default_rng(seed)
-        likelihood: Any = spec.likelihood
-        draws = [
-            likelihood.draw(state.params, spec.rows, rng, state.details["rho"])
-            for _ in range(whole_number("nsim", nsim, 1))
-        ]
-        return spec.by_row(np.column_stack(draws))
+    def _draw(self, params: Array, rng: np.random.Generator) -> Array:
+        likelihood: Any = self._spec.likelihood
+        return likelihood.draw(params, self._spec.rows, rng, self._state.details["rho"])

@@ -22,7 +22,7 @@ from robustmix.results.predictions import (
     quantity_called,
 )
 from robustmix.results.specification import Specification
-from robustmix.results.summary import Report, Summary, estimate_table, section
+from robustmix.results.summary import Report, Summary, estimate_table, section, table_header
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _STEP = 1e-5
@@ -58,7 +58,7 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         table = self._table(alpha)
-        header = ["", _LABELS[self.margeff_options["method"]], "std err", *table.columns[2:]]
+        header = table_header(table, _LABELS[self.margeff_options["method"]])
         facts = [(name.capitalize(), value) for name, value in self.margeff_options.items()]
         effects = section("Each variable's effect, through all its terms in every part", table)
         return Summary(Report("Marginal effects", facts, header, [effects]))

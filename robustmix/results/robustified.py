@@ -6,27 +6,40 @@ import pickle
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.base import model as statsmodels_model
-from statsmodels.stats.contrast import ContrastResults
 
 from robustmix._typing import Array
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import DataWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import warn
-from robustmix.results import summary, wald
+from robustmix.results import summary
+from robustmix.results.estimates import Estimates
 from robustmix.results.specification import label
 from robustmix.results.summary import Report
 from robustmix.storage.files import write_atomically
 
 
 @dataclass(repr=False, eq=False)
-class RobustifiedResults:
-    """A contamination fit of a statsmodels model. Its members mean what those of `Results` do.
+class RobustifiedResults(Estimates):
+    """A contamination fit of a statsmodels model, from `robustify`.
 
-    ``consistent`` says whether the correction was made.
+    Its members mean what those of `Results` do.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the iterations met their tolerance.
+    consistent : bool
+        Whether the consistency correction was made.
+
+    Examples
+    --------
+    >>> import robustmix, statsmodels.formula.api as smf
+    >>> fit = robustmix.robustify(smf.poisson("art ~ ment", datasets.load("bioChemists")))
+    >>> fit.consistent, fit.conf_int().shape
+    (True, (2, 2))
     """
 
     _names: list[str]
@@ -46,6 +59,7 @@ class RobustifiedResults:
 
     @property
     def model(self) -> Any:
+        """The statsmodels model. A loaded result unpickles it when it is first needed."""
         if isinstance(self._model, bytes):
             self._model = pickle.loads(self._model)
         if self._model is None:
@@ -55,59 +69,40 @@ class RobustifiedResults:
     def _labelled(self, values: Array, index: Any, columns: Any = None) -> Any:
         return values.copy() if self._index is None else label(values, index, columns)
 
-    def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        errors = self._covariance.deviations(np.eye(len(self._names)))
-        return summary.estimate_table(self._names, self._params, errors, alpha)
+    def _by_parameter(self, values: Array, columns: Any = None) -> Any:
+        return self._labelled(values, self._names, columns)
 
-    def _column(self, position: int) -> Any:
-        return self._labelled(self._table().to_numpy()[:, position], self._names)
+    def _report(self, alpha: float) -> Report:
+        table = self._table(alpha)
+        sections = [summary.section("Parameters, as the model defines them", table)]
+        header = summary.table_header(table)
+        return Report("Robustified model", self._facts, header, sections, self._warnings)
 
-    params = property(lambda self: self._column(0))
-    bse = property(lambda self: self._column(1))
-    tvalues = property(lambda self: self._column(2))
-    pvalues = property(lambda self: self._column(3))
-    nobs = property(lambda self: len(self._weights))
-    weights = property(lambda self: self._labelled(self._weights, self._index))
+    @property
+    def nobs(self) -> int:
+        """The number of rows."""
+        return len(self._weights)
 
-    def conf_int(self, alpha: float = 0.05) -> Any:
-        return self._labelled(self._table(alpha).to_numpy()[:, 4:], self._names)
-
-    def cov_params(self) -> Any:
-        return self._labelled(
-            self._covariance.matrix(np.eye(len(self._names))), self._names, self._names
-        )
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        return wald.t_test(self._names, self._params, self._covariance, r_matrix)
-
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
-        return wald.wald_test(self._names, self._params, self._covariance, r_matrix)
+    @property
+    def weights(self) -> Any:
+        """Each row's robustness weight, from 0 to 1."""
+        return self._labelled(self._weights, self._index)
 
     def influence(self) -> Any:
+        """Return the influence function, rows by parameters."""
         return self._labelled(self._influence, self._index, self._names)
 
     def outliers(self, threshold: float = OUTLIER_WEIGHT) -> pd.DataFrame:
-        table = pd.DataFrame(
-            {"weight": self._weights, "observed": self._observed}, index=self._index
-        )
+        """List the rows whose weight is below ``threshold``, worst first, with their responses."""
+        table = pd.DataFrame({"weight": self._weights, "observed": self._observed}, self._index)
         return table[self._weights < threshold].sort_values("weight", kind="stable")
 
     def predict(self, exog: Any = None, **options: Any) -> Any:
         """Predict with the model's own ``predict``; a formula model takes a data frame."""
         return statsmodels_model.Results(self.model, self._params).predict(exog, **options)
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> summary.Summary:
-        table = self._table(alpha)
-        section = summary.section("Parameters, as the model defines them", table)
-        header = ["", "coef", "std err", *table.columns[2:]]
-        return summary.Summary(
-            Report(title or "Robustified model", self._facts, header, [section], self._warnings)
-        )
-
-    def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Any:
-        return summary.Summary2(self.summary(alpha=alpha, title=title).report, self._table(alpha))
-
     def save(self, fname: Any) -> None:
+        """Write the result to a path or a binary file, for `robustmix.load`."""
         write_atomically(self, fname)
 
     def _pickled_model(self) -> bytes | None:

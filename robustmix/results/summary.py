@@ -4,8 +4,9 @@ import csv
 import html
 import io
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from robustmix._typing import Array, Numeric
+from robustmix.estimators.registry import Method
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
@@ -231,6 +233,10 @@ def estimate_table(
     return pd.DataFrame(np.column_stack(columns), index=list(names), columns=header)
 
 
+def table_header(table: pd.DataFrame, estimate: str = "coef") -> list[str]:
+    return ["", estimate, "std err", *table.columns[2:]]
+
+
 def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Section:
     rows = []
     for name, (value, error, z, pvalue, low, high) in zip(
@@ -243,7 +249,7 @@ def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Sectio
     return Section(heading, rows)
 
 
-def fit_report(fit: Fit, table: pd.DataFrame, alpha: float, title: str | None) -> Report:
+def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
     spec, state = fit.spec, fit.state
     sections = [
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
@@ -257,8 +263,7 @@ def fit_report(fit: Fit, table: pd.DataFrame, alpha: float, title: str | None) -
             own.iloc[:, 4:] = confidence_limits(shares, errors, "logit", alpha)
         unit = "groups" if "groups" in spec.metadata.options else "rows"
         sections.append(section(f"Mixing proportions: shares of the {unit}", own, tested=False))
-    header = ["", "coef", "std err", *table.columns[2:]]
-    return Report(title or spec.title, list(facts(fit)), header, sections, state.warnings)
+    return Report(spec.title, list(facts(fit)), table_header(table), sections, state.warnings)
 
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
@@ -270,12 +275,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     for option, column in metadata.options.items():
         if option != "groups" or metadata.groups is None:
             yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
-    options = {**state.settings, **state.details.get("chosen", {})}
-    settings = [f"{name}={_shown(value)}" for name, value in options.items()]
-    yield (
-        "Method",
-        f"{state.method}: {method.title}" + f" ({', '.join(settings)})" * bool(settings),
-    )
+    yield method_fact(state.method, method, {**state.settings, **state.details.get("chosen", {})})
 
     rows = f"{metadata.nobs:,} used"
     if metadata.total_weight != metadata.nobs:
@@ -293,8 +293,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / metadata.nobs:.1%})"
         pointer = "; see outliers()" * bool(state.n_outliers)
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
-    clusters = f", {state.n_clusters:,} clusters" if state.n_clusters else ""
-    yield "Covariance", f"{state.cov_type} ({_COV_TYPES[state.cov_type]}{clusters})"
+    yield covariance_fact(state.cov_type, state.n_clusters)
     if method.maximises_likelihood:
         aic, bic = fit.information_criteria()
         yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
@@ -310,6 +309,16 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         "Converged",
         f"yes, in {iterations}" if state.converged else f"NO, stopped after {iterations}",
     )
+
+
+def method_fact(name: str, method: Method, settings: Mapping[str, Any]) -> tuple[str, str]:
+    shown = ", ".join(f"{option}={_shown(value)}" for option, value in settings.items())
+    return "Method", f"{name}: {method.title} ({shown})" if shown else f"{name}: {method.title}"
+
+
+def covariance_fact(cov_type: str, n_clusters: int | None = None) -> tuple[str, str]:
+    clusters = f", {n_clusters:,} clusters" if n_clusters else ""
+    return "Covariance", f"{cov_type} ({_COV_TYPES[cov_type]}{clusters})"
 
 
 def _shown(setting: object) -> str:
