@@ -6,30 +6,19 @@ here, so that renaming a field elsewhere cannot change the format. To change it,
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from robustmix.data.model_data import ModelData
+from robustmix.families.registry import FAMILIES
 from robustmix.formula.coding import Coding
 from robustmix.formula.expressions import Expression
 from robustmix.formula.factors import Factor
 from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame
 from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
-from robustmix.models.gee import ZeroInflatedGEE
-from robustmix.models.glm import GLM
-from robustmix.models.glmm import MixedZeroInflated
-from robustmix.models.lmm_mixture import MixedLMMixture
-from robustmix.models.mixture import Mixture
-from robustmix.models.nonlinear import NonlinearRegression
-from robustmix.models.semiparametric import SemiparametricZeroInflated
-from robustmix.models.spatial import SpatialZeroInflated
-from robustmix.models.two_part import Hurdle, ZeroInflated
-from robustmix.results.base import Results
-from robustmix.results.fit import FitState
-from robustmix.results.robustified import RobustifiedResults
 from robustmix.storage import files
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
@@ -38,7 +27,7 @@ Saved = dict[str, Any]
 
 
 def _with_latent(saved: Saved) -> Saved:
-    """Version 2 gave a record latent estimates and details, and groups labels and times.
+    """Version 2 gave a fit nuisance estimates and details, and groups labels and times.
 
     The last two default to None.
     """
@@ -56,21 +45,23 @@ def _with_constant(saved: Saved) -> Saved:
 
 # Each leads to the next version.
 _MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _with_latent, 2: _with_constant}
-_MODELS = {
-    model._kind: model
-    for model in (
-        GLM,
-        ZeroInflated,
-        Hurdle,
-        Mixture,
-        NonlinearRegression,
-        SemiparametricZeroInflated,
-        MixedLMMixture,
-        MixedZeroInflated,
-        ZeroInflatedGEE,
-        SpatialZeroInflated,
-    )
-}
+_CLASSES: dict[str, Any] = {}
+
+
+class Saveable:
+    """A class that a saved file can name. It enters the table as it is defined, by its ``_kind``.
+
+    So this module imports no model or result. A subclass that inherits its ``_kind`` is saved, and
+    loads, as its parent.
+    """
+
+    _kind: ClassVar[str]  # its name in saved files, which never changes
+    _is_result: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_kind" in vars(cls):
+            _CLASSES.setdefault(cls._kind, cls)
 
 
 def _keys(same: str) -> dict[str, str]:
@@ -96,7 +87,7 @@ _EXPRESSION, _FACTOR = _keys("name code columns"), _keys("levels repeatable")
 _ROWS = _keys("y designs weights offsets trials covariates groups time")
 
 
-def load(fname: Any) -> Results | RobustifiedResults:
+def load(fname: Any) -> Any:
     """Load a result that ``save`` wrote, in this release or an earlier one.
 
     A saved result is a pickle and can run code: load only files that you trust.
@@ -104,6 +95,10 @@ def load(fname: Any) -> Results | RobustifiedResults:
     Parameters
     ----------
     fname : path or file
+
+    Returns
+    -------
+    Results or RobustifiedResults
 
     Examples
     --------
@@ -114,12 +109,12 @@ def load(fname: Any) -> Results | RobustifiedResults:
     True
     """
     result = files.read(fname)
-    if not isinstance(result, Results | RobustifiedResults):
+    if not (isinstance(result, Saveable) and result._is_result):
         raise ValueError(f"{fname} holds a {type(result).__name__}, not a robustmix result.")
     return result
 
 
-def flatten(result: Results) -> Saved:
+def flatten(result: Any) -> Saved:
     state = result._state
     return {
         **flatten_model(result.model),
@@ -137,13 +132,13 @@ def flatten_model(model: Any) -> Saved:
         "model": model._kind,
         "options": pack_variable(dict(spec.options), "the model's function"),
         "description": _pick(spec.metadata, _METADATA),
-        "recipe": design_info and _flatten_recipe(design_info),
+        "recipe": design_info and _flatten_design_info(design_info),
         "sample": sample and _flatten_sample(sample),
     }
 
 
 def restore(saved: Saved) -> Any:
-    """Rebuild a result, or a model if the state holds no fit."""
+    """Rebuild a result, or a model if the file holds no fit."""
     if saved["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"This was saved in format version {saved['format_version']}, and this release "
@@ -153,22 +148,25 @@ def restore(saved: Saved) -> Any:
         saved = _MIGRATIONS[version](saved)
     if saved["model"] == "robustified":
         return _restore_robustified(saved)
-    design_info = saved["recipe"] and _restore_recipe(saved["recipe"])
+    design_info = saved["recipe"] and _restore_design_info(saved["recipe"])
     sample = saved["sample"] and _restore_sample(saved["sample"])
     metadata = Metadata(**_fields(saved["description"], _METADATA), design_info=design_info)
-    model = _MODELS[saved["model"]]._rebuilt(unpack_variable(saved["options"]), metadata, sample)
+    options = unpack_variable(saved["options"])
+    if "family" in options and options["family"] not in FAMILIES:
+        raise ValueError(
+            f"This was saved with the family {options['family']!r}, which is not registered. "
+            "Register it first, with register_family(), and then load the file."
+        )
+    model = _CLASSES[saved["model"]]._rebuilt(options, metadata, sample)
     if "record" not in saved:
         return model
-    return model._results(
-        FitState(
-            **_fields(saved["record"], _FIT),
-            settings=unpack_variable(saved["settings"]),
-            joint=Covariance(**_fields(saved["covariance"], _COVARIANCE)),
-        )
-    )
+    settings = unpack_variable(saved["settings"])
+    joint = Covariance(**_fields(saved["covariance"], _COVARIANCE))
+    state = _CLASSES["record"](**_fields(saved["record"], _FIT), settings=settings, joint=joint)
+    return model._results(state)
 
 
-def flatten_robustified(result: RobustifiedResults) -> Saved:
+def flatten_robustified(result: Any) -> Saved:
     """The model is statsmodels' own pickle, opened only when needed, so the rest always loads."""
     return {
         "format_version": FORMAT_VERSION,
@@ -180,8 +178,8 @@ def flatten_robustified(result: RobustifiedResults) -> Saved:
     }
 
 
-def _restore_robustified(saved: Saved) -> RobustifiedResults:
-    return RobustifiedResults(
+def _restore_robustified(saved: Saved) -> Any:
+    return _CLASSES["robustified"](
         **_fields(saved["fields"], _ROBUSTIFIED),
         _covariance=Covariance(**_fields(saved["covariance"], _COVARIANCE)),
         _index=saved["index"] and unpack_values(saved["index"]),
@@ -197,7 +195,7 @@ def _fields(saved: Saved, keys: dict[str, str]) -> dict[str, Any]:
     return {keys[key]: value for key, value in saved.items()}
 
 
-def _flatten_recipe(design_info: DesignInfo) -> Saved:
+def _flatten_design_info(design_info: DesignInfo) -> Saved:
     return {
         **_pick(design_info, _DESIGN_INFO),
         "factors": [_flatten_factor(factor) for factor in design_info.factors.values()],
@@ -206,7 +204,7 @@ def _flatten_recipe(design_info: DesignInfo) -> Saved:
     }
 
 
-def _restore_recipe(saved: Saved) -> DesignInfo:
+def _restore_design_info(saved: Saved) -> DesignInfo:
     return DesignInfo(
         saved["formula"],
         {factor["name"]: _restore_factor(factor) for factor in saved["factors"]},

@@ -1,5 +1,6 @@
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -16,37 +17,60 @@ LAYERS = [
     ["likelihoods"],
     ["estimators", "formula"],
     ["inference"],
-    ["diagnostics"],
+    ["diagnostics", "saving"],
     ["results"],
     ["models"],
-    ["saving"],
+    ["formula.api"],
+    [""],  # the package's own namespace
 ]
-
-
-# A saved file must name its loader, so these reach up to it.
-UPWARD = {("models/base.py", "saving")} | {
-    (f"results/{name}.py", "saving") for name in ("base", "robustified")
+PACKAGE = Path(robustmix.__file__).parent
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix("__init__").strip("."): (
+        ast.parse(path.read_text(encoding="utf-8"))
+    )
+    for path in PACKAGE.rglob("*.py")
 }
 
 
-def imported_folders(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imported(tree):
+    """Yield each of the package's modules that is imported anywhere in a syntax tree."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), "Imports are absolute."
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [f"{prefix}{alias.name}".split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "robustmix")
+            for alias in node.names:
+                top, _, name = f"{prefix}{alias.name}".partition(".")
+                if top == "robustmix":
+                    yield name if name in MODULES else name.rpartition(".")[0]
 
 
 def test_imports_point_one_way():
     rank = {name: level for level, names in enumerate(LAYERS) for name in names}
-    package, upward = Path(robustmix.__file__).parent, set()
-    for path in package.rglob("*.py"):
-        own = path.relative_to(package)
-        if own.as_posix() not in ("__init__.py", "formula/api.py"):
-            folder = own.parts[0].removesuffix(".py")
-            others = set(imported_folders(path)) - {folder}
-            upward |= {(own.as_posix(), other) for other in others if rank[other] >= rank[folder]}
-    assert upward == UPWARD
+
+    def layer(module):
+        return module if module in rank else module.split(".")[0]
+
+    for module, tree in MODULES.items():
+        for other in imported(tree):
+            own, theirs = layer(module), layer(other)
+            assert own == theirs or rank[theirs] < rank[own], f"{module} imports {other}"
+
+
+def test_the_modules_have_no_import_cycle():
+    TopologicalSorter({module: set(imported(tree)) for module, tree in MODULES.items()}).prepare()
+
+
+def test_a_function_imports_only_what_needs_an_optional_package():
+    def needs_jax(module):
+        return any(
+            isinstance(node, ast.Import) and node.names[0].name == "jax"
+            for node in MODULES[module].body
+        )
+
+    for module, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                assert all(map(needs_jax, imported(node))), f"{module}.{node.name}"
 
 
 @pytest.mark.parametrize("name", datasets.names())

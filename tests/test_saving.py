@@ -159,3 +159,18 @@ def test_the_saved_keys_are_those_of_the_current_format(result, monkeypatch):
     monkeypatch.setattr(saving, "restore", lambda saved: saved)
     stored = pickle.loads((DATA / f"result_format_{saving.FORMAT_VERSION}.pickle").read_bytes())
     assert keys(now) == keys(stored)
+
+
+def test_a_subclass_of_a_model_loads_as_its_parent():
+    class Own(robustmix.GLM):
+        pass
+
+    loaded = pickle.loads(pickle.dumps(Own([2, 3, 6, 9], family="poisson").fit()))
+    assert type(loaded.model) is robustmix.GLM
+
+
+def test_a_family_must_be_registered_before_loading(result, monkeypatch):
+    file = io.BytesIO(pickle.dumps(result))
+    monkeypatch.delitem(saving.FAMILIES, "negbin")
+    with pytest.raises(ValueError, match=r"'negbin', which is not registered. Register it first"):
+        robustmix.load(file)

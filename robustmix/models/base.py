@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
+from robustmix import saving
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN
@@ -50,10 +51,9 @@ _OTHER_NAMES = {
 _ONLY_COUNTS = " freq_weights count repeated rows, and are not survey or variance weights."
 
 
-class RegressionModel(LikelihoodModel):
+class RegressionModel(LikelihoodModel, saving.Saveable):
     """A likelihood with data. Subclasses say how their options and parts make one up."""
 
-    _kind: ClassVar[str]  # its name in saved files
     _own_data_options: ClassVar[tuple[str, ...]] = ()
     _works_on_dask: ClassVar[bool] = True
     _nuisance: Array = np.zeros(0)  # what the likelihood needs after the parameters
@@ -138,15 +138,10 @@ class RegressionModel(LikelihoodModel):
         spec = self._spec
         return self._rebuilt({**spec.options, **changed}, spec.metadata, spec.sample)
 
-    def _without_data(self) -> Self:
-        return self._rebuilt(self._spec.options, self._spec.metadata, None)
-
     def _results(self, state: FitState) -> Results:
         return Results(self, state)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from robustmix import saving  # as in `Results.__reduce__`
-
         return saving.restore, (saving.flatten_model(self),)
 
     @numerics()
@@ -236,11 +231,8 @@ class RegressionModel(LikelihoodModel):
     def _method(self, method: str) -> str:
         return choose("method", method, self._spec.methods)
 
-    def _parameter_vector(self, params: Any) -> Array:
-        return fit_options.parameter_vector(self._spec, params)
-
     def _all_params(self, params: Any) -> Array:
-        return np.append(self._parameter_vector(params), self._nuisance)
+        return np.append(self._spec.parameter_vector(params), self._nuisance)
 
     def _estimate(
         self,
@@ -294,17 +286,17 @@ class RegressionModel(LikelihoodModel):
     @np.errstate(all="ignore")
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
-        return self._scores().evaluate(self._parameter_vector(params)).gradient
+        return self._scores().evaluate(self._spec.parameter_vector(params)).gradient
 
     @np.errstate(all="ignore")
     def score_obs(self, params: Any) -> Array:
         """Return the gradient of `loglikeobs`, rows by parameters."""
-        return self._by_unit(self._scores().contributions(self._parameter_vector(params)))
+        return self._by_unit(self._scores().contributions(self._spec.parameter_vector(params)))
 
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
         """Return the matrix of second derivatives of `loglike`."""
-        return -self._scores().evaluate(self._parameter_vector(params)).information
+        return -self._scores().evaluate(self._spec.parameter_vector(params)).information
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""

@@ -94,7 +94,7 @@ class MixedZeroInflated(InflatedInGroups):
     def loglike(self, params: Any, quadrature_points: int | None = None) -> float:
         """Return the log-likelihood: by the default quadrature, whichever a fit has used."""
         likelihood: Any = self._spec.likelihood
-        vector = self._parameter_vector(params)
+        vector = self._spec.parameter_vector(params)
         return with_points(likelihood, quadrature_points).total(vector, self._spec.rows)
 
     def _results(self, state: FitState) -> MixedZeroInflatedResults:

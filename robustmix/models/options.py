@@ -14,26 +14,10 @@ from robustmix.messages import choose, listing, refuse_rows
 from robustmix.results.specification import Specification
 
 
-def parameter_vector(spec: Specification, params: Any, option: str = "params") -> Array:
-    """Return the parameters in the model's order, given in that order or by name."""
-    names = spec.names
-    by_name = isinstance(params, Mapping) or (
-        isinstance(params, pd.Series) and not pd.api.types.is_integer_dtype(params.index)
-    )
-    if by_name:
-        params = [params[name] for name in names] if set(params.keys()) >= set(names) else []
-    vector = np.array(params, dtype=float)
-    if vector.shape != (len(names),):
-        raise ValueError(
-            f"{option} must hold these {len(names)} parameters: {listing(names, most=40)}."
-        )
-    return vector
-
-
 def start_vector(spec: Specification, start_params: Any) -> Array | None:
     if start_params is None:
         return None
-    start = parameter_vector(spec, start_params, "start_params")
+    start = spec.parameter_vector(start_params, "start_params")
     for part, positions in spec.located_parts():
         if not np.isfinite(start[positions]).all() or (
             not (part.design or part.signed) and start[positions].min() <= 0

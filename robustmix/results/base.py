@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import WaldTestResults
 
+from robustmix import saving
 from robustmix._typing import Array
 from robustmix.diagnostics import influence, plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
@@ -25,7 +26,7 @@ from robustmix.results.estimates import Estimates, wald_test_terms
 from robustmix.results.fit import Fit, FitState
 from robustmix.results.marginal_effects import MarginalEffects, marginal_effects
 from robustmix.results.outliers import outlier_causes
-from robustmix.results.specification import Specification
+from robustmix.results.specification import Model, Specification
 from robustmix.storage.files import write_atomically
 
 
@@ -51,14 +52,19 @@ class Results(Estimates):
 
     use_t = False
 
-    def __init__(self, model: Any, state: FitState) -> None:
-        self.model, self._state = model, state
+    def __init__(self, model: Model, state: FitState) -> None:
+        self.model: Any = model  # users reach all of its members, and this package only `_model`
+        self._state = state
         self._names, self._positive = self._spec.names, self._spec.positive
         self._params, self._covariance = state.params, state.covariance
 
     @property
+    def _model(self) -> Model:
+        return self.model
+
+    @property
     def _spec(self) -> Specification:
-        return self.model._spec
+        return self._model._spec
 
     @property
     def _fit(self) -> Fit:
@@ -620,7 +626,7 @@ class Results(Estimates):
             )
         fit = self._fit.refittable()
         if params is not None:
-            fit = replace(fit, params=self.model._parameter_vector(params), at_boundary=False)
+            fit = replace(fit, params=self._spec.parameter_vector(params), at_boundary=False)
         values = influence.efficiency(fit)
         errors = self._state.covariance.deviations(np.eye(len(values)))
         return self._spec.by_parameter(np.where((errors > 0) & (errors < np.inf), values, np.nan))
@@ -746,7 +752,8 @@ class Results(Estimates):
         >>> result.predict({"ment": [20]}).round(2).tolist()
         [2.37]
         """
-        self.model, self._state = self.model._without_data(), self._state.without_rows()
+        self.model = self._model._rebuilt(self._spec.options, self._spec.metadata, None)
+        self._state = self._state.without_rows()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the result to a path or a binary file, for `robustmix.load`.
@@ -772,8 +779,6 @@ class Results(Estimates):
         write_atomically(saved, fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from robustmix import saving  # the one upward import: a file must name its loader
-
         return saving.restore, (saving.flatten(self),)
 
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 from robustmix.formula.frames import is_dask
 from robustmix.formula.model_frame import ModelFrame
 from robustmix.numerics.threads import Job
+from robustmix.results.specification import Model
 
 Member = TypeVar("Member", bound=Callable[..., Any])
 
@@ -36,7 +37,8 @@ def _call(result: Any, name: str, *arguments: Any, **options: Any) -> Any:
 
 def _localiser(result: Any) -> Callable[[ModelFrame | None], Any]:
     """Return what makes a result of one partition's rows. It holds no data, and so can travel."""
-    kind, model, state = type(result), type(result.model), result._state
+    model: type[Model] = type(result.model)
+    kind, state = type(result), result._state
     options, metadata = result._spec.options, result._spec.metadata
 
     def localised(sample: ModelFrame | None) -> Any:

@@ -17,11 +17,13 @@ from robustmix.inference.wald import constraints, wald_statistic
 from robustmix.messages import warn
 from robustmix.results.fit import Fit
 from robustmix.results.summary import Report, Summary, Summary2, estimate_table
+from robustmix.saving import Saveable
 
 
-class Estimates:
+class Estimates(Saveable):
     """What `Results` and `RobustifiedResults` share. They set the attributes and fill the hooks."""
 
+    _is_result = True
     _names: list[str]
     _params: Array
     _covariance: Covariance

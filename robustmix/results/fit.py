@@ -18,16 +18,19 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.results.fit_warnings import fit_warnings, posterior_warnings
 from robustmix.results.outliers import count_rejections, decisions
 from robustmix.results.specification import Specification
+from robustmix.saving import Saveable
 
 
 @dataclass(frozen=True)
-class FitState:
+class FitState(Saveable):
     """``history`` has a row per iteration: the log-likelihood, then the parameters.
 
     ``nuisance`` estimates follow ``params`` in a likelihood, and ``joint`` is the covariance of
     both. ``details`` are whatever else a model's results need, and ``facts`` among them join the
     summary.
     """
+
+    _kind = "record"
 
     method: str
     settings: Mapping[str, Any]

@@ -94,7 +94,7 @@ class MixedLMMixtureResults(MixtureResults):
         values = [v if v == np.inf else number_between("df", v, 0, 1e6) for v in np.ravel(df)]
         estimates, heights = dict(zip(self._spec.names, self._state.params, strict=True)), []
         for value in values:
-            spec = self.model._with_options(df=float(value))._spec
+            spec = self._model._with_options(df=float(value))._spec
             control = Control(np.array([estimates[name] for name in spec.names]), diagnose=False)
             solution = spec.methods["t"].fit(spec.likelihood, spec.rows, control).solution
             heights.append(solution.evaluation.value if solution.converged else np.nan)

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from statsmodels.base import model as statsmodels_model
 
+from robustmix import saving
 from robustmix._typing import Array
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import DataWarning
@@ -55,6 +56,7 @@ class RobustifiedResults(Estimates):
     converged: bool
     consistent: bool
 
+    _kind = "robustified"
     method = "contamination"
 
     @property
@@ -118,6 +120,4 @@ class RobustifiedResults(Estimates):
             return None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from robustmix import saving  # as in `Results.__reduce__`
-
         return saving.restore, (saving.flatten_robustified(self),)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from robustmix.estimators.registry import METHODS, Method
 from robustmix.formula.from_dask import Frame
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.messages import listing
 from robustmix.numerics.partitions import Partitions
 
 
@@ -127,12 +128,42 @@ class Specification:
             for p, end in zip(self.parts, ends, strict=True)
         ]
 
+    def parameter_vector(self, params: Any, option: str = "params") -> Array:
+        """Return the parameters in the model's order, given in that order or by name."""
+        names = self.names
+        by_name = isinstance(params, Mapping) or (
+            isinstance(params, pd.Series) and not pd.api.types.is_integer_dtype(params.index)
+        )
+        if by_name:
+            params = [params[name] for name in names] if set(params.keys()) >= set(names) else []
+        vector = np.array(params, dtype=float)
+        if vector.shape != (len(names),):
+            raise ValueError(
+                f"{option} must hold these {len(names)} parameters: {listing(names, most=40)}."
+            )
+        return vector
+
     def by_parameter(self, values: Array, columns: Any = None) -> Any:
         return label(values, self.names, columns) if self.metadata.labelled else values
 
     def by_row(self, values: Array, columns: Any = None) -> Any:
         index = self.data.selection.index
         return label(values, index, columns) if self.metadata.labelled else values
+
+
+class Model(Protocol):
+    """What a result needs of its model."""
+
+    _spec: Specification
+
+    @classmethod
+    def _rebuilt(
+        cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
+    ) -> Self:
+        """Return the model with these options and rows, which were checked before."""
+
+    def _with_options(self, **changed: Any) -> Self:
+        """Return the model with other options, on the same rows."""
 
 
 def label(values: Array, index: Any, columns: Any = None) -> pd.Series | pd.DataFrame:
