@@ -52,7 +52,17 @@ def documented():
     return supported
 
 
-SUPPORTED = documented()
+# The table in the manual does not list these yet.
+SUPPORTED = (
+    documented()
+    | {
+        (model, method, family)
+        for model, method, _ in documented()
+        for family in COUNTS
+        if model in ("mixed_zeroinfl", "gee_zeroinfl")
+    }
+    | {("spatial_zeroinfl", "bayes", "geometric")}
+)
 
 
 @cache

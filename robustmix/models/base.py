@@ -14,20 +14,21 @@ from robustmix import saving
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN
-from robustmix.estimators.bayes.posterior import BAYES, Posterior
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.families.base import Family
 from robustmix.formula.frames import is_dask
+from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.from_dask import read_dask
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.formula.scope import capture
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import as_seed, choose, listing, number_between, suggestion, whole_number
 from robustmix.models import options as fit_options
 from robustmix.models.checks import check
-from robustmix.models.dask import refuse_on_dask, scatter
+from robustmix.models.dask import on_cluster, refuse_on_dask
 from robustmix.numerics.threads import numerics
 from robustmix.results import predictions
 from robustmix.results.base import Results
@@ -52,20 +53,25 @@ _ONLY_COUNTS = " freq_weights count repeated rows, and are not survey or varianc
 
 
 class RegressionModel(LikelihoodModel, saving.Saveable):
-    """A likelihood with data. Subclasses say how their options and parts make one up."""
+    """A likelihood with data.
+
+    A subclass says how one is made up, in `_read_options`, `_split_formula` and `_specify`. It
+    extends `_set_up` only if new data need checks or preparation of its own.
+    """
 
     _own_data_options: ClassVar[tuple[str, ...]] = ()
     _works_on_dask: ClassVar[bool] = True
+    _results_class: ClassVar[type[Results]] = Results
     _nuisance: Array = np.zeros(0)  # what the likelihood needs after the parameters
     _spec: Specification
 
     @staticmethod
-    def _plain_options(*args: Any, **options: Any) -> dict[str, Any]:
+    def _read_options(*args: Any, **options: Any) -> dict[str, Any]:
         """Check the model's own options, and return them as plain values."""
         raise NotImplementedError
 
     @classmethod
-    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+    def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
         """Give each part its side of the formula, and spell the formula out."""
         raise NotImplementedError
 
@@ -73,7 +79,13 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     def _specify(
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
+        """Build the likelihood, name its parameters and say what it can do. Loading runs this."""
         raise NotImplementedError
+
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        """Specify the model for new data, and refuse what it cannot fit. Loading skips this."""
+        self._attach(self._specify(options, metadata, sample))
+        check(self._spec)
 
     @classmethod
     def from_formula(
@@ -88,39 +100,51 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         ['Intercept', 'ment', 'sigma']
         """
         data_options = {**_DATA_OPTIONS, **dict.fromkeys(cls._own_data_options)}
-        known = [*inspect.signature(cls._plain_options).parameters, *data_options, "eval_env"]
+        known = [*inspect.signature(cls._read_options).parameters, *data_options, "eval_env"]
         refuse_unknown(cls._kind, options, known)
         given = {**data_options, **options, "subset": subset}
         for_data = {option: given.pop(option) for option in data_options}
-        plain = cls._plain_options(**given)
+        plain = cls._read_options(**given)
         if "re_formula" in for_data:  # a third list of terms, which is read as shared ones are
             for_data["shared"] = for_data.pop("re_formula") or "1"
+        arguments = formula, data, cls._split_formula, capture(eval_env, 1)
+        if not (is_dask(data) and cls._works_on_dask):
+            return cls._create(plain, *read_formula(*arguments, **for_data))
+        metadata, example, samples, frame = read_dask(*arguments, **for_data)
         model = cls.__new__(cls)
-        arguments = formula, data, cls._arrange, capture(eval_env, 1)
-        if is_dask(data) and cls._works_on_dask:
-            metadata, example, samples, frame = read_dask(*arguments, **for_data)
-            model._accept(scatter(cls._specify(plain, metadata, None), example, samples, frame))
-        else:
-            model._set_up(plain, *read_formula(*arguments, **for_data))
+        model._attach(on_cluster(cls._specify(plain, metadata, None), example, samples, frame))
+        check(model._spec)
         return model
 
-    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
-        self._accept(self._specify(options, metadata, sample))
+    def _read_arrays(
+        self,
+        options: Mapping[str, Any],
+        endog: Any,
+        exogs: Mapping[str, Any],
+        *rows: Any,
+        **own: Any,
+    ) -> None:
+        """Set up from arrays. ``rows`` are offset, exposure, freq_weights, subset and missing."""
+        common = dict(zip(_DATA_OPTIONS, rows, strict=True))
+        self._set_up(options, *read_arrays(endog, exogs, **common, **own))
 
-    @numerics()
-    def _accept(self, spec: Specification) -> None:
-        self._adopt(spec)
-        check(spec)
+    @classmethod
+    def _create(cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> Self:
+        """Make a model of new data, bypassing the constructor, which takes arrays."""
+        model = cls.__new__(cls)
+        model._set_up(options, metadata, sample)
+        return model
 
     @classmethod
     def _rebuilt(
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Self:
+        """Make a model of data that were checked before, as those of a saved file were."""
         model = cls.__new__(cls)
-        model._adopt(cls._specify(options, metadata, sample))
+        model._attach(cls._specify(options, metadata, sample))
         return model
 
-    def _adopt(self, spec: Specification) -> None:
+    def _attach(self, spec: Specification) -> None:
         # Designs stay off `self.data`, where statsmodels would slice terms as if there were one.
         super().__init__(np.zeros(1))
         self._spec = spec
@@ -129,17 +153,22 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         self.endog = self.exog = None
         if spec.sample is not None:
             rows = spec.sample.rows
-            self.endog = (
-                rows.y if rows.trials is None else np.column_stack([rows.y, rows.trials - rows.y])
-            )
-            self.exog = rows.designs[MEAN]
+            self.endog, self.exog = rows.y, rows.designs[MEAN]
+            if rows.trials is not None:
+                self.endog = np.column_stack([rows.y, rows.trials - rows.y])
+
+    @classmethod
+    def _refuse_unknown(cls, unknown: Iterable[str]) -> None:
+        """Do `refuse_unknown` for a ``from_formula`` that spells all its options out."""
+        known = list(inspect.signature(cls.from_formula).parameters)[2:-1]
+        refuse_unknown(cls._kind, unknown, known)
 
     def _with_options(self, **changed: Any) -> Self:
         spec = self._spec
         return self._rebuilt({**spec.options, **changed}, spec.metadata, spec.sample)
 
     def _results(self, state: FitState) -> Results:
-        return Results(self, state)
+        return self._results_class(self, state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.restore, (saving.flatten_model(self),)
@@ -215,16 +244,9 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         cov_type, clusters = fit_options.covariance_choice(
             spec, spec.methods[method], cov_type, cov_kwds
         )
-        estimate = self._estimate(
-            method,
-            clusters,
-            start_params=start_params,
-            maxiter=maxiter,
-            tol=tol,
-            seed=seed,
-            **options,
-        )
-        if isinstance(estimate, Posterior):
+        control = {"start_params": start_params, "maxiter": maxiter, "tol": tol, "seed": seed}
+        estimate: Any = self._estimate(method, clusters, **control, **options)
+        if method in spec.samplers:
             return self._results(record_posterior(spec, estimate))
         return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
 
@@ -255,7 +277,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
             as_seed(seed),
         )
         rows = replace(spec.rows, clusters=clusters)
-        names = [spec.names] if chosen is BAYES else []  # priors are set by name
+        names = [spec.names] if method in spec.samplers else []  # priors are set by name
         return chosen.fit(
             spec.likelihood, rows, control, *names, **fit_options.per_row_options(spec, options)
         )
@@ -269,13 +291,13 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         0.0
         """
         with numerics():
-            return self._spec.likelihood.total(self._all_params(params), self._spec.rows)
+            return self._likelihood().total(self._all_params(params), self._spec.rows)
 
     @np.errstate(all="ignore")
     def loglikeobs(self, params: Any) -> Array:
         """Return each row's term of `loglike`, frequency weight included; or else each group's."""
-        params = self._all_params(params)
-        return self._by_unit(self._spec.likelihood.log_densities(params, self._spec.data.rows))
+        values = self._likelihood().log_densities(self._all_params(params), self._spec.data.rows)
+        return self._by_unit(values)
 
     def _by_unit(self, values: Array) -> Array:
         rows = self._spec.data.rows
@@ -302,8 +324,12 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         """Return the observed information, which is minus `hessian`."""
         return -self.hessian(params)
 
+    def _likelihood(self) -> Likelihood:
+        """Return what `loglike` and its derivatives evaluate. A model that has none refuses."""
+        return self._spec.likelihood
+
     def _scores(self) -> Equations:
-        return Equations(self._spec.likelihood, self._spec.rows)
+        return Equations(self._likelihood(), self._spec.rows)
 
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:
@@ -315,7 +341,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
 def mean_part(family: Family, link: str, names: list[str], title: str | None = None) -> Part:
     title = title or ("Count part" if family.discrete else "Mean part")
     direction = "lower" if link == "inverse" else "higher"
-    outcome = "probability of success" if family.name == "binomial" else "mean"
+    outcome = "probability of success" if family.has_trials else "mean"
     meaning = f"a positive coefficient means a {direction} {outcome}"
     return Part(f"{title} ({family.name}, {link} link)", meaning, names, design=MEAN)
 

@@ -7,9 +7,11 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, SHARED
 from robustmix.families.base import Family
+from robustmix.families.registry import FAMILIES
 from robustmix.formula.model_frame import Metadata, ModelFrame
-from robustmix.messages import listing, plural, refuse_rows
+from robustmix.messages import choose, listing, plural, refuse_rows
 from robustmix.numerics.linalg import factorise
+from robustmix.numerics.threads import numerics
 from robustmix.results.specification import Specification
 
 _TRUNCATED = (
@@ -18,7 +20,9 @@ _TRUNCATED = (
 )
 
 
+@numerics()
 def check(spec: Specification) -> None:
+    """Refuse data that no model could be fitted to."""
     if "exposure" in spec.metadata.options and spec.options["link"] != "log":
         raise ValueError(
             "exposure= multiplies the mean, which needs the log link. "
@@ -44,7 +48,7 @@ def check(spec: Specification) -> None:
         both = np.hstack([rows.designs[MEAN], rows.designs[SHARED]])
         check_rank(both, rows.weights, names[MEAN] + names[SHARED])
     for design, part in {part.design: part for part in spec.parts}.items():
-        if design in (MEAN, MIXING) and spec.likelihood.main.curve is None:
+        if design in (MEAN, MIXING) and spec.has_linear_mean:
             check_rank(
                 rows.matrix(design), rows.weights, part.labels if spec.components else part.names
             )
@@ -80,15 +84,15 @@ def _check_groups(spec: Specification, groups: Array) -> None:
 def check_support(sample: ModelFrame, name: str, family: Family, *, has_point_mass: bool) -> None:
     """Refuse the responses that the family cannot give."""
     rows, index, y = sample.rows, sample.selection.index, sample.rows.y
-    if rows.trials is not None and family.name != "binomial":
+    if rows.trials is not None and not family.has_trials:
         raise ValueError(f"The response {name!r} has two columns, which needs family='binomial'.")
     for bad, fault, advice in family.support_violations(y):
         refuse_rows(bad, name, fault, y, index, advice)
-    if family.name == "binomial" and rows.trials is None:
+    if family.has_trials and rows.trials is None:
         advice = "For several trials a row, the response is cbind(successes, failures)."
         refuse_rows(y > 1, name, "is neither 0 nor 1", y, index, advice)
-    if family.name == "gamma" and not has_point_mass and y.any():
-        advice = "A gamma is positive; hurdle() allows zeros."
+    if family.is_positive and not has_point_mass and y.any():
+        advice = f"A {family.name} is positive; hurdle() allows zeros."
         refuse_rows(y == 0, name, "is zero", y, index, advice)
 
 
@@ -116,7 +120,7 @@ def _check_response(spec: Specification) -> None:
             * family.discrete
         )
     several = len(spec.likelihood.components) > 1 and (rows.groups is None or not spec.components)
-    binary = family.name == "binomial" and (rows.trials is None or rows.trials.max() == 1)
+    binary = family.has_trials and (rows.trials is None or rows.trials.max() == 1)
     if several and binary and not _covariates_identify(spec):
         raise ValueError(
             f"{name!r} has one trial a row, so the model's components cannot be told apart. "
@@ -154,6 +158,12 @@ def check_rank(design: Array, weights: Array, names: list[str]) -> None:
         f"The columns are collinear: {names[first]!r} {cause}, so it has no effect of its own. "
         "Drop a term, or merge levels." + f" The same goes for {listing(others)}." * bool(others)
     )
+
+
+def require_counts(family: str, scale: str | None = None) -> None:
+    """Refuse a family that is not for counts, or not on the given scale, and list the rest."""
+    counts = [name for name, f in FAMILIES.items() if f.discrete and scale in (None, f.scale)]
+    choose("family", family, counts)
 
 
 def require_groups(kind: str, metadata: Metadata) -> None:

@@ -14,6 +14,7 @@ from robustmix.formula.from_dask import Frame
 from robustmix.formula.model_frame import ModelFrame
 from robustmix.messages import listing
 from robustmix.models.checks import check_support
+from robustmix.models.options import X_WEIGHT_RULES
 from robustmix.numerics.linalg import factorise, transformed
 from robustmix.numerics.partitions import Partitions
 from robustmix.numerics.threads import numerics
@@ -24,7 +25,7 @@ _METHODS = ("ml", "res", "robust")
 
 
 @numerics()
-def scatter(
+def on_cluster(
     spec: Specification, example: ModelFrame, samples: Partitions, frame: Frame
 ) -> Specification:
     """Check every partition's responses, and draw the sample that gives starts and scales."""
@@ -63,11 +64,7 @@ def refuse_on_dask(method: str, cov_type: str | None, options: Mapping[str, Any]
         advice = f"Choose from {listing(_METHODS)}"
     elif str(cov_type).lower() == "cluster":
         refused, advice = "cov_type='cluster'", "Choose another cov_type"
-    elif not isinstance(x_weights, str | None) or str(x_weights).lower() not in (
-        "hat",
-        "robust",
-        "none",
-    ):
+    elif not isinstance(x_weights, str | None) or str(x_weights).lower() not in X_WEIGHT_RULES:
         refused, advice = "x_weights for each row", "Choose 'robust', 'hat' or 'none'"
     else:
         return

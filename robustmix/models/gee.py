@@ -8,17 +8,16 @@ import numpy as np
 
 from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.gee import GEE_METHODS
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods.correlation import STRUCTURES, Autoregressive, Marginal
 from robustmix.messages import choose, refuse_rows
-from robustmix.models.two_part import InflatedInGroups, WithZeros
-from robustmix.results.fit import FitState
+from robustmix.models.checks import require_counts, require_groups
+from robustmix.models.two_part import WithZeros
 from robustmix.results.gee import GEEResults
 from robustmix.results.specification import Specification
 
 
-class ZeroInflatedGEE(InflatedInGroups):
+class ZeroInflatedGEE(WithZeros):
     """The model of `robustmix.formula.api.gee_zeroinfl`, from arrays. It has no likelihood.
 
     Parameters
@@ -37,8 +36,10 @@ class ZeroInflatedGEE(InflatedInGroups):
     """
 
     _kind = "gee_zeroinfl"
+    _results_class = GEEResults
     _title = "Marginal (GEE) zero-inflated"
     _own_data_options = ("groups", "time")
+    _works_on_dask = False
 
     def __init__(
         self,
@@ -58,14 +59,13 @@ class ZeroInflatedGEE(InflatedInGroups):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        per_row |= {"groups": groups, "time": time}
+        options = self._read_options(family, link, zero_link, cov_struct)
         exogs = {MEAN: exog, MIXING: exog_infl}
-        data = read_arrays(endog, exogs, subset=subset, missing=missing, **per_row)
-        self._set_up(self._plain_options(family, link, zero_link, cov_struct), *data)
+        rows = offset, exposure, freq_weights, subset, missing
+        self._read_arrays(options, endog, exogs, *rows, groups=groups, time=time)
 
     @staticmethod
-    def _plain_options(
+    def _read_options(
         family: Any = "poisson",
         link: Any = None,
         zero_link: Any = "logit",
@@ -73,10 +73,12 @@ class ZeroInflatedGEE(InflatedInGroups):
     ) -> dict[str, Any]:
         name = cov_struct if isinstance(cov_struct, str) else type(cov_struct).__name__
         name = "ar1" if name.lower() == "autoregressive" else name  # statsmodels' objects work too
-        options = WithZeros._plain_options(family, link, zero_link)
+        options = WithZeros._read_options(family, link, zero_link)
         return {**options, "cov_struct": choose("cov_struct", name, STRUCTURES)}
 
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        require_counts(options["family"])
+        require_groups(self._kind, metadata)
         super()._set_up(options, metadata, sample)
         rows = sample.rows
         if options["cov_struct"] != "ar1":
@@ -103,16 +105,12 @@ class ZeroInflatedGEE(InflatedInGroups):
         plain = super()._specify(options, metadata, sample)
         rows = plain.likelihood
         marginal = Marginal(rows.predictors, rows.components, structure=options["cov_struct"])
-        return replace(plain, likelihood=marginal, methods=GEE_METHODS)
+        return replace(
+            plain, likelihood=marginal, methods=GEE_METHODS, is_plain=False, has_lr_test=False
+        )
 
-    def _results(self, state: FitState) -> GEEResults:
-        return GEEResults(self, state)
-
-    def loglike(self, params: Any) -> NoReturn:
-        """Refuse: estimating equations have no likelihood."""
+    def _likelihood(self) -> NoReturn:
         raise ValueError(
             "A GEE model has no likelihood, and so no score or Hessian. For one, use "
             "mixed_zeroinfl(), or zeroinfl() for independent rows."
         )
-
-    loglikeobs = score = score_obs = hessian = loglike

@@ -5,7 +5,6 @@ from typing import Any
 
 from robustmix.data.model_data import MEAN
 from robustmix.families.registry import FAMILIES, resolve_family
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
@@ -47,17 +46,18 @@ class GLM(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        data = read_arrays(endog, {MEAN: exog}, subset=subset, missing=missing, **per_row)
-        self._set_up(self._plain_options(family, link), *data)
+        options = self._read_options(family, link)
+        self._read_arrays(
+            options, endog, {MEAN: exog}, offset, exposure, freq_weights, subset, missing
+        )
 
     @staticmethod
-    def _plain_options(family: Any = "gaussian", link: Any = None) -> dict[str, Any]:
+    def _read_options(family: Any = "gaussian", link: Any = None) -> dict[str, Any]:
         family, link = resolve_family(family, link)
         return {"family": family.name, "link": link}
 
     @classmethod
-    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+    def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
         if len(parsed.sides) > 1:
             raise ValueError(
                 "glm() has one part, so its formula has no '|'. Use zeroinfl() or hurdle()."

@@ -7,18 +7,17 @@ from typing import Any
 from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.glmm import INTERCEPT_METHODS, with_points
 from robustmix.families.registry import FAMILIES
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods import builders
 from robustmix.messages import choose, switch
-from robustmix.models.two_part import InflatedInGroups, WithZeros
+from robustmix.models.checks import require_counts, require_groups
+from robustmix.models.two_part import WithZeros
 from robustmix.numerics.threads import numerics
-from robustmix.results.fit import FitState
 from robustmix.results.glmm import MixedZeroInflatedResults
 from robustmix.results.specification import Part, Specification
 
 
-class MixedZeroInflated(InflatedInGroups):
+class MixedZeroInflated(WithZeros):
     """The model of `robustmix.formula.api.mixed_zeroinfl`, from arrays.
 
     Parameters
@@ -37,8 +36,10 @@ class MixedZeroInflated(InflatedInGroups):
     """
 
     _kind = "mixed_zeroinfl"
+    _results_class = MixedZeroInflatedResults
     _title = "Random-intercept zero-inflated"
     _own_data_options = ("groups",)
+    _works_on_dask = False
 
     def __init__(
         self,
@@ -55,23 +56,27 @@ class MixedZeroInflated(InflatedInGroups):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        exogs = {MEAN: exog, MIXING: exog_infl}
-        data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=groups, **per_row)
-        self._set_up(self._plain_options(family, random_zero), *data)
+        options, exogs = self._read_options(family, random_zero), {MEAN: exog, MIXING: exog_infl}
+        rows = offset, exposure, freq_weights, subset, missing
+        self._read_arrays(options, endog, exogs, *rows, groups=groups)
 
     @staticmethod
-    def _plain_options(family: Any = "poisson", random_zero: bool = False) -> dict[str, Any]:  # type: ignore[override]
-        options = WithZeros._plain_options(family)
+    def _read_options(family: Any = "poisson", random_zero: bool = False) -> dict[str, Any]:  # type: ignore[override]
+        options = WithZeros._read_options(family)
         choose("link", options["link"], [FAMILIES[options["family"]].scale])
         return {**options, "random_zero": switch("random_zero", random_zero)}
+
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        require_counts(options["family"])
+        require_groups(self._kind, metadata)
+        super()._set_up(options, metadata, sample)
 
     @classmethod
     def _specify(
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         plain = super()._specify(options, metadata, sample)
-        names = ["group_sd", "inflate_group_sd"][: 1 + options["random_zero"]]
+        names = ["group_sd", "inflate_group_sd"] if options["random_zero"] else ["group_sd"]
         meaning = "their standard deviation, on the scale of the linear predictor"
         limit = (
             "the groups do not differ in that part, so a model without that intercept fits as well"
@@ -81,6 +86,7 @@ class MixedZeroInflated(InflatedInGroups):
             likelihood=builders.with_random_intercepts(plain.likelihood, len(names)),
             parts=(*plain.parts, Part("Random intercepts", meaning, names, limit=limit)),
             methods=INTERCEPT_METHODS,
+            is_plain=False,
         )
 
     def _method(self, method: str) -> str:
@@ -96,6 +102,3 @@ class MixedZeroInflated(InflatedInGroups):
         likelihood: Any = self._spec.likelihood
         vector = self._spec.parameter_vector(params)
         return with_points(likelihood, quadrature_points).total(vector, self._spec.rows)
-
-    def _results(self, state: FitState) -> MixedZeroInflatedResults:
-        return MixedZeroInflatedResults(self, state)

@@ -11,15 +11,13 @@ from robustmix.data.model_data import MEAN, MIXING, RANDOM
 from robustmix.estimators.lmm_mixture.fit import MIXED_MIXTURE_METHODS
 from robustmix.estimators.lmm_mixture.scores import SubjectScores
 from robustmix.families.registry import FAMILIES
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
-from robustmix.messages import choose, number_between
+from robustmix.messages import choose, number_between, plural
 from robustmix.models.base import RegressionModel, mean_part
 from robustmix.models.checks import check_rank, require_groups
 from robustmix.models.mixture import Mixture, mixing_parts
-from robustmix.results.fit import FitState
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
 from robustmix.results.specification import Part, Specification
 
@@ -62,6 +60,7 @@ class MixedLMMixture(RegressionModel):
     """
 
     _kind = "mixedlm_mixture"
+    _results_class = MixedLMMixtureResults
     _own_data_options = ("groups", "re_formula")
     _works_on_dask = False
 
@@ -79,10 +78,9 @@ class MixedLMMixture(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "freq_weights": freq_weights, "groups": groups}
         exogs = {MEAN: exog, MIXING: exog_infl, RANDOM: exog_re}
-        data = read_arrays(endog, exogs, subset=subset, missing=missing, **per_row)
-        self._set_up(self._plain_options(k), *data)
+        rows = offset, None, freq_weights, subset, missing
+        self._read_arrays(self._read_options(k), endog, exogs, *rows, groups=groups)
 
     @property
     def k(self) -> int:
@@ -90,12 +88,12 @@ class MixedLMMixture(RegressionModel):
         return self._spec.options["k"]
 
     @staticmethod
-    def _plain_options(k: int = 2) -> dict[str, Any]:
-        return {"k": Mixture._plain_options(k)["k"], "link": "identity", "df": np.inf}
+    def _read_options(k: int = 2) -> dict[str, Any]:
+        return {"k": Mixture._read_options(k)["k"], "link": "identity", "df": np.inf}
 
     @classmethod
-    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
-        sides, formula = Mixture._arrange(replace(parsed, shared=None))
+    def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+        sides, formula = Mixture._split_formula(replace(parsed, shared=None))
         random = parsed.shared or Side()
         if random.offsets:
             raise ValueError("re_formula takes no offset. Put it in the formula.")
@@ -145,7 +143,7 @@ class MixedLMMixture(RegressionModel):
             )
         errors = "normal" if normal else "t" if isinstance(df, str) else f"t({df:g})"
         return Specification(
-            f"Mixture of {k} {errors} linear mixed model{'s' * (k > 1)}",
+            f"Mixture of {plural(k, f'{errors} linear mixed model')}",
             options,
             builders.mixed_mixture(k, {part: len(own) for part, own in names.items()}, df),
             (*parts, *mixing_parts(k, names[MIXING])),
@@ -153,6 +151,8 @@ class MixedLMMixture(RegressionModel):
             sample,
             [prefix[:-1] for prefix in prefixes],
             methods=MIXED_MIXTURE_METHODS,
+            is_plain=False,
+            has_lr_test=False,
         )
 
     def fit(self, method: str = "ml", **options: Any) -> MixedLMMixtureResults:
@@ -180,9 +180,6 @@ class MixedLMMixture(RegressionModel):
             df = number_between("df", df, 0, 1e6)
         result: Any = RegressionModel.fit(self._with_options(df=df), method, **options)
         return result
-
-    def _results(self, state: FitState) -> MixedLMMixtureResults:
-        return MixedLMMixtureResults(self, state)
 
     def _scores(self) -> SubjectScores:
         return SubjectScores(self._spec.likelihood, self._spec.rows)  # type: ignore[arg-type]

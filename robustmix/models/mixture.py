@@ -6,13 +6,11 @@ from typing import Any
 
 from robustmix.data.model_data import MEAN, MIXING, SHARED
 from robustmix.families.registry import FAMILIES, resolve_family
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
-from robustmix.messages import switch, whole_number
+from robustmix.messages import plural, switch, whole_number
 from robustmix.models.base import RegressionModel, mean_part
-from robustmix.results.fit import FitState
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.specification import Part, Specification
 
@@ -42,6 +40,7 @@ class Mixture(RegressionModel):
     """
 
     _kind = "mixture"
+    _results_class = MixtureResults
     _own_data_options = ("shared", "groups")
 
     def __init__(
@@ -63,15 +62,10 @@ class Mixture(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        options = self._plain_options(k, family, link, equal_scale, zero_inflated)
-        per_row = {
-            "offset": offset,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-            "groups": groups,
-        }
+        options = self._read_options(k, family, link, equal_scale, zero_inflated)
         exogs = {MEAN: exog, **({} if shared is None else {SHARED: shared}), MIXING: exog_infl}
-        self._set_up(options, *read_arrays(endog, exogs, subset=subset, missing=missing, **per_row))
+        rows = offset, exposure, freq_weights, subset, missing
+        self._read_arrays(options, endog, exogs, *rows, groups=groups)
 
     @property
     def k(self) -> int:
@@ -79,7 +73,7 @@ class Mixture(RegressionModel):
         return self._spec.options["k"]
 
     @staticmethod
-    def _plain_options(
+    def _read_options(
         k: int = 2,
         family: Any = "gaussian",
         link: Any = None,
@@ -98,7 +92,7 @@ class Mixture(RegressionModel):
         }
 
     @classmethod
-    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+    def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
         own, mixing = (*parsed.sides, Side())[:2]
         if mixing.offsets:
             raise ValueError(
@@ -115,11 +109,8 @@ class Mixture(RegressionModel):
             False if shared.intercept else own.intercept,
         )
         shared = Side(shared.terms, (), bool(shared.intercept))
-        return {
-            MEAN: replace(own, beside=shared),
-            SHARED: replace(shared, beside=own),
-            MIXING: mixing,
-        }, formula
+        sides = {MEAN: replace(own, beside=shared), SHARED: replace(shared, beside=own)}
+        return {**sides, MIXING: mixing}, formula
 
     @classmethod
     def _specify(
@@ -142,44 +133,27 @@ class Mixture(RegressionModel):
             )
         if family.dispersion:
             prefixes = [""] if options["equal_scale"] else [f"{name}_" for name in components]
-            parts.append(
-                Part(
-                    "Dispersion",
-                    family.dispersion_meaning,
-                    [p + family.dispersion for p in prefixes],
-                )
-            )
+            labels = [prefix + family.dispersion for prefix in prefixes]
+            parts.append(Part("Dispersion", family.dispersion_meaning, labels))
         parts += mixing_parts(k, names[MIXING], inflated=inflated)
-        title = f"Mixture of {k} {family.title} regression{'s' * (k > 1)}" + " and zeros" * inflated
-        return Specification(
-            title,
-            options,
-            likelihood,
-            tuple(parts),
-            metadata,
-            sample,
-            components + ["zero"] * inflated,
-        )
-
-    def _results(self, state: FitState) -> MixtureResults:
-        return MixtureResults(self, state)
+        title = f"Mixture of {plural(k, f'{family.title} regression')}"
+        if inflated:
+            title, components = f"{title} and zeros", [*components, "zero"]
+        return Specification(title, options, likelihood, tuple(parts), metadata, sample, components)
 
     def _with_components(self, k: int) -> "Mixture":
-        model, spec = type(self).__new__(type(self)), self._spec
-        model._set_up(self._plain_options(**{**spec.options, "k": k}), spec.metadata, spec.data)
-        return model
+        spec = self._spec
+        return self._create(
+            self._read_options(**{**spec.options, "k": k}), spec.metadata, spec.data
+        )
 
 
 def mixing_parts(k: int, names: list[str], *, inflated: bool = False) -> list[Part]:
-    rivals = {f"mix{j}_": f"component {j}" for j in range(2, k + 1)}
-    rivals |= {"inflate_": "structural zeros"} if inflated else {}
-    return [
-        Part(
-            "Mixing (log odds)",
-            f"a positive coefficient favours {rival} over component 1",
-            names,
-            prefix,
-            MIXING,
-        )
-        for prefix, rival in rivals.items()
-    ]
+    def against_first(rival: str, prefix: str) -> Part:
+        meaning = f"a positive coefficient favours {rival} over component 1"
+        return Part("Mixing (log odds)", meaning, names, prefix, MIXING)
+
+    parts = [against_first(f"component {j}", f"mix{j}_") for j in range(2, k + 1)]
+    if inflated:
+        parts.append(replace(against_first("structural zeros", "inflate_"), is_inflation=True))
+    return parts

@@ -1,6 +1,5 @@
 """Nonlinear regression."""
 
-import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
@@ -13,7 +12,6 @@ from robustmix.data.model_data import MEAN
 from robustmix.estimators.estimate import Estimate
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.expressions import Expression
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.nonlinear import as_function, read_curve
@@ -22,7 +20,7 @@ from robustmix.formula.source import Source, finite
 from robustmix.likelihoods import builders
 from robustmix.likelihoods.nonlinear import Curve
 from robustmix.messages import choose
-from robustmix.models.base import RegressionModel, dispersion_parts, refuse_unknown
+from robustmix.models.base import RegressionModel, dispersion_parts
 from robustmix.models.glm import GLM
 from robustmix.results.specification import Part, Specification
 
@@ -64,11 +62,8 @@ class NonlinearRegression(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        names, values = _start(start)
-        data = read_arrays(
-            endog, {MEAN: exog}, subset=subset, missing=missing, freq_weights=freq_weights
-        )
-        self._set_up({"parameters": names, "start": values, "function": function}, *data)
+        options = {**self._read_options(start), "function": function}
+        self._read_arrays(options, endog, {MEAN: exog}, None, None, freq_weights, subset, missing)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -84,32 +79,25 @@ class NonlinearRegression(RegressionModel):
         **unknown: Any,
     ) -> Self:
         """Build the model from a formula, as `robustmix.formula.api.nls` does."""
-        known = list(inspect.signature(cls.from_formula).parameters)[2:-1]
-        refuse_unknown(cls._kind, unknown, known)
-        (names, values), environment = _start(start), capture(eval_env, 1)
-        curve, linear = read_curve(formula, Source(data), names, environment)
-        metadata, sample = read_formula(
-            linear,
-            data,
-            GLM._arrange,
-            environment,
-            subset=subset,
-            missing=missing,
-            freq_weights=freq_weights,
-        )
+        cls._refuse_unknown(unknown)
+        options, environment = cls._read_options(start), capture(eval_env, 1)
+        curve, linear = read_curve(formula, Source(data), options["parameters"], environment)
+        choices = {"subset": subset, "missing": missing, "freq_weights": freq_weights}
+        metadata, sample = read_formula(linear, data, GLM._split_formula, environment, **choices)
         assert metadata.design_info is not None
         metadata = replace(metadata, design_info=replace(metadata.design_info, formula=formula))
-        expression = {
-            "name": curve.name,
-            "code": curve.code,
-            "columns": curve.columns,
-            "outside": dict(curve.outside),
-        }
-        model = cls.__new__(cls)
-        model._set_up(
-            {"parameters": names, "start": values, "expression": expression}, metadata, sample
-        )
-        return model
+        expression = {"name": curve.name, "code": curve.code, "columns": curve.columns}
+        options["expression"] = {**expression, "outside": dict(curve.outside)}
+        return cls._create(options, metadata, sample)
+
+    @staticmethod
+    def _read_options(start: Any) -> dict[str, Any]:
+        if not isinstance(start, Mapping | pd.Series) or not len(start):
+            raise ValueError(
+                "start must give each parameter a value, as in start={'vmax': 200, 'km': 0.1}."
+            )
+        names, values = zip(*start.items(), strict=True)
+        return {"parameters": list(map(str, names)), "start": list(map(float, values))}
 
     @np.errstate(all="ignore")
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
@@ -140,11 +128,8 @@ class NonlinearRegression(RegressionModel):
         def given(params: Sequence[Any], design: Array) -> Any:
             return options["function"](design, *params)
 
-        function = (
-            given
-            if "function" in options
-            else as_function(Expression(**options["expression"]), names)
-        )
+        expression = options.get("expression")
+        function = given if expression is None else as_function(Expression(**expression), names)
         likelihood = builders.nonlinear(
             family, Curve(function, np.array(options["start"]), np.eye(len(names)))
         )
@@ -153,7 +138,15 @@ class NonlinearRegression(RegressionModel):
             *dispersion_parts(family),
         )
         metadata = replace(metadata, terms={MEAN: {name: [j] for j, name in enumerate(names)}})
-        return Specification("Nonlinear regression", options, likelihood, parts, metadata, sample)
+        return Specification(
+            "Nonlinear regression",
+            options,
+            likelihood,
+            parts,
+            metadata,
+            sample,
+            has_linear_mean=False,
+        )
 
     def _method(self, method: str) -> str:
         method = choose("method", method, ("ml", "contamination", "robust"))
@@ -174,11 +167,3 @@ class NonlinearRegression(RegressionModel):
             for point, value in first.solution.path[:-1]
         ]
         return replace(final, solution=replace(final.solution, path=path + final.solution.path))
-
-
-def _start(start: Any) -> tuple[list[str], list[float]]:
-    if not isinstance(start, Mapping | pd.Series) or not len(start):
-        raise ValueError(
-            "start must give each parameter a value, as in start={'vmax': 200, 'km': 0.1}."
-        )
-    return [str(name) for name, _ in start.items()], [float(value) for _, value in start.items()]

@@ -13,6 +13,8 @@ from robustmix.formula.model_frame import group_numbers
 from robustmix.messages import choose, listing, refuse_rows
 from robustmix.results.specification import Specification
 
+X_WEIGHT_RULES = ("hat", "robust", "none")
+
 
 def start_vector(spec: Specification, start_params: Any) -> Array | None:
     if start_params is None:
@@ -68,7 +70,7 @@ def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str
         given: Any = options.get(option)
         is_column = isinstance(given, str) and (
             option != "x_weights"
-            or (given in selection.source.names and given.lower() not in ("hat", "robust", "none"))
+            or (given in selection.source.names and given.lower() not in X_WEIGHT_RULES)
         )
         if is_column or np.ndim(given):
             options[option] = as_numbers(selection.per_row(option, given), option)

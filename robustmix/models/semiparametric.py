@@ -12,13 +12,13 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.semiparametric.backfit import BACKFIT_METHODS, at_heights
 from robustmix.estimators.semiparametric.smoother import KERNELS
 from robustmix.families.registry import FAMILIES, resolve_family
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
 from robustmix.likelihoods.interpolant import Interpolant, grid_for
 from robustmix.messages import choose, listing
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
+from robustmix.models.checks import require_counts
 from robustmix.results.fit import FitState
 from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.results.specification import Specification
@@ -70,22 +70,19 @@ class SemiparametricZeroInflated(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        data = read_arrays(
-            endog, {MEAN: exog, MIXING: exog_infl}, subset=subset, missing=missing, **per_row
-        )
-        self._set_up(self._plain_options(family, link, kernel), *data)
+        options, exogs = self._read_options(family, link, kernel), {MEAN: exog, MIXING: exog_infl}
+        self._read_arrays(options, endog, exogs, offset, exposure, freq_weights, subset, missing)
 
     @staticmethod
-    def _plain_options(
+    def _read_options(
         family: Any = "poisson", link: Any = None, kernel: str = "gaussian"
     ) -> dict[str, Any]:
         family, link = resolve_family(family, link)
-        choose("family", family.name, [name for name, one in FAMILIES.items() if one.discrete])
+        require_counts(family.name)
         return {"family": family.name, "link": link, "kernel": choose("kernel", kernel, KERNELS)}
 
     @classmethod
-    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+    def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
         zero = parsed.sides[-1]
         if len(zero.terms) != 1 or (zero.offsets and len(parsed.sides) > 1):
             raise ValueError(_ONE_COVARIATE)
@@ -115,6 +112,9 @@ class SemiparametricZeroInflated(RegressionModel):
             metadata,
             sample,
             methods=BACKFIT_METHODS,
+            is_plain=False,
+            has_lr_test=False,
+            smooth_range=(options["grid"][0], options["grid"][-1]),
         )
 
     def _results(self, state: FitState) -> SemiparametricResults:

@@ -1,6 +1,5 @@
 """A zero-inflated model for counts by area."""
 
-import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn, Self
@@ -11,16 +10,14 @@ from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.bayes.posterior import BAYES
 from robustmix.formula.adjacency import read_neighbours
 from robustmix.formula.columns import categorise, is_missing, plain
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.scope import capture
 from robustmix.likelihoods.car import Spatial
 from robustmix.messages import choose
-from robustmix.models.base import refuse_unknown
-from robustmix.models.two_part import WithZeros, ZeroInflated
+from robustmix.models.checks import require_counts
+from robustmix.models.two_part import WithZeros
 from robustmix.results.bayes import SpatialResults
-from robustmix.results.fit import FitState
 from robustmix.results.specification import Part, Specification
 
 _MOST_AREAS = 5000  # their eigenvectors are a dense matrix
@@ -45,9 +42,8 @@ class SpatialZeroInflated(WithZeros):
     """
 
     _kind = "spatial_zeroinfl"
+    _results_class = SpatialResults
     _title = "Spatial zero-inflated"
-    _prefix = ZeroInflated._prefix
-    _zero_meaning = ZeroInflated._zero_meaning
 
     def __init__(
         self,
@@ -65,10 +61,9 @@ class SpatialZeroInflated(WithZeros):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        exogs = {MEAN: exog, MIXING: exog_infl}
-        data = read_arrays(endog, exogs, subset=subset, missing=missing, groups=area, **per_row)
-        self._on_map(self._plain_options(family, None, zero_link), *data, area, neighbours)
+        options = self._read_options(area, neighbours, family, zero_link)
+        rows = offset, exposure, freq_weights, subset, missing
+        self._read_arrays(options, endog, {MEAN: exog, MIXING: exog_infl}, *rows, groups=area)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -89,40 +84,34 @@ class SpatialZeroInflated(WithZeros):
         **unknown: Any,
     ) -> Self:
         """Build the model from a formula, as `robustmix.formula.api.spatial_zeroinfl` does."""
-        known = list(inspect.signature(cls.from_formula).parameters)[2:-1]
-        refuse_unknown(cls._kind, unknown, known)
+        cls._refuse_unknown(unknown)
         if area is None or neighbours is None:
             raise ValueError("spatial_zeroinfl() needs area=, a column, and neighbours= too.")
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         choices = {"subset": subset, "missing": missing, "groups": area, **per_row}
-        read = read_formula(formula, data, cls._arrange, capture(eval_env, 1), **choices)
-        model = cls.__new__(cls)
-        model._on_map(cls._plain_options(family, None, zero_link), *read, area, neighbours)
-        return model
+        read = read_formula(formula, data, cls._split_formula, capture(eval_env, 1), **choices)
+        return cls._create(cls._read_options(area, neighbours, family, zero_link), *read)
 
-    def _on_map(
-        self,
-        options: Mapping[str, Any],
-        metadata: Metadata,
-        sample: ModelFrame,
-        area: Any,
-        neighbours: Any,
-    ) -> None:
-        """Number all the data's areas: one whose rows are left out is still a neighbour."""
-        choose("family", options["family"], ("poisson", "negbin"))
+    @staticmethod
+    def _read_options(area: Any, neighbours: Any, family: Any, zero_link: Any) -> dict[str, Any]:  # type: ignore[override]
+        options = WithZeros._read_options(family, None, zero_link)
+        require_counts(options["family"], scale="log")
         choose("link", options["link"], ("log",))
-        column = sample.selection.source.per_row("area", area)
+        return {**options, "area": area, "neighbours": neighbours}  # `_set_up` makes these plain
+
+    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
+        """Number all the data's areas: one whose rows are left out is still a neighbour."""
+        options = dict(options)
+        column = sample.selection.source.per_row("area", options.pop("area"))
         areas = categorise(plain(column[~is_missing(column)]))[1]
         name = metadata.options["groups"] or "area"
         if len(areas) > _MOST_AREAS:
             raise ValueError(f"{name!r} has {len(areas):,} areas; the limit is {_MOST_AREAS:,}.")
+        options["pairs"] = read_neighbours(options.pop("neighbours"), areas, name)
         number = {label: position for position, label in enumerate(areas)}
         groups = np.array([number[label] for label in metadata.groups or ()])[sample.rows.groups]
-        self._set_up(
-            {**options, "pairs": read_neighbours(neighbours, areas, name)},
-            replace(metadata, groups=areas),
-            replace(sample, rows=replace(sample.rows, groups=groups)),
-        )
+        sample = replace(sample, rows=replace(sample.rows, groups=groups))
+        super()._set_up(options, replace(metadata, groups=areas), sample)
 
     @classmethod
     def _specify(
@@ -135,6 +124,11 @@ class SpatialZeroInflated(WithZeros):
             likelihood=Spatial.of(spec.likelihood, len(metadata.groups or ()), options["pairs"]),
             parts=(*spec.parts, Part("Area effects", meaning, ["area_sd", "rho"])),
             methods={"bayes": BAYES},
+            samplers=("bayes",),
+            is_plain=False,
+            has_lr_test=False,
+            groups_title="Areas",
+            new_group_advice="Fit it as a row whose response is missing, with its neighbours.",
         )
 
     def fit(self, method: str = "bayes", **options: Any) -> SpatialResults:
@@ -142,14 +136,12 @@ class SpatialZeroInflated(WithZeros):
         result: Any = super().fit(method, **options)
         return result
 
-    def _results(self, state: FitState) -> SpatialResults:
-        return SpatialResults(self, state)
-
-    def loglike(self, params: Any, *args: Any, **options: Any) -> NoReturn:
-        """Refuse: the areas' effects cannot be integrated out."""
+    def _likelihood(self) -> NoReturn:
         raise ValueError(
             "A spatial model has no closed likelihood, and its params alone predict nothing. Use "
             "the result's predict(), or its to_arviz() for each draw's log-likelihood."
         )
 
-    loglikeobs = score = score_obs = hessian = predict = loglike
+    def predict(self, params: Any, *args: Any, **options: Any) -> NoReturn:
+        """Refuse: a prediction needs the areas' effects, which ``params`` leaves out."""
+        self._likelihood()

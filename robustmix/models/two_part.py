@@ -9,13 +9,11 @@ from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.bayes.posterior import BAYES
 from robustmix.exceptions import DataWarning
 from robustmix.families.registry import FAMILIES, resolve_family, resolve_link
-from robustmix.formula.from_arrays import read_arrays
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
-from robustmix.messages import choose, warn
+from robustmix.messages import warn
 from robustmix.models.base import RegressionModel, dispersion_parts, mean_part
-from robustmix.models.checks import require_groups
 from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults
 from robustmix.results.fit import FitState
@@ -23,9 +21,12 @@ from robustmix.results.specification import Part, Specification
 
 
 class WithZeros(RegressionModel):
+    """A model with a second design, for the zeros. They are inflated, unless it is a hurdle."""
+
     _title: ClassVar[str]
-    _prefix: ClassVar[str]
-    _zero_meaning: ClassVar[str]
+    _is_hurdle: ClassVar[bool] = False
+    _prefix: ClassVar[str] = "inflate_"
+    _zero_meaning: ClassVar[str] = "more structural zeros"
 
     def __init__(
         self,
@@ -42,11 +43,11 @@ class WithZeros(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
-        data = read_arrays(
-            endog, {MEAN: exog, MIXING: exog_infl}, subset=subset, missing=missing, **per_row
+        options, exogs = (
+            self._read_options(family, link, zero_link),
+            {MEAN: exog, MIXING: exog_infl},
         )
-        self._set_up(self._plain_options(family, link, zero_link), *data)
+        self._read_arrays(options, endog, exogs, offset, exposure, freq_weights, subset, missing)
 
     @property
     def exog_infl(self) -> Array:
@@ -54,18 +55,15 @@ class WithZeros(RegressionModel):
         return self._spec.data.rows.designs[MIXING]
 
     @staticmethod
-    def _plain_options(
+    def _read_options(
         family: Any = "poisson", link: Any = None, zero_link: Any = "logit"
     ) -> dict[str, Any]:
         family, link = resolve_family(family, link)
-        return {
-            "family": family.name,
-            "link": link,
-            "zero_link": resolve_link("zero_link", zero_link, "logit"),
-        }
+        zero_link = resolve_link("zero_link", zero_link, "logit")
+        return {"family": family.name, "link": link, "zero_link": zero_link}
 
     @classmethod
-    def _arrange(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+    def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
         if len(parsed.sides) == 1 and parsed.sides[0].offsets:
             warn(
                 f"With no '|', offset({parsed.sides[0].offsets[0].name}) enters the zero part too, "
@@ -82,10 +80,11 @@ class WithZeros(RegressionModel):
         family, link, zero_link = FAMILIES[options["family"]], options["link"], options["zero_link"]
         names, zero_names = metadata.names[MEAN], metadata.names[MIXING]
         likelihood = builders.with_zeros(
-            family, link, len(names), zero_link, len(zero_names), hurdle=cls._kind == "hurdle"
+            family, link, len(names), zero_link, len(zero_names), hurdle=cls._is_hurdle
         )
         meaning = f"a positive coefficient means {cls._zero_meaning}"
-        zero_part = Part(f"Zero part ({zero_link} link)", meaning, zero_names, cls._prefix, MIXING)
+        heading, inflates = f"Zero part ({zero_link} link)", not cls._is_hurdle
+        zero_part = Part(heading, meaning, zero_names, cls._prefix, MIXING, is_inflation=inflates)
         parts = (mean_part(family, link, names), zero_part, *dispersion_parts(family))
         title = f"{cls._title} {family.title} regression"
         return Specification(title, options, likelihood, parts, metadata, sample)
@@ -113,18 +112,16 @@ class ZeroInflated(WithZeros):
 
     _kind = "zeroinfl"
     _title = "Zero-inflated"
-    _prefix = "inflate_"
-    _zero_meaning = "more structural zeros"
 
     @classmethod
     def _specify(
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         spec = super()._specify(options, metadata, sample)
-        return replace(spec, methods={**spec.methods, "bayes": BAYES})
+        return replace(spec, methods={**spec.methods, "bayes": BAYES}, samplers=("bayes",))
 
     def _results(self, state: FitState) -> Results:
-        return (BayesResults if state.method == "bayes" else Results)(self, state)
+        return (BayesResults if state.method in self._spec.samplers else Results)(self, state)
 
 
 class Hurdle(WithZeros):
@@ -142,16 +139,6 @@ class Hurdle(WithZeros):
 
     _kind = "hurdle"
     _title = "Hurdle"
+    _is_hurdle = True
     _prefix = "nonzero_"
     _zero_meaning = "fewer zeros"
-
-
-class InflatedInGroups(WithZeros):
-    _works_on_dask = False
-    _prefix = ZeroInflated._prefix
-    _zero_meaning = ZeroInflated._zero_meaning
-
-    def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
-        choose("family", options["family"], ("poisson", "negbin", "geometric", "binomial"))
-        require_groups(self._kind, metadata)
-        super()._set_up(options, metadata, sample)

@@ -51,6 +51,7 @@ class Results(Estimates):
     """
 
     use_t = False
+    _comparison_advice = "Compare its terms with wald_test_terms()."
 
     def __init__(self, model: Model, state: FitState) -> None:
         self.model: Any = model  # users reach all of its members, and this package only `_model`
@@ -138,10 +139,7 @@ class Results(Estimates):
         if self._fit.method.maximises_likelihood:
             return self._fit.information_criteria()
         message = f"AIC and BIC belong to maximum likelihood, so a {self.method!r} fit has none."
-        advice = "Compare its terms with wald_test_terms()."
-        if self.method == "bayes":
-            advice = "Compare models with to_arviz() and ArviZ's loo()."
-        warn(f"{message} {advice}", MisfitWarning)
+        warn(f"{message} {self._comparison_advice}", MisfitWarning)
         return np.nan, np.nan
 
     @property

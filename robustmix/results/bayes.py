@@ -90,6 +90,8 @@ class BayesResults(Results):
     [0.01, 0.02]
     """
 
+    _comparison_advice = "Compare models with to_arviz() and ArviZ's loo()."
+
     @property
     def draws(self) -> pd.DataFrame:
         """The parameters' draws, indexed by chain and draw."""
@@ -154,6 +156,9 @@ class BayesResults(Results):
     def _params_to_simulate(self, nsim: int, rng: np.random.Generator) -> Array:
         return rng.choice(np.concatenate(self._state.details["draws"]), nsim)
 
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        return {name: draws[..., j] for j, name in enumerate(_arviz_names(self._names))}
+
     def to_arviz(self, log_likelihood: bool = True) -> Any:
         """Return the draws in ArviZ's form, for its plots and its leave-one-out comparisons.
 
@@ -173,11 +178,9 @@ class BayesResults(Results):
         spec, details = self._spec, self._state.details
         draws, (response,) = details["draws"], _arviz_names([spec.metadata.response])
         groups: Any = {
-            "posterior": {name: draws[..., j] for j, name in enumerate(_arviz_names(spec.names))},
+            "posterior": self._variables(draws),
             "sample_stats": {key: details[key] for key in ("diverging", "energy", "loglike")},
         }
-        if spec.metadata.groups is not None:
-            groups["posterior"]["area_effect"] = draws[..., len(spec.names) :]
         if log_likelihood:
             rows = spec.rows[single_copies(spec.rows)]
             with np.errstate(all="ignore"):
@@ -225,3 +228,6 @@ class SpatialResults(BayesResults):
         area = inputs.pop("area", inputs.pop("groups", None))
         new, numbers = in_known_groups(self._spec, exog, quantity, area, **inputs)
         return replace(new, rows=replace(new.rows, groups=numbers))
+
+    def _variables(self, draws: Array) -> dict[str, Array]:
+        return {**super()._variables(draws), "area_effect": draws[..., len(self._names) :]}

@@ -102,9 +102,9 @@ def run_bootstrap(fit: Fit, kind: str | None, options: BootstrapOptions) -> Boot
     source = fit.refittable()
     if kind == "parametric" and state.leverage_weights is not None and state.weights is not None:
         # A response drawn at wrong covariates would agree with the fit, and seem to inform it.
-        left_out = (state.leverage_weights == 0) | (
-            (state.weights == 0) & ("chosen" in state.details)
-        )
+        left_out = state.leverage_weights == 0
+        if state.chosen_settings is not None:
+            left_out |= state.weights == 0
         source = replace(source, rows=source.rows[~left_out])
     outcomes = np.array(options.run(bootstrap.estimates(source, kind)))
     if outcomes[:, -1].any():

@@ -11,7 +11,6 @@ from scipy import special
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.estimate import Control, Estimate
-from robustmix.estimators.glmm import INTERCEPT_METHODS
 from robustmix.estimators.ml import fit_ml
 from robustmix.families.base import Family, Parameters
 from robustmix.families.registry import FAMILIES
@@ -67,12 +66,16 @@ def bootstrap_test(
     return HypothesisTest.of(test, statistic, pvalue, df, basis, finding)
 
 
+def _unavailable(spec: Specification, what: str) -> ValueError:
+    return ValueError(
+        f"{what} is not available for this model ({spec.title.lower()}). Use wald_test(), or "
+        "ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
+    )
+
+
 def require_plain(spec: Specification, what: str) -> None:
     if not spec.is_plain:
-        raise ValueError(
-            f"{what} is not available for this model ({spec.title.lower()}). Use wald_test(), or "
-            "ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
-        )
+        raise _unavailable(spec, what)
 
 
 def require_likelihood(fit: Fit, what: str) -> None:
@@ -109,7 +112,7 @@ def require_same_rows(one: Specification, other: Specification) -> None:
 
 
 def nested(small: Specification, large: Specification) -> Nesting | None:
-    if small.likelihood.main.curve is not None or large.likelihood.main.curve is not None:
+    if not (small.has_linear_mean and large.has_linear_mean):
         return None
     ungrouped = (small.data.rows.groups is None) != (large.data.rows.groups is None)
     is_mixture = small.components or large.components
@@ -120,7 +123,7 @@ def nested(small: Specification, large: Specification) -> Nesting | None:
 
 def _require_nested(full: Specification, restricted: Specification) -> Nesting:
     require_same_rows(full, restricted)
-    if full.likelihood.main.curve is not None or restricted.likelihood.main.curve is not None:
+    if not (full.has_linear_mean and restricted.has_linear_mean):
         raise ValueError(
             "Whether one curve is a special case of another cannot be checked. Use wald_test()."
         )
@@ -138,8 +141,8 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
 def likelihood_ratio_test(full: Fit, restricted: Fit, options: BootstrapOptions) -> HypothesisTest:
     test = "Likelihood-ratio test"
     for fit in (full, restricted):
-        if fit.spec.methods is not INTERCEPT_METHODS:
-            require_plain(fit.spec, "This likelihood-ratio test")
+        if not fit.spec.has_lr_test:
+            raise _unavailable(fit.spec, "This likelihood-ratio test")
         require_independent_likelihood(fit)
     points = {fit.state.settings.get("quadrature_points", 0) for fit in (full, restricted)} - {0}
     if len(points) > 1 and min(points) < 9:
@@ -240,7 +243,7 @@ def zero_inflation_test(fit: Fit) -> HypothesisTest:
             "test_zero_inflation() is for a glm() or zeroinfl() of counts. For a mixture, use "
             "compare_lr_test() on fits with and without zero_inflated=True."
         )
-    if family.name == "binomial" and not spec.metadata.has_trials:
+    if family.has_trials and not spec.metadata.has_trials:
         raise ValueError("A 0-or-1 response has no second kind of zero to test for.")
     z = score_tests.zero_inflation(_null_fit(fit, _single(spec, family)), fit.state.clusters)
     finding = f"of {'more' if z > 0 else 'fewer'} zeros than a plain {family.name} gives"
@@ -251,7 +254,7 @@ def zero_inflation_test(fit: Fit) -> HypothesisTest:
 def overdispersion_test(fit: Fit) -> HypothesisTest:
     spec, poisson = fit.spec, FAMILIES["poisson"]
     require_plain(spec, "test_overdispersion()")
-    if spec.components or spec.likelihood.family.name not in ("poisson", "negbin"):
+    if spec.components or not spec.likelihood.family.is_poisson_gamma:
         raise ValueError(
             "test_overdispersion() compares 'poisson' with 'negbin' in a glm(), zeroinfl() or "
             "hurdle(). For other models, use compare_lr_test()."
@@ -319,7 +322,7 @@ def pseudo_rsquared(fit: Fit, adjusted: bool) -> float:
     require_plain(spec, "The pseudo R-squared")
     require_likelihood(fit, "The pseudo R-squared")
     is_inflated = spec.likelihood.has_point_mass and not family.is_truncated
-    if spec.components or not is_inflated or family.name not in ("poisson", "negbin"):
+    if spec.components or not is_inflated or not family.is_poisson_gamma:
         raise ValueError(
             "The pseudo R-squared is defined for zeroinfl() with 'poisson' or 'negbin'. Use AIC."
         )

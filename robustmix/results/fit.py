@@ -60,6 +60,11 @@ class FitState(Saveable):
         return self.joint.leading(len(self.params))
 
     @property
+    def chosen_settings(self) -> Mapping[str, Any] | None:
+        """The settings that an adaptive robust fit chose, perhaps none. None for any other fit."""
+        return self.details.get("chosen")
+
+    @property
     def roots(self) -> Mapping[str, Any]:
         """The distinct solutions that the starts reached, this one first."""
         alone = {"roots": self.params[None], "starts": [1], "loglike": [self.llf], "flaw": [""]}
@@ -84,6 +89,10 @@ class Fit:
         return self.spec.methods[self.state.method]
 
     @property
+    def is_posterior(self) -> bool:
+        return self.state.method in self.spec.samplers
+
+    @property
     def at_estimates(self) -> tuple[Likelihood, Array, ModelData]:
         """The arguments that the array functions of `diagnostics` and `inference` start with."""
         return self.spec.likelihood, self.state.all_params, self.spec.data.rows
@@ -96,7 +105,7 @@ class Fit:
 
     def draws(self, most: int) -> Array:
         """Return evenly thinned draws from a posterior; or else one row, of the estimates."""
-        if "draws" not in self.state.details:
+        if not self.is_posterior:
             return self.state.all_params[None]
         draws = np.concatenate(self.state.details["draws"])
         return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
@@ -110,7 +119,7 @@ class Fit:
     def refittable(self) -> Fitted:
         """Return what is needed to repeat the fit on other rows."""
         state = self.state
-        if state.method == "bayes":
+        if self.is_posterior:
             raise ValueError(
                 "This fits the model again, which a posterior has no need of. Use its draws, or "
                 "to_arviz() and ArviZ's loo() for influential rows."

@@ -148,7 +148,7 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     other = "method='robust' if a few rows are extreme"
     if not spec.methods[method].maximises_likelihood:
         other = "a family with a dispersion, such as 'negbin'"
-    if spec.likelihood.main.curve is not None:
+    if not spec.has_linear_mean:
         other = "a better start"
     if spec.likelihood.main.link is not None:
         other = "the family's default link, under which no mean can leave its range"
@@ -187,7 +187,7 @@ def _boundary_message(
             low, high = family.limit_advice
             advice = part.limit or (high if (value > 1 and high) or not low else low)
             findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")
-        elif part.prefix == "inflate_" and _is_uninflated(spec, params):
+        elif part.is_inflation and _is_uninflated(spec, params):
             glm = f"glm() with family={spec.likelihood.family.name!r}"
             simpler = "zero_inflated=False" if spec.components else glm
             findings.append(
@@ -198,7 +198,7 @@ def _boundary_message(
             separated += [spec.names[position] for position in open_positions]
     if carried:
         findings.append(f"{listing(carried)} ran off with it.")
-    if separated and spec.likelihood.main.curve is not None:
+    if separated and not spec.has_linear_mean:
         findings.append(
             f"The data cannot pin down {listing(separated)}: a simpler curve fits as well."
         )

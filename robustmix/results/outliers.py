@@ -81,7 +81,7 @@ def count_rejections(spec: Specification, estimate: Estimate) -> RejectionCounts
     """Count the rejected rows, in one pass over any partitions."""
     factors = [] if estimate.choices is None else _factors(spec)
     family = spec.likelihood.family
-    count = partial(_count, factors, spec.likelihood.has_point_mass, family.name == "binomial")
+    count = partial(_count, factors, spec.likelihood.has_point_mass, family.has_trials)
     if (weigh := estimate.weigh) is None:
         assert estimate.weights is not None
         pieces = [count(spec.rows, estimate.weights, estimate.covariate_weights)]
@@ -116,7 +116,7 @@ def _count(
 def _factors(spec: Specification) -> list[_Factor]:
     """Return a formula's factors, and every other column that has just two values."""
     design_info, found = spec.metadata.design_info, dict[str, _Factor]()
-    for part, design in spec.rows.designs.items() if spec.likelihood.main.curve is None else ():
+    for part, design in spec.rows.designs.items() if spec.has_linear_mean else ():
         names, terms = spec.metadata.names[part], spec.metadata.terms[part]
         others = set(range(len(names)))
         for product in () if design_info is None else design_info.codings[part].products:

@@ -71,7 +71,7 @@ def rows_to_predict(
         sample = spec.data
         return NewRows(sample.rows, slice(None), sample.selection.index, spec.metadata.labelled)
     family = spec.likelihood.family
-    if per_row.get("trials") is not None and family.name != "binomial":
+    if per_row.get("trials") is not None and not family.has_trials:
         raise ValueError("trials= applies to family='binomial' only.")
     needs_trials = quantity is not None and (
         quantity.varies_with_trials or (family.is_truncated and quantity is QUANTITIES["mean"])
@@ -83,13 +83,13 @@ def rows_to_predict(
     y, response = new.rows.y, spec.metadata.response
     for bad, fault, advice in family.parent.support_violations(y) if needs_response else ():
         refuse_rows(bad, response, fault, y, new.index[new.positions], advice)
-    if "grid" in spec.options:
+    if spec.smooth_range is not None:
         warn_beyond_grid(spec, new.rows.matrix(MIXING))
     return new
 
 
 def warn_beyond_grid(spec: Specification, w: Array) -> None:
-    low, high = spec.options["grid"][[0, -1]]
+    low, high = spec.smooth_range or (-np.inf, np.inf)
     beyond = np.count_nonzero((w < low) | (w > high))
     if beyond:
         warn(
@@ -259,12 +259,9 @@ def in_known_groups(
     known = {label: number for number, label in enumerate(spec.metadata.groups or ())}
     unknown = [label for label in labels if label not in known]
     if unknown:
-        advice = "For a new one, use level='population'."
-        if "pairs" in spec.options:
-            advice = "Fit it as a row whose response is missing, with its neighbours."
         raise ValueError(
             f"{group_index(spec).name!r} has {listing(unknown)}, which the model was not fitted "
-            f"to.{suggestion(unknown[0], known)} {advice}"
+            f"to.{suggestion(unknown[0], known)} {spec.new_group_advice}"
         )
     positions = np.arange(len(new.index))[new.positions][present]
     numbers = np.array([known[label] for label in labels], dtype=int)[codes]

@@ -29,6 +29,7 @@ class Part:
     limit: str | None = None  # what it means to be at a boundary, if the family does not say
     signed: bool = False  # may be negative, though it has no design
     variances: tuple[str, ...] = ()  # the labels of a signed part that may not
+    is_inflation: bool = False  # gives the probability of a structural zero
 
     @property
     def names(self) -> list[str]:
@@ -47,7 +48,30 @@ class DaskData:
 
 @dataclass(frozen=True)
 class Specification:
-    """``options`` are the model's own, as plain values; ``sample`` is None without the data."""
+    """A model, and what it can do. Shared code asks these fields, and never guesses the model.
+
+    Attributes
+    ----------
+    options : dict
+        The model's own, as plain values. They are saved, and the rest is rebuilt from them.
+    sample : ModelFrame or None
+        None without the data.
+    methods : dict
+        What ``fit(method=)`` takes.
+    samplers : tuple of str
+        The methods that draw from a posterior. They are given the parameters' names, for priors.
+    is_plain : bool
+        The model is its rows' likelihood and no more: it has no smooth curve, random effects or
+        working correlation. Efficiencies, score tests and Vuong's test need this.
+    has_lr_test : bool
+        Nested fits can be compared by the usual likelihood-ratio test.
+    has_linear_mean : bool
+        The mean's parameters are the coefficients of its design's columns.
+    smooth_range : (float, float) or None
+        If the zero part is a smooth curve, the values of its covariate between which it is known.
+    groups_title, new_group_advice : str
+        What a summary calls the groups, and what to do about predicting for an unknown one.
+    """
 
     title: str
     options: Mapping[str, Any]
@@ -58,6 +82,13 @@ class Specification:
     components: list[str] = field(default_factory=list)  # a mixture's names for them
     dask_data: DaskData | None = None
     methods: Mapping[str, Method] = field(default_factory=lambda: METHODS)
+    samplers: tuple[str, ...] = ()
+    is_plain: bool = True
+    has_lr_test: bool = True
+    has_linear_mean: bool = True
+    smooth_range: tuple[float, float] | None = None
+    groups_title: str = "Groups"
+    new_group_advice: str = "For a new one, use level='population'."
 
     @property
     def names(self) -> list[str]:
@@ -73,11 +104,6 @@ class Specification:
                 for label in part.labels
             ]
         )
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether the model is its likelihood and no more: no curve, and no random effects."""
-        return self.methods.get("ml") is METHODS["ml"]
 
     @property
     def rows(self) -> ModelData:

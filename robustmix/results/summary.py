@@ -275,7 +275,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     for option, column in metadata.options.items():
         if option != "groups" or metadata.groups is None:
             yield option.replace("freq_", "frequency ").capitalize(), column or "an array"
-    yield method_fact(state.method, method, {**state.settings, **state.details.get("chosen", {})})
+    yield method_fact(state.method, method, {**state.settings, **(state.chosen_settings or {})})
 
     rows = f"{metadata.nobs:,} used"
     if metadata.total_weight != metadata.nobs:
@@ -284,10 +284,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         rows += f"; {metadata.n_missing:,} dropped for missing values"
     yield "Rows", rows
     if metadata.groups is not None:
-        yield (
-            "Areas" if "pairs" in fit.spec.options else "Groups",
-            f"{len(metadata.groups):,}, by {metadata.options['groups'] or 'an array'}",
-        )
+        column = metadata.options["groups"] or "an array"
+        yield fit.spec.groups_title, f"{len(metadata.groups):,}, by {column}"
     yield from state.details.get("facts", {}).items()
     if state.n_outliers is not None:
         count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / metadata.nobs:.1%})"
@@ -301,14 +299,11 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         reached, *others = state.roots["starts"]
         rest = f"see roots for {plural(len(others), 'other')}"
         yield "Solutions", f"{plural(reached, 'start')} reached this one; {rest}"
-    if state.method == "bayes":
-        yield "Converged", "yes" if state.converged else "NO"
-        return
     iterations = plural(len(state.history) - 1, "iteration")
-    yield (
-        "Converged",
-        f"yes, in {iterations}" if state.converged else f"NO, stopped after {iterations}",
-    )
+    yes, no = f"yes, in {iterations}", f"NO, stopped after {iterations}"
+    if fit.is_posterior:
+        yes, no = "yes", "NO"
+    yield "Converged", yes if state.converged else no
 
 
 def method_fact(name: str, method: Method, settings: Mapping[str, Any]) -> tuple[str, str]:

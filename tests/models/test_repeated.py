@@ -13,7 +13,7 @@ from scipy import linalg, optimize, special, stats
 import robustmix.formula.api as rmf
 from robustmix import BoundaryWarning
 from robustmix.data import model_data as rows_module
-from tests.samples import DATA, draw, numerical_jacobian, private_data
+from tests.samples import DATA, DISPERSION, draw, numerical_jacobian, private_data
 
 
 def repeated(groups=60, family="poisson", seed=0, deviations=(0.6, 1.0)):
@@ -257,3 +257,19 @@ def test_an_interval_for_a_new_count_survives_a_huge_deviation():
     low, high = fitted.get_prediction({"x": [0]}).conf_int(0.2, obs=True)[0]
     assert low == 0
     assert (fitted.simulate(300) <= high).mean(axis=None) == pytest.approx(0.9, abs=0.02)
+
+
+@pytest.mark.parametrize("family", ["genpois", "compois"])
+@pytest.mark.parametrize(("build", "deviation"), [(mixed, 0.4), (gee, 0.0)], ids=["mixed", "gee"])
+def test_any_count_family_recovers_its_parameters(build, deviation, family):
+    data = repeated(80, family, deviations=(deviation, 0.0))
+    fit = build(data, family=family).fit()
+    truth = [1.3, 0.4, -1, 0.5, DISPERSION[family], deviation][: len(fit.params)]
+    assert fit.converged
+    assert (np.abs(fit.params - truth) < 3 * fit.bse).all()
+    assert (fit.bse < 0.4).all()
+
+
+def test_a_bad_seed_is_refused_as_in_a_fit(data):
+    with pytest.raises(ValueError, match="seed must be a whole number"):
+        gee(data).fit().simulate(seed=-1)
