@@ -26,7 +26,7 @@ FORMAT_VERSION = 3
 Saved = dict[str, Any]
 
 
-def _with_latent(saved: Saved) -> Saved:
+def _with_nuisance(saved: Saved) -> Saved:
     """Version 2 gave a fit nuisance estimates and details, and groups labels and times.
 
     The last two default to None.
@@ -44,7 +44,7 @@ def _with_constant(saved: Saved) -> Saved:
 
 
 # Each leads to the next version.
-_MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _with_latent, 2: _with_constant}
+_MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _with_nuisance, 2: _with_constant}
 _CLASSES: dict[str, Any] = {}
 
 

@@ -18,7 +18,7 @@ from robustmix.likelihoods.likelihood import Likelihood
 
 
 def influence(fitted: Fitted, new: ModelData | None) -> Array:
-    """Return n times the inverse curvature times each row's estimating function."""
+    """Return n times the inverse information times each row's estimating function."""
     own = fitted.rows
     rows = own if new is None else own.followed_by(new.reweighted(np.zeros(1)))
     estimate = fitted.refit(rows, maxiter=0)

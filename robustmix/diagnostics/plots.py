@@ -13,7 +13,7 @@ from robustmix.messages import choose
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>Ph"
-_FARTHEST_SCORE = 8.0
+_FARTHEST_SCORE = 8.0  # no normal sample gets there, and more would squash the plot
 
 
 def subplots(*shape: int, **options: Any) -> Any:

@@ -17,8 +17,8 @@ from robustmix.messages import whole_number
 from robustmix.numerics.blocks import stack_blocks, sum_blocks
 from robustmix.numerics.linalg import weighted_quantile
 
-_MOST_BINS = 200
-_LEAST_EXPECTED = 5.0
+_MOST_BINS = 200  # each costs a pass over the rows
+_LEAST_EXPECTED = 5.0  # Cochran's rule for a chi-square
 
 
 def quantile_residuals(

@@ -355,5 +355,5 @@ def dispersion_parts(family: Family) -> list[Part]:
 def refuse_unknown(kind: str, options: Iterable[str], known: Collection[str]) -> None:
     for option in (option for option in options if option not in known):
         hint = suggestion(_OTHER_NAMES.get(option, option), known)
-        hint += _ONLY_COUNTS * (option in ("weights", "var_weights"))
+        hint += _ONLY_COUNTS if option in ("weights", "var_weights") else ""
         raise ValueError(f"{kind}() has no option {option!r}.{hint} It has {listing(known, 20)}.")

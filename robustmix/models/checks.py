@@ -31,14 +31,12 @@ def check(spec: Specification) -> None:
     _check_response(spec)
     total, size = spec.metadata.total_weight, len(spec.names)
     if total < size:
-        have = (
-            plural(total, "row") if total == spec.metadata.nobs else f"a total weight of {total:g}"
-        )
-        dropped = spec.metadata.n_missing
+        nobs, dropped = spec.metadata.nobs, spec.metadata.n_missing
+        have = plural(total, "row") if total == nobs else f"a total weight of {total:g}"
+        have += f" ({dropped:,} more have missing values)" if dropped else ""
         raise ValueError(
-            f"The model has {size} parameters, but the data has only {have}"
-            + f" ({dropped:,} more have missing values)" * bool(dropped)
-            + ". Use fewer terms, or more data."
+            f"The model has {size} parameters, but the data has only {have}. Use fewer terms, or "
+            "more data."
         )
     repeated = [name for name, count in Counter(spec.names).items() if count > 1]
     if repeated:
@@ -116,8 +114,7 @@ def _check_response(spec: Specification) -> None:
         raise ValueError(
             f"{name!r} has no zeros in its {plural(nobs, 'row')} (the smallest value is "
             f"{y.min():g}), so a zero part cannot be estimated. Use {simpler}."
-            + _TRUNCATED
-            * family.discrete
+            + (_TRUNCATED if family.discrete else "")
         )
     several = len(spec.likelihood.components) > 1 and (rows.groups is None or not spec.components)
     binary = family.has_trials and (rows.trials is None or rows.trials.max() == 1)
@@ -148,6 +145,7 @@ def check_rank(design: Array, weights: Array, names: list[str]) -> None:
         return
     first, triangle = factorisation.dependent[0], factorisation.triangle
     others = [names[j] for j in factorisation.dependent[1:]]
+    likewise = f" The same goes for {listing(others)}." if others else ""
     cause = "is zero in every row in use"
     if design[:, first].any():
         shares = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
@@ -156,7 +154,7 @@ def check_rank(design: Array, weights: Array, names: list[str]) -> None:
         cause = f"is an exact linear combination of {listing(partners)}"
     raise ValueError(
         f"The columns are collinear: {names[first]!r} {cause}, so it has no effect of its own. "
-        "Drop a term, or merge levels." + f" The same goes for {listing(others)}." * bool(others)
+        f"Drop a term, or merge levels.{likewise}"
     )
 
 

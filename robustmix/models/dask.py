@@ -20,7 +20,7 @@ from robustmix.numerics.partitions import Partitions
 from robustmix.numerics.threads import numerics
 from robustmix.results.specification import DaskData, Specification
 
-_SAMPLE_ROWS = 30_000
+_SAMPLE_ROWS = 30_000  # enough for starts and scales, and small beside a partition
 _METHODS = ("ml", "res", "robust")
 
 

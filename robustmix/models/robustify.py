@@ -101,7 +101,7 @@ def robustify(
         return values.ravel()
 
     start = _own_fit(model, y) if start_params is None else np.array(start_params, dtype=float)
-    if not np.isfinite(log_density(start, None)).mean() > 0.5:
+    if not np.isfinite(log_density(start, None)).mean() > 0.5:  # outliers are the minority
         raise ValueError(
             "The model's likelihood cannot be evaluated at the start. Pass start_params."
         )
@@ -129,7 +129,7 @@ def _response(model: Any, y: Array | None) -> Iterator[None]:
 def _own_fit(model: Any, y: Array | None) -> Array:
     if y is not None:
         low, high = np.quantile(y, [0.1, 0.9], method="nearest")
-        reach = max(high - low, 3.0 * (y == np.floor(y)).all())
+        reach = max(high - low, 3.0 if (y == np.floor(y)).all() else 0.0)  # counts tie
         y = y.clip(low - 2 * reach, high + 2 * reach)
     # This is only a start: the fit that follows has its own warnings.
     with _response(model, y), warnings.catch_warnings(action="ignore"):
@@ -156,7 +156,7 @@ def _results(
     # At a boundary, or for a lone row, the rows' functions vanish in some direction.
     spreads, directions = np.linalg.eigh(fit.functions.T @ fit.functions)
     strengths = np.abs(np.einsum("ji,jk,ki->i", directions, fit.information, directions))
-    flat = directions[:, spreads < 1e-3 * strengths + 1e-7]
+    flat = directions[:, spreads < 1e-3 * strengths + 1e-7]  # the two agree if the model holds
     moves = fit.functions @ (fit.basis @ inverse_apart_from(fit.information, flat)).T
     root = np.asarray(np.linalg.qr(moves, mode="r")).T * np.sqrt(n / max(n - size, 1))
     covariance = Covariance(root, fit.basis @ flat * FLAT_DEVIATION)

@@ -508,13 +508,13 @@ class Results(Estimates):
     @property
     @lazy_on_dask
     def weights(self) -> Any:
-        """How far the fit believed each row, from 0 to 1. Maximum likelihood believes them all."""
+        """Each row's robustness weight, from 0 to 1. Under maximum likelihood all are 1."""
         return self._spec.by_row(self._fit.weights.copy())
 
     def outliers(self, threshold: float = OUTLIER_WEIGHT) -> pd.DataFrame:
         """List the rows whose weight is below ``threshold``, worst first.
 
-        A maximum-likelihood fit distrusts no row, and so lists none.
+        A maximum-likelihood fit downweights no row, and so lists none.
 
         Returns
         -------

@@ -25,7 +25,7 @@ from robustmix.results.predictions import (
 )
 from robustmix.results.summary import Report, Section, number
 
-_PREDICTION_DRAWS = 1000
+_PREDICTION_DRAWS = 1000  # the Monte Carlo error is then 3% of a standard deviation
 
 
 def credible(draws: Array, alpha: float) -> Array:

@@ -14,7 +14,7 @@ from robustmix.messages import as_seed, choose, number_between, plural, warn, wh
 from robustmix.results.fit import Fit
 from robustmix.results.specification import Specification
 
-_NULL_REPS = 199
+_NULL_REPS = 199  # 5% of one more is a whole number, so a test's level is exact
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -41,7 +41,7 @@ class BootstrapOptions:
         advice = "A model with fewer terms, rare levels or components would be steadier."
         if len(outcomes) < 2:
             raise ValueError(f"{failed}. {advice}")
-        if len(outcomes) < 0.95 * reps:
+        if len(outcomes) < 0.95 * reps:  # more failures could hide a whole tail
             warn(f"{failed}, and the rest may not be typical. {advice}", ConvergenceWarning)
         return outcomes
 
@@ -86,7 +86,8 @@ def intervals(estimates: Array, draws: Array, alpha: float, kind: str) -> Array:
     if kind == "normal":
         return estimates[:, None] + z * draws.std(axis=0, ddof=1)[:, None]
     below = (np.sum(draws < estimates, axis=0) + 0.5) / (len(draws) + 1)
-    levels = special.ndtr(z + 2 * special.ndtri(below)[:, None] * (kind == "bc"))
+    bias = special.ndtri(below) if kind == "bc" else np.zeros(len(estimates))
+    levels = special.ndtr(z + 2 * bias[:, None])
     return np.array([np.quantile(own, level) for own, level in zip(draws.T, levels, strict=True)])
 
 
@@ -109,9 +110,9 @@ def run_bootstrap(fit: Fit, kind: str | None, options: BootstrapOptions) -> Boot
     outcomes = np.array(options.run(bootstrap.estimates(source, kind)))
     if outcomes[:, -1].any():
         warn(
-            f"In {plural(outcomes[:, -1].sum(), 'bootstrap refit')} a coefficient ran off to "
+            f"In {plural(outcomes[:, -1].sum(), 'bootstrap refit')} a coefficient diverged to "
             "infinity, which makes its bse arbitrary. Use percentile intervals, unless the "
-            "estimate itself ran off.",
+            "estimate itself diverged.",
             BoundaryWarning,
         )
     n_failed = (options.reps or _NULL_REPS) - len(outcomes)

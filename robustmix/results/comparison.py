@@ -145,11 +145,11 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, options: BootstrapOptions)
             raise _unavailable(fit.spec, "This likelihood-ratio test")
         require_independent_likelihood(fit)
     points = {fit.state.settings.get("quadrature_points", 0) for fit in (full, restricted)} - {0}
-    if len(points) > 1 and min(points) < 9:
+    if len(points) > 1 and min(points) < 9:  # coarser rules err by enough to move the test
         raise ValueError("Fit both models with the same quadrature_points, or with the default.")
     relation = _require_nested(full.spec, restricted.spec)
     statistic = 2 * (full.state.llf - restricted.state.llf)
-    if statistic < -1e-3:
+    if statistic < -1e-3:  # more than the fits' tolerance explains
         raise ValueError(
             "The larger model has the lower likelihood, so it is at a local maximum. "
             "Raise its n_starts."
@@ -302,7 +302,7 @@ def vuong_test(first: Fit, second: Fit, correction: str | None) -> HypothesisTes
         weights = np.ones(len(gaps))
     total = weights.sum()
     deviation = np.sqrt(weights @ (gaps - weights @ gaps / total) ** 2 / (total - 1))
-    if deviation < 1e-6:
+    if deviation < 1e-6:  # within the fits' tolerance
         raise ValueError(
             "The two models give every row the same probability, so there is nothing to test."
         )

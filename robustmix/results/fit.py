@@ -191,7 +191,7 @@ def _about_mixture(
     spec: Specification, estimate: Estimate, params: Array, uncertainty: Covariance, llf: float
 ) -> dict[str, Any]:
     likelihood, rows = spec.likelihood, spec.rows
-    problem, working = estimate.problem, estimate.solution.params  # its rows are those heard
+    problem, working = estimate.problem, estimate.solution.params  # without the rows left out
     shares, gradients = proportions(problem.likelihood, working, problem.rows)
     gradients = np.linalg.solve(problem.basis.T, gradients.T).T
     return {

@@ -16,8 +16,8 @@ from robustmix.results import outliers
 from robustmix.results.outliers import RejectionCounts
 from robustmix.results.specification import Specification
 
-_FEW_CLUSTERS = 10
-_WORST_R_HAT, _LEAST_ESS = 1.05, 100
+_FEW_CLUSTERS = 10  # below this, a sandwich's intervals cover far too seldom
+_WORST_R_HAT, _LEAST_ESS = 1.05, 100  # the customary limits; 100 draws give a mean to 0.1 sd
 Finding = tuple[str, type[Warning]]
 
 
@@ -64,7 +64,7 @@ def posterior_warnings(spec: Specification, posterior: Posterior) -> tuple[list[
             f"The sampler diverged in {plural(divergent, 'draw')} of {total:,}, so it may "
             "have missed part of the posterior. Try target_accept=0.99, or a smaller prior_sd."
         )
-    converged = not poor.size and divergent <= 0.01 * total
+    converged = not poor.size and divergent <= 0.01 * total  # a rare divergence only warns
     return issue([(message, ConvergenceWarning) for message in warnings]), converged
 
 
@@ -118,7 +118,7 @@ def _survey_weights(spec: Specification, cov_type: str) -> list[str]:
     counts = spec.rows.sum(
         lambda rows: (np.sum(np.abs(rows.weights - rows.weights.round()) > 1e-9),)
     )
-    if counts[0] < 0.1 * spec.metadata.nobs:
+    if counts[0] < 0.1 * spec.metadata.nobs:  # a few fractions may be split rows
         return []
     return [
         f"{spec.metadata.options['freq_weights'] or 'freq_weights'!r} is not whole numbers, but "
@@ -133,7 +133,8 @@ def _understated(
     """Object to empirical standard errors that rest on too few rows or clusters to be real."""
     positions = np.concatenate([own for part, own in spec.located_parts() if part.design])
     contrasts = np.eye(len(spec.names))[positions]
-    small = positions[uncertainty.deviations(contrasts) < 0.15 * by_model.deviations(contrasts)]
+    least = 0.15 * by_model.deviations(contrasts)  # far more than underdispersion explains
+    small = positions[uncertainty.deviations(contrasts) < least]
     if not small.size or cov_type == "expected":
         return []
     return [
@@ -165,11 +166,11 @@ def _boundary_message(
     details: Mapping[str, Any],
     counts: RejectionCounts | None,
 ) -> str:
-    """Name what ran off and why. ``counts`` are those of a robust fit's rejected rows."""
-    erased = counts and any(level.loses_all for level in (counts.everything, *counts.levels))
+    """Name what diverged and why. ``counts`` are those of a robust fit's rejected rows."""
+    erased = counts and any(level.loses_all for level in (counts.overall, *counts.levels))
     thin = counts and outliers.is_thin(spec, counts)
     unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
-    # A coefficient that runs off only together with a dispersion is not separated.
+    # A coefficient that diverges only together with a dispersion is not separated.
     limits = np.flatnonzero(unbounded & spec.positive)
     alone = unbounded
     if limits.size:
@@ -191,13 +192,13 @@ def _boundary_message(
             glm = f"glm() with family={spec.likelihood.family.name!r}"
             simpler = "zero_inflated=False" if spec.components else glm
             findings.append(
-                f"There is no zero inflation ({names} ran off to infinity): {simpler} is simpler "
+                f"There is no zero inflation ({names} diverged to infinity): {simpler} is simpler "
                 "and fits as well."
             )
         else:
             separated += [spec.names[position] for position in open_positions]
     if carried:
-        findings.append(f"{listing(carried)} ran off with it.")
+        findings.append(f"{listing(carried)} diverged with it.")
     if separated and not spec.has_linear_mean:
         findings.append(
             f"The data cannot pin down {listing(separated)}: a simpler curve fits as well."
@@ -224,6 +225,5 @@ def _boundary_message(
 
 
 def _is_uninflated(spec: Specification, params: Array) -> bool:
-    return bool(
-        predict(spec.likelihood, params, spec.rows, QUANTITIES["prob-inflate"]).max() < 1e-6
-    )
+    shares = predict(spec.likelihood, params, spec.rows, QUANTITIES["prob-inflate"])
+    return bool(shares.max() < 1e-6)  # no row in a million would be a structural zero

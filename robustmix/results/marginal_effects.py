@@ -25,8 +25,9 @@ from robustmix.results.specification import Specification
 from robustmix.results.summary import Report, Summary, estimate_table, section, table_header
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-_STEP = 1e-5
-_FEW_VALUES = 12
+_STEP = 1e-5  # near the cube root of the machine's precision, as central differences want
+_FEW_VALUES = 12  # a number with no more, such as a month, may be a factor's codes
+_DRAWS = 200  # of a posterior: each costs a pass over the rows
 _MOST_LEVELS = 50  # of a column that no term makes a factor of
 
 
@@ -74,7 +75,7 @@ def marginal_effects(fit: Fit, *, at: str, method: str, dummy: bool, which: str)
     spec, state = fit.spec, fit.state
     at, method = choose("at", at, ("overall", "mean", "median")), choose("method", method, _LABELS)
     quantity, design_info = quantity_called(which), spec.metadata.design_info
-    draws, covariance = fit.draws(200), state.joint
+    draws, covariance = fit.draws(_DRAWS), state.joint
     if state.leverage_weights is not None:
         spec = replace(spec, sample=spec.data.only(state.leverage_weights > 0))
     base, changes = spec.data.rows, column_changes(spec, dummy)

@@ -101,7 +101,7 @@ class MixtureResults(Results):
         ----------
         x : str, optional
             The covariate; by default the first numeric one. The others are held at their median
-            or commonest level, so the rows scatter around the curves more than they really do.
+            or commonest level, so the rows spread around the curves more than they really do.
         ax : matplotlib Axes, optional
 
         Returns

@@ -14,10 +14,10 @@ from robustmix.messages import listing, plural
 from robustmix.numerics.blocks import add_up
 from robustmix.results.specification import Specification
 
-_LOST_SHARE, _MANY_LOST = 0.25, 10
-_MANY_FOR_COVARIATES = 0.06, 10  # as a share, and as a number
+_LOST_SHARE, _MANY_LOST = 0.25, 10  # of a level's rows: more than chance would reject
+_LEVERAGE_SHARE, _LEVERAGE_ROWS = 0.06, 10  # more than clean covariates usually lose
 _HANDFUL = 10  # of nonzero counts in a level, or twice as many as there are parameters
-_NOTABLE = 2.8  # a z statistic
+_NOTABLE = 2.8  # the z statistic of p = 0.005, which a reader would rely on
 _MOST_NAMED = 5
 
 
@@ -35,14 +35,18 @@ class Level:
     failures: Array
 
     @property
+    def events_left(self) -> float:
+        return float(self.events[0] - self.events[1])
+
+    @property
     def loses_all(self) -> str | None:
         """Name the outcome of which every row is rejected, if there is one."""
         outcomes = {"nonzero responses": self.events, "failures": self.failures}
         return next((name for name, (total, lost) in outcomes.items() if lost == total > 0), None)
 
-    def loses_much(self, everything: "Level") -> bool:
+    def loses_much(self, overall: "Level") -> bool:
         """Say whether the level loses a quarter of its rows, and clearly more than the others."""
-        (total, lost), (other_total, other_lost) = self.rows, everything.rows - self.rows
+        (total, lost), (other_total, other_lost) = self.rows, overall.rows - self.rows
         others = other_lost / max(other_total, 1.0)
         share = max(_LOST_SHARE, 1.5 * others)
         # If most of a level is wrong, the rejected rows are the few that are right.
@@ -56,7 +60,7 @@ class RejectionCounts:
 
     rejected: int
     for_covariates: int
-    everything: Level
+    overall: Level
     levels: list[Level]
 
 
@@ -89,8 +93,8 @@ def count_rejections(spec: Specification, estimate: Estimate) -> RejectionCounts
         pieces = spec.rows.collect(lambda rows: count(rows, *weigh(rows)))
     rejected, for_covariates, sums = add_up(pieces)
     names = ["the data", *(name for factor in factors for name in factor.names)]
-    everything, *levels = (Level(n, *s.reshape(3, 2)) for n, s in zip(names, sums, strict=True))
-    return RejectionCounts(rejected, for_covariates, everything, levels)
+    overall, *levels = (Level(n, *s.reshape(3, 2)) for n, s in zip(names, sums, strict=True))
+    return RejectionCounts(rejected, for_covariates, overall, levels)
 
 
 def _count(
@@ -139,25 +143,24 @@ def _level_names(spec: Specification, factor: str, coding: Array, columns: list[
     levels = spec.metadata.design_info.factors[factor].levels or []
     is_dummy = (coding != 0).sum(axis=0).max() == 1
     return [
-        f"{factor} = {level}" + f" ({columns[row.argmax()]})" * bool(is_dummy and row.any())
+        f"{factor} = {level}" + (f" ({columns[row.argmax()]})" if is_dummy and row.any() else "")
         for level, row in zip(levels, coding, strict=True)
     ]
 
 
 def decisions(spec: Specification, choices: Choices, counts: RejectionCounts) -> str:
     """Return the summary's line."""
-    said = []
+    notes = []
     if choices.tuning is not None:
-        kind = (
-            "strict tuning, as outliers lie near the bulk" if choices.is_strict else "usual tuning"
-        )
-        said.append(f"{kind} (c = {choices.tuning:.4g})")
+        strict = "strict tuning, as outliers lie near the bulk"
+        kind = strict if choices.is_strict else "usual tuning"
+        notes.append(f"{kind} (c = {choices.tuning:.4g})")
     if choices.screens and counts.for_covariates:
-        said.append(f"{plural(counts.for_covariates, 'row')} set aside for outlying covariates")
+        notes.append(f"{plural(counts.for_covariates, 'row')} set aside for outlying covariates")
     if choices.kept_leverage:
-        said.append("leverage points that agree with the other rows kept")
-    said += [f"the end of a covariate set aside ({end})" for end in _ends(spec, choices)]
-    return "; ".join(filter(None, [*said, choices.about_roots])) or "no leverage points set aside"
+        notes.append("leverage points that agree with the other rows kept")
+    notes += [f"the end of a covariate set aside ({end})" for end in _ends(spec, choices)]
+    return "; ".join(filter(None, [*notes, choices.about_roots])) or "no leverage points set aside"
 
 
 def decision_warnings(
@@ -184,11 +187,7 @@ def decision_warnings(
             "keeps them, and its slopes may be too flat. Check the rows of lowest weight."
         )
     share = counts.for_covariates / spec.metadata.nobs
-    if (
-        choices.screens
-        and share > _MANY_FOR_COVARIATES[0]
-        and counts.for_covariates > _MANY_FOR_COVARIATES[1]
-    ):
+    if choices.screens and share > _LEVERAGE_SHARE and counts.for_covariates > _LEVERAGE_ROWS:
         yield (
             f"{share:.0%} of the rows are set aside for outlying covariates (see outliers()). If "
             "those values are real, transform the covariate or pass x_weights='none'."
@@ -197,12 +196,13 @@ def decision_warnings(
 
 def depleted_levels(counts: RejectionCounts) -> list[str]:
     """Name the levels whose estimates the rejected rows decide."""
-    losses = [loss for level in counts.levels if (loss := _loss(level, counts.everything))]
-    if not losses and counts.everything.loses_all:
-        return [f"The fit rejects all the {counts.everything.loses_all}: see outliers()."]
+    losses = [loss for level in counts.levels if (loss := _loss(level, counts.overall))]
+    if not losses and counts.overall.loses_all:
+        return [f"The fit rejects all the {counts.overall.loses_all}: see outliers()."]
     if not losses:
         return []
-    more = f"; and so do {len(losses) - _MOST_NAMED} more levels" * (len(losses) > _MOST_NAMED)
+    unnamed = len(losses) - _MOST_NAMED
+    more = f"; and so do {unnamed} more levels" if unnamed > 0 else ""
     return [
         f"With the rejected rows set aside, {'; '.join(losses[:_MOST_NAMED])}{more}. Such a "
         "level's estimate depends on which of its rows are right: check them in outliers(), and "
@@ -230,7 +230,7 @@ def thin_counts(
     ]
     if thinnest is None or not slopes or not (at_boundary or thinnest.events[1]):
         return []
-    count = plural(thinnest.events[0] - thinnest.events[1], "nonzero count")
+    count = plural(thinnest.events_left, "nonzero count")
     return [
         f"The fit rests on {count} in {thinnest.name}, too few for the standard errors and "
         f"p-values of {listing(spec.names[j] for j in slopes)}, which may be far too small. Use "
@@ -240,23 +240,18 @@ def thin_counts(
 
 def _thinnest(spec: Specification, counts: RejectionCounts) -> Level | None:
     """Return the level with the fewest nonzero counts left, if they are a handful among zeros."""
-
-    def left(level: Level) -> float:
-        return float(level.events[0] - level.events[1])
-
-    if (
-        not spec.likelihood.family.discrete
-        or counts.everything.events[0] > spec.metadata.total_weight / 2
-    ):
+    overall = counts.overall
+    if not spec.likelihood.family.discrete or overall.events[0] > spec.metadata.total_weight / 2:
         return None
-    if left(counts.everything) < max(_HANDFUL, 2 * len(spec.names)):
-        return counts.everything
-    thin = [level for level in counts.levels if 0 < left(level) < _HANDFUL]
-    return min(thin, key=left) if thin and left(counts.everything) < 10 * _HANDFUL else None
+    if overall.events_left < max(_HANDFUL, 2 * len(spec.names)):
+        return overall
+    thin = [level for level in counts.levels if 0 < level.events_left < _HANDFUL]
+    thinnest = min(thin, key=lambda level: level.events_left, default=None)
+    return thinnest if overall.events_left < 10 * _HANDFUL else None
 
 
-def _loss(level: Level, everything: Level) -> str | None:
-    if level.loses_much(everything):
+def _loss(level: Level, overall: Level) -> str | None:
+    if level.loses_much(overall):
         total, lost = level.rows
         return f"{level.name} loses {lost:,.0f} of the {plural(total, 'row')} that give its mean"
     return level.loses_all and f"{level.name} loses all its {level.loses_all}"

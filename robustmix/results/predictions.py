@@ -26,7 +26,7 @@ from robustmix.messages import (
 )
 from robustmix.results.specification import Specification, label
 
-_MOST_PROBABILITIES = 10_000
+_MOST_PROBABILITIES = 10_000  # columns, each as long as the data
 _BY_COMPONENT = ("mean-components", "prob-components", "posterior")
 
 
@@ -52,7 +52,7 @@ def rows_to_predict(
     """Return the new rows, or the model's own if there are none."""
     if isinstance(exog, NewRows):
         return exog
-    known = ["offset", "exposure", "trials", *["endog", "groups"] * needs_response]
+    known = ["offset", "exposure", "trials", *(["endog", "groups"] if needs_response else [])]
     if (spec.components or "groups" in spec.metadata.options) and not needs_response:
         per_row.pop("groups", None)
     level = "population" if spec.metadata.groups is None else per_row.pop("level", "population")
@@ -108,9 +108,8 @@ def present(new: NewRows, values: Array, columns: Any = None) -> Any:
 def predict(
     spec: Specification, params: Array, exog: Any, which: str, y_values: Any = None, **inputs: Any
 ) -> Any:
-    which = choose(
-        "which", which, [*QUANTITIES, "linear", "prob", *_BY_COMPONENT * bool(spec.components)]
-    )
+    own = _BY_COMPONENT if spec.components else ()
+    which = choose("which", which, [*QUANTITIES, "linear", "prob", *own])
     if spec.components and which in (*_BY_COMPONENT, "linear"):
         return _by_component(spec, params, exog, which, **inputs)
     if which != "prob":

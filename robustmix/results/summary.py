@@ -21,7 +21,7 @@ from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
 from robustmix.results.fit import Fit
 
-_LEAST_WIDTH = 78
+_LEAST_WIDTH = 78  # that of statsmodels' summaries
 _LATEX = str.maketrans(
     {
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -289,7 +289,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield from state.details.get("facts", {}).items()
     if state.n_outliers is not None:
         count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / metadata.nobs:.1%})"
-        pointer = "; see outliers()" * bool(state.n_outliers)
+        pointer = "; see outliers()" if state.n_outliers else ""
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
     yield covariance_fact(state.cov_type, state.n_clusters)
     if method.maximises_likelihood:

@@ -94,7 +94,7 @@ def test_an_exact_fit_is_not_called_separation(method):
 def test_an_intercept_that_runs_off_with_alpha_is_not_called_separation():
     y = np.r_[np.zeros(50), np.ones(150), 2, 2, 3, 5, 9, 30, 80, 400]
     with pytest.warns(
-        BoundaryWarning, match="'alpha' is at its limit.*'Intercept' ran off"
+        BoundaryWarning, match="'alpha' is at its limit.*'Intercept' diverged"
     ) as said:
         rmf.hurdle("y ~ 1", {"y": y}, family="negbin").fit()
     assert "separation" not in str(said[0].message)
