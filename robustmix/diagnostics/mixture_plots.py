@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.diagnostics.plots import axes, colour, marker
+from robustmix.diagnostics.plots import axes, colour, finish, marker
 
 
 def plot_curves(
@@ -31,9 +31,8 @@ def plot_curves(
     limits = ax.get_ylim()  # a steep component must not squash the data
     for j, curve in enumerate(curves.T):
         ax.plot(grid, curve, color=colour(j), marker="_" if grid.dtype == object else None, ms=20)
-    ax.set(xlabel=titles[0], ylabel=titles[1], ylim=limits)
-    ax.legend()
-    return ax.figure
+    ax.set(ylim=limits)
+    return finish(ax, *titles)
 
 
 def plot_histogram(
@@ -45,12 +44,12 @@ def plot_histogram(
     for j, name in enumerate(names):
         ax.plot(middles, expected[:, j], color=colour(j), marker=marker(j), ms=3, label=name)
     ax.plot(middles, expected.sum(axis=1), color="0.2", ls="--", label="mixture")
-    ax.set(xlabel=title, ylabel="rows")
-    ax.legend()
-    return ax.figure
+    return finish(ax, title, "rows")
 
 
-def plot_posteriors(posteriors: Array, weights: Array, names: Sequence[str], ax: Any) -> Any:
+def plot_posteriors(
+    posteriors: Array, weights: Array, names: Sequence[str], unit: str, ax: Any
+) -> Any:
     ax, classes, surest = axes(ax), posteriors.argmax(axis=1), posteriors.max(axis=1)
     members = [classes == j for j in range(len(names))]
     ax.hist(
@@ -62,9 +61,7 @@ def plot_posteriors(posteriors: Array, weights: Array, names: Sequence[str], ax:
         stacked=True,
         edgecolor="white",
     )
-    ax.set(xlabel="posterior probability of the assigned component", ylabel="rows")
-    ax.legend()
-    return ax.figure
+    return finish(ax, "posterior probability of the assigned component", unit)
 
 
 def plot_trajectories(
@@ -86,6 +83,4 @@ def plot_trajectories(
         ax.plot(x[own], y[own], marker=".", ms=2, color=colour(classes[group]), **style)
     for j, name in enumerate(names):
         ax.plot(means[0], means[1][:, j], color=colour(j), lw=3, label=name)
-    ax.set(xlabel=titles[0], ylabel=titles[1])
-    ax.legend()
-    return ax.figure
+    return finish(ax, *titles)

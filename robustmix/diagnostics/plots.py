@@ -28,6 +28,13 @@ def axes(ax: Any) -> Any:
     return subplots() if ax is None else ax
 
 
+def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    """Label the axes, add the legend, and return the figure."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.legend()
+    return ax.figure
+
+
 def colour(series: int) -> str:
     return _COLOURS[series % len(_COLOURS)]
 
@@ -47,9 +54,7 @@ def rootogram(
     ax.bar(middles, height, 0.9 * width, top - height, color="0.8", label="observed")
     ax.plot(middles, top, "o-", ms=3, color=colour(1), label="fitted")
     ax.axhline(0, color="0.2", lw=0.8)
-    ax.set(xlabel=response, ylabel="square root of frequency")
-    ax.legend()
-    return ax.figure
+    return finish(ax, response, "square root of frequency")
 
 
 def normal_qq(residuals: Array, outlying: Array, ax: Any) -> Any:
@@ -73,9 +78,7 @@ def normal_qq(residuals: Array, outlying: Array, ax: Any) -> Any:
         if mask.any():
             ax.scatter(theory[mask], shown[mask], **style)
     ax.axline((0, 0), slope=1, color="0.2", lw=0.8)
-    ax.set(xlabel="standard normal quantile", ylabel="quantile residual")
-    ax.legend()
-    return ax.figure
+    return finish(ax, "standard normal quantile", "quantile residual")
 
 
 def chi_square_qq(residuals: Array, simulated: Array, ax: Any) -> Any:
@@ -84,10 +87,8 @@ def chi_square_qq(residuals: Array, simulated: Array, ax: Any) -> Any:
     ax.fill_between(theory, *envelope, color="0.88", label="95% simulated envelope")
     ax.plot(theory, np.sort(residuals), "o", ms=4, color=colour(0))
     ax.plot(theory, theory, color="0.2", lw=0.8)
-    ax.set(xlabel="chi-square(1) quantile", ylabel="chi-square residual")
     _tame(ax, residuals)
-    ax.legend()
-    return ax.figure
+    return finish(ax, "chi-square(1) quantile", "chi-square residual")
 
 
 def lindsay(residuals: pd.Series, ax: Any) -> Any:
@@ -127,9 +128,7 @@ def curves(x: Array, lines: Mapping[str, Array], titles: tuple[str, str], ax: An
             x, line, color=colour(series), marker=marker(series), ms=4, markevery=0.1, label=name
         )
     ax.axhline(0, color="0.2", lw=0.8)
-    ax.set(xlabel=titles[0], ylabel=titles[1])
-    ax.legend()
-    return ax.figure
+    return finish(ax, *titles)
 
 
 def _intervals(names: Sequence[str], fits: Mapping[str, Array], level: float, ax: Any) -> Any:
@@ -141,11 +140,9 @@ def _intervals(names: Sequence[str], fits: Mapping[str, Array], level: float, ax
         ax.hlines(height, low, high, color=colour(j))
         ax.plot(estimate, height, marker(j), ms=5, color=colour(j), label=label)
     ax.axvline(0, color="0.2", lw=0.8)
-    ax.set(xlabel=f"estimate and {level:.0%} interval", ylabel="parameter")
     ax.set(yticks=rows, ylim=(len(names) - 0.5, -0.5))
     ax.set_yticklabels(names, parse_math=False)
-    ax.legend()
-    return ax.figure
+    return finish(ax, f"estimate and {level:.0%} interval", "parameter")
 
 
 def _tame(ax: Any, values: Array, axis: str = "y") -> None:
@@ -171,9 +168,7 @@ def zero_curve(
     if rival is not None:
         ax.plot(w[order], rival[order], "--", color=colour(1), label="parametric")
     ax.plot(w[order], np.zeros(len(order)), "|", color="0.3", alpha=0.4)
-    ax.set(xlabel=name, ylabel="probability of a structural zero")
-    ax.legend()
-    return ax.figure
+    return finish(ax, name, "probability of a structural zero")
 
 
 def plot_coefficients(

@@ -35,7 +35,7 @@ from robustmix.results.base import Results
 from robustmix.results.fit import FitState, record_fit, record_posterior
 from robustmix.results.specification import Part, Specification
 
-_DATA_OPTIONS = {
+_DATA_OPTIONS = {  # in the order in which `_read_arrays` takes them
     "offset": None,
     "exposure": None,
     "freq_weights": None,

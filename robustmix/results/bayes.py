@@ -19,10 +19,7 @@ from robustmix.numerics.blocks import stack_blocks
 from robustmix.results import predictions, summary
 from robustmix.results.base import Results
 from robustmix.results.dask import lazy_on_dask
-from robustmix.results.predictions import (
-    group_index,
-    in_known_groups,
-)
+from robustmix.results.predictions import group_index, in_known_groups
 from robustmix.results.summary import Report, Section, number
 
 _PREDICTION_DRAWS = 1000  # the Monte Carlo error is then 3% of a standard deviation

@@ -37,16 +37,16 @@ class FitState(Saveable):
     params: Array
     joint: Covariance
     cov_type: str
-    clusters: Array | None
-    n_clusters: int | None
     llf: float
     converged: bool
     history: Array
-    weights: Array | None
-    leverage_weights: Array | None
-    n_outliers: int | None
     warnings: list[str]
-    mixture: Mapping[str, Any]  # what a mixture's results need after remove_data()
+    clusters: Array | None = None
+    n_clusters: int | None = None
+    weights: Array | None = None
+    leverage_weights: Array | None = None
+    n_outliers: int | None = None
+    mixture: Mapping[str, Any] = field(default_factory=dict)  # a mixture's, even without the data
     nuisance: Array = field(default_factory=lambda: np.zeros(0))
     details: Mapping[str, Any] = field(default_factory=dict)
     weigh: Callable[[ModelData], tuple[Array, Array]] | None = None  # for a partition; never saved
@@ -228,16 +228,10 @@ def record_posterior(spec: Specification, posterior: Posterior) -> FitState:
         params=means[:size],
         joint=Covariance(root, root[:, :0]),
         cov_type="posterior",
-        clusters=None,
-        n_clusters=None,
         llf=spec.likelihood.total(means, spec.rows),
         converged=converged,
         history=np.column_stack([posterior.loglike[0], posterior.draws[0, :, :size]]),
-        weights=None,
-        leverage_weights=None,
-        n_outliers=None,
         warnings=warnings,
-        mixture={},
         nuisance=means[size:],
         details={
             **{key: getattr(posterior, key) for key in kept},

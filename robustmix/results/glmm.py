@@ -10,11 +10,7 @@ from robustmix.data.model_data import MEAN, MIXING
 from robustmix.inference.prediction import QUANTITIES
 from robustmix.results import predictions
 from robustmix.results.base import Results
-from robustmix.results.predictions import (
-    group_index,
-    in_known_groups,
-    is_for_groups,
-)
+from robustmix.results.predictions import group_index, in_known_groups, is_for_groups
 
 
 class MixedZeroInflatedResults(Results):

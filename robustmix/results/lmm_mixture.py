@@ -12,11 +12,7 @@ from robustmix.exceptions import ConvergenceWarning
 from robustmix.messages import choose, listing, number_between, warn
 from robustmix.results import predictions
 from robustmix.results.mixture import MixtureResults, average_curves
-from robustmix.results.predictions import (
-    group_index,
-    in_known_groups,
-    is_for_groups,
-)
+from robustmix.results.predictions import group_index, in_known_groups, is_for_groups
 
 _PROFILE = (1, 2, 3, 4, 6, 8, 12, 20, 30, 50, 100, np.inf)
 
@@ -140,9 +136,5 @@ class MixedLMMixtureResults(MixtureResults):
 
     def plot_posterior(self, ax: Any = None) -> Any:
         """Plot how sure the groups' classes are."""
-        values = self._state.details["posteriors"]
-        figure = mixture_plots.plot_posteriors(
-            values, np.ones(len(values)), self._spec.components, ax
-        )
-        (figure.axes[0] if ax is None else ax).set_ylabel("groups")
-        return figure
+        values, names = self._state.details["posteriors"], self._spec.components
+        return mixture_plots.plot_posteriors(values, np.ones(len(values)), names, "groups", ax)

@@ -18,9 +18,7 @@ from robustmix.inference.covariance import Covariance
 from robustmix.inference.margins import Change, around, at_typical_row, average_effect, typical
 from robustmix.messages import choose, warn
 from robustmix.results.fit import Fit
-from robustmix.results.predictions import (
-    quantity_called,
-)
+from robustmix.results.predictions import quantity_called
 from robustmix.results.specification import Specification
 from robustmix.results.summary import Report, Summary, estimate_table, section, table_header
 

@@ -11,13 +11,14 @@ from robustmix.data.model_data import MIXING, ModelData
 from robustmix.diagnostics import mixture_plots
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.formula.columns import categorise, is_number
-from robustmix.inference.prediction import component_means, confidence_limits, predict
+from robustmix.inference.prediction import component_means, predict
 from robustmix.likelihoods.predictive import Distribution
 from robustmix.messages import choose
 from robustmix.results.base import Results
 from robustmix.results.dask import lazy_on_dask
 from robustmix.results.fit import Fit
 from robustmix.results.specification import Specification
+from robustmix.results.summary import proportions_table
 
 _GRID = 200
 
@@ -80,12 +81,8 @@ class MixtureResults(Results):
     @property
     def mixing_proportions(self) -> pd.DataFrame:
         """Each component's share of the rows (or groups), with its error and 95% interval."""
-        values, errors = (self._state.mixture[key] for key in ("proportions", "errors"))
-        with np.errstate(all="ignore"):
-            limits = confidence_limits(values, errors, "logit", 0.05)
-        table = np.column_stack([values, errors, limits])
-        columns = ["proportion", "se", "ci_lower", "ci_upper"]
-        return pd.DataFrame(table, index=self._spec.components, columns=columns)
+        table = proportions_table(self._fit, 0.05).iloc[:, [0, 1, 4, 5]]
+        return table.set_axis(["proportion", "se", "ci_lower", "ci_upper"], axis=1)
 
     @property
     def icl(self) -> float:
@@ -127,7 +124,7 @@ class MixtureResults(Results):
         'rows'
         """
         weights, names = self._spec.data.rows.weights, self._spec.components
-        return mixture_plots.plot_posteriors(np.asarray(self.posterior), weights, names, ax)
+        return mixture_plots.plot_posteriors(np.asarray(self.posterior), weights, names, "rows", ax)
 
 
 @np.errstate(all="ignore")

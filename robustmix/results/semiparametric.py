@@ -21,9 +21,7 @@ from robustmix.results.base import Results, fit_of
 from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, intervals
 from robustmix.results.comparison import HypothesisTest
 from robustmix.results.fit import Fit
-from robustmix.results.predictions import (
-    warn_beyond_grid,
-)
+from robustmix.results.predictions import warn_beyond_grid
 from robustmix.results.specification import Specification
 
 

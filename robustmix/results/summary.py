@@ -249,6 +249,15 @@ def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Sectio
     return Section(heading, rows)
 
 
+@np.errstate(all="ignore")
+def proportions_table(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Return the `estimate_table` of a mixture's proportions, with intervals on the logit scale."""
+    shares, errors = (fit.state.mixture[key] for key in ("proportions", "errors"))
+    table = estimate_table(fit.spec.components, shares, errors, alpha)
+    table.iloc[:, 4:] = confidence_limits(shares, errors, "logit", alpha)
+    return table
+
+
 def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
     spec, state = fit.spec, fit.state
     sections = [
@@ -257,10 +266,7 @@ def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
         for part, positions in spec.located_parts()
     ]
     if len(spec.components) > 1:
-        shares, errors = (state.mixture[key] for key in ("proportions", "errors"))
-        own = estimate_table(spec.components, shares, errors, alpha)
-        with np.errstate(all="ignore"):
-            own.iloc[:, 4:] = confidence_limits(shares, errors, "logit", alpha)
+        own = proportions_table(fit, alpha)
         unit = "groups" if "groups" in spec.metadata.options else "rows"
         sections.append(section(f"Mixing proportions: shares of the {unit}", own, tested=False))
     return Report(spec.title, list(facts(fit)), table_header(table), sections, state.warnings)
