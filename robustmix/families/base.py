@@ -5,20 +5,29 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from robustmix._typing import Array, Numeric
-from robustmix.families.quadrature import NODE_ROWS, normal_rule, summation_rule
+from robustmix.families.quadrature import (
+    NODE_ROWS,
+    NORMAL_RANGE,
+    by_count,
+    normal_rule,
+    summation_rule,
+)
 from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet
 from robustmix.numerics.blocks import stack_blocks
 
 THETA, TAU = 0, 1  # a family's own numbers for its two predictors
 VANISHING = -100.0  # a log mean at which any count family is at its small-mean limit
 
-_FAR_TAIL = 1e-7  # below this, one minus a cdf has lost half of its digits
+TINY = 1e-300  # near the smallest float, so that a log or a quotient stays finite
+FAR_TAIL = 1e-7  # below this, one minus an exact cdf has lost half of its digits
 Violation = tuple[Array, str, str]  # the rows, what is wrong with them, and what to try
 
 
@@ -27,7 +36,8 @@ class Parameters:
     """The parameters of a family, row by row.
 
     ``theta`` is the mean on the family's natural scale (log, logit or identity), whatever the
-    link. ``tau`` is the log of the dispersion parameter.
+    link. ``tau`` is the log of the dispersion parameter, one number for all rows. ``trials`` is
+    None unless the response counts successes. ``theta`` and ``trials`` broadcast against ``y``.
     """
 
     theta: Array
@@ -39,12 +49,17 @@ class Parameters:
         return Parameters(self.theta[rows], tau, None if self.trials is None else self.trials[rows])
 
     def duals(self) -> tuple[Dual, Dual]:
+        """Return theta and tau as `Dual` numbers, whose arithmetic carries derivatives."""
         return Dual(self.theta, {THETA: 1.0}), Dual(self.tau, {TAU: 1.0})
 
 
 @dataclass(frozen=True, slots=True)
 class Moments:
-    """Mean and variance, and the factor that turns ``y - mean`` into the quasi-score."""
+    """Mean and variance, and the factor that turns ``y - mean`` into the quasi-score.
+
+    ``score_factor`` is the mean's derivative in theta over the variance: ``mean / variance`` on the
+    log scale, and ``1 / variance`` on the identity scale.
+    """
 
     mean: Dual
     variance: Dual
@@ -71,7 +86,7 @@ class Family(ABC):
     Attributes
     ----------
     name, title : str
-        What ``family=`` calls it, and what a summary does.
+        What ``family=`` calls it, and what a summary does. The title defaults to the name.
     scale : {"log", "logit", "identity"}
         The scale of ``theta``, which is also the default link.
     dispersion : str or None
@@ -81,9 +96,9 @@ class Family(ABC):
     limit_advice : (str, str)
         What it means if the dispersion is at its lower limit, and at its upper limit.
     has_trials : bool
-        The response counts successes in a known number of trials.
+        The response counts successes in a known number of trials, as on the logit scale.
     is_positive : bool
-        A continuous response must be above zero.
+        A continuous response must be above zero, as on the log scale.
     is_normal : bool
         The response is normal with standard deviation exp(``tau``).
     is_canonical : bool
@@ -94,45 +109,97 @@ class Family(ABC):
         The family to advise if the responses vary more than this one allows.
     special_cases : dict
         Each family that this one becomes at some dispersion, and whether that is a limit.
+    far_tail : float
+        A smaller tail is computed from the density, and not from the cdf.
+    log_kernel : method or None
+        ``log_kernel(xp, special, y, theta, tau, trials)`` speeds up posterior sampling of counts.
+        It is the log density less -log y!, or with trials less the log binomial coefficient,
+        written with the modules ``xp`` and ``special``: NumPy's and SciPy's, or JAX's. With trials,
+        ``theta`` is the pair log p and log(1 - p). ``y`` is the number 0 for a block of zeros.
     """
 
     name: str
-    title: str
     discrete: bool
     scale = "log"
     dispersion: str | None = None
     dispersion_meaning = ""
-    limit_advice = ("", "")
-    has_trials = is_positive = is_normal = is_canonical = is_poisson_gamma = False
+    limit_advice = ("the data do not determine it, so a simpler family may fit as well", "")
+    is_normal = is_canonical = is_poisson_gamma = False
     overdispersed: str | None = None
     special_cases: Mapping[str, bool] = MappingProxyType({})
+    far_tail = 1e-4  # the default cdf of counts, a quadrature, can be wrong by about 1e-6
+    log_kernel: Any = None
+
+    @cached_property
+    def title(self) -> str:
+        return self.name
+
+    @cached_property
+    def has_trials(self) -> bool:
+        return self.scale == "logit"
+
+    @cached_property
+    def is_positive(self) -> bool:
+        return self.scale == "log" and not self.discrete
 
     @abstractmethod
-    def log_density(self, y: Array, at: Parameters) -> Jet: ...
+    def log_density(self, y: Array, at: Parameters) -> Jet:
+        """Return log f(y), constants included, with its gradient and Hessian in theta and tau."""
 
     @abstractmethod
-    def saturated(self, y: Array, at: Parameters) -> Dual:
-        """Return the log density of ``y`` under the ``theta`` that suits it best."""
+    def moments(self, at: Parameters) -> Moments:
+        """Return the mean and the variance, with their derivatives in theta and tau."""
 
     @abstractmethod
-    def moments(self, at: Parameters) -> Moments: ...
-
-    @abstractmethod
-    def cdf(self, y: Array, at: Parameters) -> Array: ...
+    def cdf(self, y: Array, at: Parameters) -> Array:
+        """Return P(Y <= y)."""
 
     @abstractmethod
     def quantile(self, level: Numeric, at: Parameters) -> Array: ...
 
     @abstractmethod
+    def nodes(self, at: Parameters, upto: Array | None = None) -> Nodes:
+        """Return a rule for expectations over all responses, or over those ``upto`` a limit."""
+
+    def saturated(self, y: Array, at: Parameters) -> Dual:
+        """Return the log density of ``y`` under the ``theta`` that suits it best.
+
+        The default is Newton's method, damped so that no step promises a gain of more than 1. It
+        needs a single maximum in theta, and gives NaN if it finds none.
+        """
+
+        def best(y: Array) -> Array:
+            theta = self.rough_theta(y, at.trials)
+            for _ in range(100):
+                jet = self.log_density(y, Parameters(theta, at.tau, at.trials))
+                score = jet.gradient[THETA]
+                step = score / (np.abs(jet.hessian[THETA, THETA]) + score**2 + TINY)
+                theta, unsettled = theta + step, score * step > 1e-12
+                if not unsettled.any():
+                    break
+            return np.where(unsettled, np.nan, [jet.value, jet.gradient.get(TAU, 0.0) + 0 * theta])
+
+        value, slope = by_count(best, y) if self.discrete and at.trials is None else best(y)
+        return Dual(value, {TAU: slope} if self.dispersion else {})
+
     def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         """Return the expectation of max(limit - Y, 0)."""
+        keys = (THETA, TAU) if self.dispersion else (THETA,)
 
-    @abstractmethod
-    def nodes(self, at: Parameters) -> Nodes: ...
+        def of_block(rows: slice) -> Array:
+            nodes = self.nodes(at[rows], upto=limit.value[rows])
+            mean = nodes.expect(Dual(limit.value[rows, None] - nodes.y))
+            slopes = (mean.partials[key] for key in keys)
+            return np.column_stack([nodes.probability.sum(axis=1), mean.value, *slopes])
 
-    @abstractmethod
+        below, value, *slopes = stack_blocks(of_block, limit.value, NODE_ROWS).T
+        return Dual(value, dict(zip(keys, slopes, strict=True))) + limit.compose(0.0, below)
+
     def rough_theta(self, y: Array, trials: Array | None) -> Array:
         """Transform ``y`` so that least squares on it gives starting values."""
+        if self.has_trials:
+            return np.log((y + 0.5) / (self.largest(trials) - y + 0.5))
+        return np.log(np.maximum(y, 0.4 if self.discrete else TINY)) if self.scale == "log" else y
 
     def rough_tau(self, spread: float, theta: float) -> float:
         """Guess ``tau`` from the residual spread of `rough_theta` around a typical ``theta``."""
@@ -144,7 +211,9 @@ class Family(ABC):
 
     def support_violations(self, y: Array) -> Iterator[Violation]:
         """Yield the ways in which finite responses can be outside the support."""
-        yield from ()
+        if self.is_positive:
+            advice = f"The {self.name} family is for positive amounts; try 'gaussian'."
+            yield y < 0, "is negative", advice
 
     def parameter_warning(self, at: Parameters) -> str | None:
         """Say what is wrong with the distribution at these parameters, if anything."""
@@ -153,7 +222,7 @@ class Family(ABC):
     def log_tail(self, y: Array, at: Parameters, *, upper: bool) -> Array:
         """Return log P(Y > y), or log P(Y < y), even far beyond where the cdf reaches 0 or 1."""
         direct = 1 - self.cdf(y, at) if upper else self.cdf(y - self.discrete, at)
-        logs, far = np.log(direct.clip(0, None)), np.flatnonzero(direct < _FAR_TAIL)
+        logs, far = np.log(direct.clip(0, None)), np.flatnonzero(direct < self.far_tail)
         if far.size:
             logs[far] = self.far_log_tail(y[far], at[far], 1 if upper else -1)
         return logs
@@ -183,9 +252,18 @@ class Family(ABC):
 
 
 class ContinuousFamily(Family):
-    """A location or scale family: ``theta`` moves it but leaves its shape alone."""
+    """A location or scale family: ``theta`` moves it but leaves its shape alone.
+
+    With ``scale = "identity"``, Y = theta + exp(tau) Z, where Z has mean zero and no parameter.
+    With ``scale = "log"``, Y = exp(theta) Z, where Z is positive, has mean one, and may depend on
+    tau. The variance must be finite. Robust fits rely on this form, so registration checks it.
+
+    A subclass gives ``name``, ``scale``, ``dispersion`` if it has one, and the methods
+    `log_density`, `moments`, `cdf` and `from_normal`.
+    """
 
     discrete = False
+    far_tail = FAR_TAIL
 
     @abstractmethod
     def from_normal(self, z: Numeric, at: Parameters) -> Array:
@@ -194,30 +272,61 @@ class ContinuousFamily(Family):
     def quantile(self, level: Numeric, at: Parameters) -> Array:
         return self.from_normal(special.ndtri(level), at)
 
+    def saturated(self, y: Array, at: Parameters) -> Dual:
+        """Search at one response only: the others differ by no more than a Jacobian."""
+        best = super().saturated(np.full(1, 1.0 if self.is_positive else 0.0), at)
+        return best - np.log(np.maximum(y, TINY)) if self.is_positive else best
+
     def far_log_tail(self, y: Array, at: Parameters, side: int) -> Array:
-        """Divide the density by its rate of decay, which is exact for an exponential tail."""
-        step = 1e-6 * (np.abs(y) + (y == 0))
-        here, beyond = (self.log_density(y + side * h, at).value for h in (0.0, step))
-        return here - np.log(np.maximum((here - beyond) / step, 1e-300))
+        """Integrate the density over theta, since moving theta away is like moving y outwards.
+
+        The distances grow geometrically, in units of the density's decay, to suit any kind of tail.
+        """
+        decay = np.abs(self.log_density(y, at).gradient[THETA])
+        distances = np.exp(np.arange(-20, 10, 0.25)) / decay[:, None]
+        moved = Parameters(at.theta[:, None] - side * distances, at.tau)
+        logs = self.log_density(y[:, None], moved).value + np.log(0.25 * distances)
+        total = special.logsumexp(np.fmax(logs, IMPOSSIBLE), axis=1)  # far nodes may overflow
+        return total + np.log(y) if self.is_positive else total
 
     def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return self.from_normal(rng.standard_normal(at.theta.shape), at)
 
-    def nodes(self, at: Parameters) -> Nodes:
+    def nodes(self, at: Parameters, upto: Array | None = None) -> Nodes:
         z, probability = normal_rule()
+        if upto is not None:  # squeeze the rule into the normal scores below each limit
+            share = (special.ndtri(self.cdf(upto, at))[:, None] / NORMAL_RANGE + 1).clip(0, 2) / 2
+            squeezed = (z + NORMAL_RANGE) * share - NORMAL_RANGE
+            z, probability = squeezed, probability * share * np.exp((z**2 - squeezed**2) / 2)
         y = self.from_normal(z, at[:, None])
         return Nodes(y, np.broadcast_to(probability, y.shape), self.log_density(y, at[:, None]))
 
+    def rough_tau(self, spread: float, theta: float) -> float:
+        return 0.0 if self.is_positive else float(np.log(max(spread, 1e-60)))
+
+    def tau_limit(self, y: Array) -> tuple[float, int] | None:
+        """Keep a location family's scale above the residuals' rounding error."""
+        floor = float(np.log(1e-10 * np.median(np.abs(y[y != 0]))))
+        return None if self.is_positive else (floor, 1)
+
 
 class CountFamily(Family):
-    """A distribution on the whole numbers. Its log density must be smooth between them too."""
+    """A distribution on the whole numbers, with mean exp(theta).
+
+    With ``scale = "logit"`` it counts successes instead, and its mean is trials times expit(theta).
+    Long sums are replaced by integrals, so the log density must be smooth between whole numbers.
+
+    A subclass gives ``name``, ``dispersion`` if it has one, and the methods `log_density` and
+    `moments`. If its upper tail is longer than a negative binomial's, it must also widen `span`.
+    """
 
     discrete = True
 
     def span(self, at: Parameters) -> tuple[Array, Array]:
         """Return the counts outside which the probability is negligible."""
         moments = self.moments(at)
-        return tail_span(moments.mean.value, moments.variance.value)
+        low, high = tail_span(moments.mean.value, moments.variance.value)
+        return low, np.minimum(high, self.largest(at.trials))
 
     def nodes(self, at: Parameters, upto: Array | None = None) -> Nodes:
         low, high = self.span(at)
@@ -253,30 +362,15 @@ class CountFamily(Family):
             stride *= 3
         return high
 
-    def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
-        keys = (THETA, TAU) if self.dispersion else (THETA,)
-
-        def of_block(rows: slice) -> Array:
-            nodes = self.nodes(at[rows], upto=limit.value[rows])
-            mean = nodes.expect(Dual(limit.value[rows, None] - nodes.y))
-            slopes = (mean.partials[key] for key in keys)
-            return np.column_stack([nodes.probability.sum(axis=1), mean.value, *slopes])
-
-        below, value, *slopes = stack_blocks(of_block, limit.value, NODE_ROWS).T
-        return Dual(value, dict(zip(keys, slopes, strict=True))) + limit.compose(0.0, below)
-
     def far_log_tail(self, y: Array, at: Parameters, side: int) -> Array:
         """Sum the probabilities over as many counts as it takes them to die out."""
-        first, second = (self.log_density(np.maximum(y + side * k, 0.0), at).value for k in (1, 2))
-        length = np.ceil(40 / (first - second).clip(1e-12, None)).clip(2, None)
+        near, next_out = (self.log_density(np.maximum(y + side * k, 0.0), at).value for k in (1, 2))
+        length = np.ceil(40 / (near - next_out).clip(1e-12, None)).clip(2, None)  # down to e^-40
         low, high = (y + 1, y + length) if side > 0 else (np.maximum(y - length, 0.0), y - 1)
         nodes, weights = summation_rule(low, np.minimum(high, self.largest(at.trials)))
         logs = np.where(weights != 0, self.log_density(nodes, at[:, None]).value, IMPOSSIBLE)
         peak = logs.max(axis=1)
         return peak + np.log((weights * np.exp(logs - peak[:, None])).sum(axis=1).clip(0, None))
-
-    def rough_theta(self, y: Array, trials: Array | None) -> Array:
-        return np.log(np.maximum(y, 0.4))
 
     def support_violations(self, y: Array) -> Iterator[Violation]:
         yield y < 0, "is negative", "Counts cannot be: if this codes a missing value, make it NaN."

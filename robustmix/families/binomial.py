@@ -1,21 +1,24 @@
 """The binomial distribution."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from robustmix._typing import Array
-from robustmix.families.base import THETA, CountFamily, Moments, Parameters
+from robustmix.families.base import FAR_TAIL, THETA, CountFamily, Moments, Parameters
 from robustmix.families.poisson import log_factorial
 from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, safe_exp, softplus
 
 
 class Binomial(CountFamily):
-    """Successes in a known number of trials."""
+    """Successes in a known number of trials: f(y) = choose(n, y) p^y (1 - p)^(n - y)."""
 
     name = "binomial"
     title = "binomial"
+    far_tail = FAR_TAIL
     scale = "logit"
-    has_trials = is_canonical = True
+    is_canonical = True
 
     def log_density(self, y: Array, at: Parameters) -> Jet:
         trials = _trials(at)
@@ -27,6 +30,9 @@ class Binomial(CountFamily):
             {THETA: y * failure - failures * success},
             {(THETA, THETA): -trials * success * failure},
         )
+
+    def log_kernel(self, xp: Any, special: Any, y: Any, theta: Any, tau: Any, trials: Any) -> Any:
+        return y * theta[0] + (trials - y) * theta[1]
 
     def saturated(self, y: Array, at: Parameters) -> Dual:
         trials = np.maximum(_trials(at), 1.0)
@@ -59,9 +65,6 @@ class Binomial(CountFamily):
 
     def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
         return rng.binomial(_trials(at).astype(np.int64), special.expit(at.theta)).astype(float)
-
-    def rough_theta(self, y: Array, trials: Array | None) -> Array:
-        return np.log((y + 0.5) / (_trials(Parameters(y, trials=trials)) - y + 0.5))
 
 
 def _trials(at: Parameters) -> Array:

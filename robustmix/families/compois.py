@@ -7,6 +7,7 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.families.base import (
+    FAR_TAIL,
     TAU,
     THETA,
     VANISHING,
@@ -40,10 +41,11 @@ class _Sums(NamedTuple):
 
 
 class ConwayMaxwellPoisson(CountFamily):
-    """Counts with probability proportional to rate^y / (y!)^nu, the rate set by the mean."""
+    """Counts with f(y) = rate^y / ((y!)^nu Z), where Z normalises and the rate gives the mean."""
 
     name = "compois"
     title = "Conway-Maxwell-Poisson"
+    far_tail = FAR_TAIL
     dispersion = "nu"
     dispersion_meaning = "below 1 is overdispersed, above 1 underdispersed"
     special_cases = MappingProxyType({"poisson": False, "geometric": True})
@@ -90,7 +92,7 @@ class ConwayMaxwellPoisson(CountFamily):
         return float(-np.log(max(spread**2 * safe_exp(theta), 1.0)))
 
     def tau_limit(self, y: Array) -> tuple[float, int]:
-        return float(np.log(500.0)), -1
+        return float(np.log(500.0)), -1  # by then, small counts hardly vary at all
 
 
 def _span(mean: Array, nu: float) -> tuple[Array, Array]:

@@ -1,29 +1,27 @@
 """The gamma distribution."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import special
 
 from robustmix._typing import Array, Numeric
-from robustmix.families.base import TAU, THETA, ContinuousFamily, Moments, Parameters, Violation
+from robustmix.families.base import TAU, THETA, TINY, ContinuousFamily, Moments, Parameters
 from robustmix.numerics.autodiff import Dual, Jet, safe_exp
-
-_TINY = 1e-300
 
 
 class Gamma(ContinuousFamily):
-    """A positive response with variance mu^2 / shape."""
+    """A positive response with variance mu^2 / shape.
+
+    With k the shape, f(y) = (k y / mu)^k exp(-k y / mu) / (y Gamma(k)).
+    """
 
     name = "gamma"
     title = "gamma"
-    is_positive = True
     dispersion = "shape"
     dispersion_meaning = "the variance is mu^2 / shape"
     limit_advice = ("", "the rows that count are fitted exactly, so there is no noise to measure")
 
     def log_density(self, y: Array, at: Parameters) -> Jet:
-        shape, log_y = safe_exp(at.tau), np.log(np.maximum(y, _TINY))
+        shape, log_y = safe_exp(at.tau), np.log(np.maximum(y, TINY))
         log_ratio = log_y - at.theta
         excess = np.expm1(np.minimum(log_ratio, 150.0))
         misfit, score = shape * (log_ratio - excess), shape * excess
@@ -41,7 +39,7 @@ class Gamma(ContinuousFamily):
 
     def saturated(self, y: Array, at: Parameters) -> Dual:
         shape = safe_exp(at.tau)
-        value = shape * (at.tau - 1) - special.gammaln(shape) - np.log(np.maximum(y, _TINY))
+        value = shape * (at.tau - 1) - special.gammaln(shape) - np.log(np.maximum(y, TINY))
         return Dual(value, {TAU: shape * (at.tau - special.digamma(shape))})
 
     def moments(self, at: Parameters) -> Moments:
@@ -56,14 +54,14 @@ class Gamma(ContinuousFamily):
         exact = special.gammaincc(shape, x) if side > 0 else special.gammainc(shape, x)
         # Beyond the range of floats, the tail is the density over its rate of decay.
         limit = shape * np.log(x) - x - special.gammaln(shape) - np.log(np.abs(x - shape))
-        return np.where(exact > _TINY, np.log(exact), limit)
+        return np.where(exact > TINY, np.log(exact), limit)
 
     def from_normal(self, z: Numeric, at: Parameters) -> Array:
         standard = special.gammainccinv(safe_exp(at.tau), special.ndtr(-z))
-        return np.maximum(standard * safe_exp(at.theta - at.tau), _TINY)
+        return np.maximum(standard * safe_exp(at.theta - at.tau), TINY)
 
     def draw(self, at: Parameters, rng: np.random.Generator) -> Array:
-        return np.maximum(rng.gamma(safe_exp(at.tau), safe_exp(at.theta - at.tau)), _TINY)
+        return np.maximum(rng.gamma(safe_exp(at.tau), safe_exp(at.theta - at.tau)), TINY)
 
     def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         mean = safe_exp(at.theta)
@@ -80,14 +78,8 @@ class Gamma(ContinuousFamily):
         tau_slope = (parts(at.tau + step)[0] - parts(at.tau - step)[0]) / (2 * step)
         return Dual(value, {THETA: -mean_below, TAU: tau_slope}) + limit.compose(0.0, below)
 
-    def rough_theta(self, y: Array, trials: Array | None) -> Array:
-        return np.log(np.maximum(y, _TINY))
-
     def rough_tau(self, spread: float, theta: float) -> float:
         return float(-2 * np.log(np.clip(spread, 1e-10, 2.0)))
 
     def tau_limit(self, y: Array) -> tuple[float, int]:
-        return float(np.log(1e8)), -1
-
-    def support_violations(self, y: Array) -> Iterator[Violation]:
-        yield y < 0, "is negative", "The gamma family is for positive amounts; try 'gaussian'."
+        return float(np.log(1e8)), -1  # beyond this, rounding swamps the shape's score

@@ -11,7 +11,7 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 class Gaussian(ContinuousFamily):
-    """A normal response with standard deviation sigma."""
+    """A normal response: f(y) = exp(-(y - mu)^2 / (2 sigma^2)) / (sigma sqrt(2 pi))."""
 
     name = "gaussian"
     title = "Gaussian"
@@ -54,13 +54,3 @@ class Gaussian(ContinuousFamily):
         z = (limit - mean) / tau.exp()
         below, density = special.ndtr(z.value), np.exp(-0.5 * z.value**2 - _LOG_ROOT_TWO_PI)
         return z.compose(z.value * below + density, below) * tau.exp()
-
-    def rough_theta(self, y: Array, trials: Array | None) -> Array:
-        return y
-
-    def rough_tau(self, spread: float, theta: float) -> float:
-        return float(np.log(max(spread, 1e-60)))
-
-    def tau_limit(self, y: Array) -> tuple[float, int]:
-        # Below this, residuals are rounding error.
-        return float(np.log(1e-10 * np.median(np.abs(y[y != 0])))), 1

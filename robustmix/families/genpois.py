@@ -5,7 +5,15 @@ from types import MappingProxyType
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.families.base import TAU, THETA, CountFamily, Moments, Parameters, tail_span
+from robustmix.families.base import (
+    FAR_TAIL,
+    TAU,
+    THETA,
+    CountFamily,
+    Moments,
+    Parameters,
+    tail_span,
+)
 from robustmix.families.poisson import log_factorial
 from robustmix.numerics.autodiff import Dual, Jet, safe_exp
 
@@ -19,6 +27,7 @@ class GeneralizedPoisson(CountFamily):
 
     name = "genpois"
     title = "generalized Poisson"
+    far_tail = FAR_TAIL
     dispersion = "phi"
     dispersion_meaning = "the variance is phi mu"
     special_cases = MappingProxyType({"poisson": False})
@@ -64,7 +73,7 @@ class GeneralizedPoisson(CountFamily):
         return float(np.log(max(spread**2 * safe_exp(theta), 1.2)))
 
     def tau_limit(self, y: Array) -> tuple[float, int]:
-        return float(np.log(0.25)), 1
+        return float(np.log(0.25)), 1  # Consul's bound: 1 - 1 / sqrt(phi) is at least -1
 
     def parameter_warning(self, at: Parameters) -> str | None:
         if at.tau >= 0:
@@ -72,7 +81,7 @@ class GeneralizedPoisson(CountFamily):
         some = Parameters(np.quantile(at.theta, np.linspace(0, 1, 50)), at.tau)
         mass = self.nodes(some, upto=np.full(50, np.inf)).probability.sum(axis=1)
         worst = mass[np.argmax(np.abs(mass - 1))]
-        if abs(worst - 1) < 0.005:
+        if abs(worst - 1) < 0.005:  # the truncation error that Consul accepts
             return None
         return (
             f"With phi = {np.exp(at.tau):.3g} and small means, the generalized Poisson "

@@ -1,12 +1,13 @@
 """The negative binomial distribution, and the geometric as its special case."""
 
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from robustmix._typing import Array, Numeric
-from robustmix.families.base import TAU, THETA, CountFamily, Moments, Parameters
+from robustmix.families.base import FAR_TAIL, TAU, THETA, CountFamily, Moments, Parameters
 from robustmix.families.poisson import draw_poisson
 from robustmix.families.quadrature import by_count
 from robustmix.numerics.autodiff import Dual, Jet, safe_exp, softplus
@@ -15,10 +16,14 @@ _ASYMPTOTIC = 100.0  # from here on, series beat differences of special function
 
 
 class NegativeBinomial(CountFamily):
-    """Counts with variance mu + alpha mu^2."""
+    """Counts with variance mu + alpha mu^2.
+
+    With r = 1 / alpha and p = mu / (mu + r), f(y) = choose(y + r - 1, y) p^y (1 - p)^r.
+    """
 
     name = "negbin"
     title = "negative binomial"
+    far_tail = FAR_TAIL
     dispersion: str | None = "alpha"
     dispersion_meaning = "the variance is mu + alpha mu^2"
     is_poisson_gamma = True
@@ -33,24 +38,24 @@ class NegativeBinomial(CountFamily):
         log_odds = at.theta + at.tau
         odds = safe_exp(log_odds)
         rest = 1 / (1 + odds)
-        gradient = size * odds * rest
+        zero_slope = size * odds * rest  # of minus_log_zero, in theta
         minus_log_zero = size * np.log1p(odds)
-        score = y * rest - gradient
-        information = -(y * odds * rest + gradient) * rest
-        constant, slope, second = by_count(lambda count: _coefficient(count, size), y)
+        score = y * rest - zero_slope
+        curvature = -(y * odds * rest + zero_slope) * rest
+        constant, tau_slope, tau_curvature = by_count(lambda count: _coefficient(count, size), y)
         value = constant - y * softplus(-log_odds) - minus_log_zero
         if self.dispersion is None:
-            return Jet(value, {THETA: score}, {(THETA, THETA): information})
-        cross = information + gradient
-        return Jet(
-            value,
-            {THETA: score, TAU: slope + score + minus_log_zero},
-            {
-                (THETA, THETA): information,
-                (THETA, TAU): cross,
-                (TAU, TAU): second + cross + gradient - minus_log_zero,
-            },
-        )
+            return Jet(value, {THETA: score}, {(THETA, THETA): curvature})
+        cross = curvature + zero_slope
+        in_tau = tau_curvature + cross + zero_slope - minus_log_zero
+        hessian = {(THETA, THETA): curvature, (THETA, TAU): cross, (TAU, TAU): in_tau}
+        return Jet(value, {THETA: score, TAU: tau_slope + score + minus_log_zero}, hessian)
+
+    def log_kernel(self, xp: Any, special: Any, y: Any, theta: Any, tau: Any, trials: Any) -> Any:
+        tau = xp.maximum(tau, -18.0)  # a Poisson, and as near as gammaln can resolve
+        size, log_odds = xp.exp(-tau), theta + tau
+        rising = special.gammaln(y + size) - special.gammaln(size) if np.ndim(y) else 0.0
+        return rising + y * log_odds - (y + size) * xp.logaddexp(0.0, log_odds)
 
     def saturated(self, y: Array, at: Parameters) -> Dual:
         def best(count: Array) -> Array:
@@ -83,7 +88,7 @@ class NegativeBinomial(CountFamily):
 
 
 class Geometric(NegativeBinomial):
-    """The negative binomial with alpha = 1."""
+    """The negative binomial with alpha = 1: f(y) = mu^y / (1 + mu)^(y + 1)."""
 
     name = "geometric"
     title = "geometric"
@@ -102,14 +107,14 @@ def _coefficient(y: Array, size: float) -> Array:
         )
         growth = np.log1p(y / size)
         d1, d2, d3, d4, d5 = (np.expm1(-k * growth) / size**k for k in range(1, 6))
-        first = size * (growth - d1 / 2 - d2 / 12 + d4 / 120)
-        second = size**2 * (d1 + d2 / 2 + d3 / 6 - d5 / 30)
+        slope = size * (growth - d1 / 2 - d2 / 12 + d4 / 120)
+        curvature = size**2 * (d1 + d2 / 2 + d3 / 6 - d5 / 30)
     else:
         value = _log_rising(y + 1, size - 1) - special.gammaln(size)
         digamma, trigamma = _polygammas(y + size)
-        first = size * (digamma - special.digamma(size))
-        second = size**2 * (trigamma - special.zeta(2, size))
-    return np.where(y == 0, 0.0, [value, -first, first + second])
+        slope = size * (digamma - special.digamma(size))
+        curvature = size**2 * (trigamma - special.zeta(2, size))
+    return np.where(y == 0, 0.0, [value, -slope, slope + curvature])
 
 
 def _polygammas(x: Array) -> tuple[Array, Array]:

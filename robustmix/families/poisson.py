@@ -1,19 +1,27 @@
 """The Poisson distribution."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from robustmix._typing import Array, Numeric
-from robustmix.families.base import THETA, CountFamily, Moments, Parameters
+from robustmix.families.base import FAR_TAIL, THETA, CountFamily, Moments, Parameters
 from robustmix.families.quadrature import by_count
 from robustmix.numerics.autodiff import Dual, Jet, safe_exp
 
 _LARGEST_RATE = 1e18  # NumPy's generator takes no more
-_SHORT_SUM = 20
+_SHORT_SUM = 20  # up to this count, a direct sum is the quicker cdf
 
 
 def log_factorial(y: Array) -> Array:
     return by_count(lambda count: special.gammaln(count + 1), y)
+
+
+def log_base_measure(y: Array, trials: Array | None) -> Array:
+    """Return the part of a count's log density that `Family.log_kernel` leaves out."""
+    ordered = 0.0 if trials is None else log_factorial(trials) - log_factorial(trials - y)
+    return ordered - log_factorial(y)
 
 
 def draw_poisson(rate: Numeric, rng: np.random.Generator) -> Array:
@@ -21,10 +29,11 @@ def draw_poisson(rate: Numeric, rng: np.random.Generator) -> Array:
 
 
 class Poisson(CountFamily):
-    """Counts whose variance equals their mean."""
+    """Counts whose variance equals their mean: f(y) = mu^y exp(-mu) / y!."""
 
     name = "poisson"
     title = "Poisson"
+    far_tail = FAR_TAIL
     is_canonical = is_poisson_gamma = True
     overdispersed = "negbin"
 
@@ -32,6 +41,9 @@ class Poisson(CountFamily):
         mean = safe_exp(at.theta)
         value = y * at.theta - mean - log_factorial(y)
         return Jet(value, {THETA: y - mean}, {(THETA, THETA): -mean})
+
+    def log_kernel(self, xp: Any, special: Any, y: Any, theta: Any, tau: Any, trials: Any) -> Any:
+        return y * theta - xp.exp(theta)
 
     def saturated(self, y: Array, at: Parameters) -> Dual:
         return Dual(by_count(lambda k: special.xlogy(k, k) - k - special.gammaln(k + 1), y))

@@ -8,9 +8,10 @@ import numpy as np
 from robustmix._typing import Array
 
 _HEAD = 29  # counts summed one by one, since a density can be steep near zero
-_INTEGRAL = 64
+_INTEGRAL = 64  # nodes for the rest of a long sum
 _WIDTH = _HEAD + _INTEGRAL + 3
-_LARGEST_LOOKUP = 4096
+_LARGEST_LOOKUP = 4096  # larger counts seldom repeat
+NORMAL_RANGE = 7.5  # a normal has under 1e-13 of its probability further out
 NODE_ROWS = 1024  # rows whose nodes fit in the cache together
 
 
@@ -23,7 +24,7 @@ def _legendre(size: int) -> tuple[Array, Array]:
 def normal_rule() -> tuple[Array, Array]:
     """Return nodes and probabilities for a standard normal, dense enough for a kinked function."""
     nodes, weights = _legendre(160)
-    z = 7.5 * nodes
+    z = NORMAL_RANGE * nodes
     probability = weights * np.exp(-0.5 * z**2)
     return z, probability / probability.sum()
 

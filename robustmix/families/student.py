@@ -12,6 +12,8 @@ LOG_DF = 2  # its own number for a third predictor
 
 
 class Student(Gaussian):
+    """With z = (y - theta) / exp(tau), f(y) is proportional to (1 + z^2 / df)^(-(df + 1) / 2)."""
+
     name = "t"
     is_normal = False
 

@@ -9,7 +9,7 @@ from robustmix._typing import Array
 from robustmix.families.base import Parameters
 from robustmix.numerics.autodiff import Dual
 
-_KNOTS_PER_UNIT = 16
+_KNOTS_PER_UNIT = 16  # a cubic's error falls with the fourth power of the spacing
 _LOWEST, _HIGHEST = -60, 24  # beyond these, the tabulated functions are at their limits
 _KNOTS = (_HIGHEST - _LOWEST) * _KNOTS_PER_UNIT + 4
 

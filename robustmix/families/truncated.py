@@ -15,7 +15,7 @@ from robustmix.families.base import (
 from robustmix.numerics.autodiff import Dual, Jet
 
 _INHERITED = """name title scale dispersion has_trials is_positive is_normal is_canonical
-    is_poisson_gamma overdispersed special_cases""".split()  # noqa: SIM905
+    is_poisson_gamma overdispersed special_cases far_tail""".split()  # noqa: SIM905
 
 
 def without_zero(family: Family) -> Family:
@@ -25,16 +25,22 @@ def without_zero(family: Family) -> Family:
     return Nonzero(family)
 
 
-class TruncatedCount(CountFamily):
-    """A count, given that it is positive."""
+class _WithoutZero(Family):
+    """A family that is derived from another, and has its traits."""
 
-    def __init__(self, family: CountFamily) -> None:
+    def __init__(self, family: Family) -> None:
         self._family = family
         vars(self).update({name: getattr(family, name) for name in _INHERITED})
 
     @property
     def parent(self) -> Family:
         return self._family
+
+
+class TruncatedCount(_WithoutZero, CountFamily):
+    """A count, given that it is positive: f(y) / (1 - f(0))."""
+
+    _family: CountFamily
 
     def _minus_log_positive(self, at: Parameters) -> Jet:
         # For a vanishing mean, P(Y > 0) is proportional to it long before it underflows.
@@ -77,16 +83,10 @@ class TruncatedCount(CountFamily):
         return y
 
 
-class Nonzero(ContinuousFamily):
+class Nonzero(_WithoutZero, ContinuousFamily):
     """A continuous response. It has no mass at zero, so exact zeros must come from elsewhere."""
 
-    def __init__(self, family: ContinuousFamily) -> None:
-        self._family = family
-        vars(self).update({name: getattr(family, name) for name in _INHERITED})
-
-    @property
-    def parent(self) -> Family:
-        return self._family
+    _family: ContinuousFamily
 
     def log_density(self, y: Array, at: Parameters) -> Jet:
         return self._family.log_density(y, at).only(y != 0)
@@ -108,6 +108,3 @@ class Nonzero(ContinuousFamily):
 
     def lower_partial_moment(self, limit: Dual, at: Parameters) -> Dual:
         return self._family.lower_partial_moment(limit, at)
-
-    def rough_theta(self, y: Array, trials: Array | None) -> Array:
-        return self._family.rough_theta(y, trials)
