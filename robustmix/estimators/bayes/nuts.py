@@ -12,16 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_sigmoid
-from jax.scipy.special import gammaln, log_ndtr
+from jax.scipy.special import log_ndtr
 from numpyro import diagnostics
 from numpyro.infer.hmc import hmc
 from scipy import special, stats
 
 from robustmix._typing import Array
+from robustmix.families.base import Family, Parameters
+from robustmix.families.poisson import log_base_measure
 from robustmix.numerics.threads import on_threads
 
 Data = Mapping[str, Any]
-Kind = tuple[str, str, str]  # the family, its link and the zero part's link
+Kind = tuple[Family, str, str]  # the family, its link and the zero part's link
 
 _BOTH_LOGS = {  # of a probability and of its complement
     "logit": lambda eta: (log_sigmoid(eta), log_sigmoid(eta) - eta),
@@ -30,29 +32,55 @@ _BOTH_LOGS = {  # of a probability and of its complement
 }
 
 
-def _log_counts(kind: Kind, rows: Data, eta: Any, log_alpha: Any) -> Any:
-    """Return the family's log density, less a constant. Rows without a ``y`` are zeros."""
-    family, link, _ = kind
-    y = rows.get("y", 0.0)
-    if family == "binomial":
-        success, failure = _BOTH_LOGS[link](eta)
-        return y * success + (rows["trials"] - y) * failure
-    if family == "poisson":
-        return y * eta - jnp.exp(eta)
-    log_alpha = jnp.maximum(log_alpha, -18.0)  # a Poisson, and as near as gammaln can resolve
-    size, odds = jnp.exp(-log_alpha), eta + log_alpha
-    rising = gammaln(y + size) - gammaln(size) if "y" in rows else 0.0
-    return rising + y * odds - (y + size) * jnp.logaddexp(0.0, odds)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _kernel_by_callback(family: Family, inputs: Any) -> Any:
+    """Do `Family.log_kernel` by calling the family's NumPy code, on a stack of its arguments."""
+    return _call_family(family, inputs)[0]
+
+
+@_kernel_by_callback.defjvp
+def _kernel_with_slope(family: Family, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    outputs = _call_family(family, primals[0])
+    return outputs[0], (outputs[1:] * tangents[0][:2]).sum(axis=0)
+
+
+def _call_family(family: Family, inputs: Any) -> Any:
+    """From a stack of theta, tau, y and trials, return the kernel and its slopes in the first two.
+
+    The floats travel as pairs of integers: JAX may call back on a thread that is in 32-bit mode.
+    """
+
+    @np.errstate(all="ignore")
+    def evaluate(bits: Array) -> Array:
+        theta, tau, y, trials = np.array(bits).view(float)[..., 0]
+        at = Parameters(theta, tau[0], trials if family.has_trials else None)
+        jet = family.log_density(y, at)
+        slopes = (jet.gradient.get(key, 0.0) + 0 * y for key in range(2))
+        return np.stack([jet.value - log_base_measure(y, at.trials), *slopes])[..., None].view("u4")
+
+    bits = jax.lax.bitcast_convert_type(inputs, jnp.uint32)
+    return jax.lax.bitcast_convert_type(jax.pure_callback(evaluate, bits[:3], bits), jnp.float64)
+
+
+def _log_counts(kind: Kind, rows: Data, eta: Any, tau: Any) -> Any:
+    """Return the family's log density, less its base measure. Rows without a ``y`` are zeros."""
+    family, y, trials = kind[0], rows.get("y", 0.0), rows.get("trials", 1.0)
+    theta: Any = _BOTH_LOGS[kind[1]](eta) if family.has_trials else eta
+    if family.log_kernel is not None:
+        return family.log_kernel(jnp, jax.scipy.special, y, theta, tau, trials)
+    theta = theta[0] - theta[1] if family.has_trials else theta
+    inputs = jnp.stack(jnp.broadcast_arrays(theta, tau, y, trials))
+    return _kernel_by_callback(family, inputs) if eta.size else eta
 
 
 def _log_likelihood(kind: Kind, data: Data, params: Any, effects: Any) -> Any:
     total = data["constant"]
     for rows in (data["zeros"], data["others"]):
-        first, second = len(rows["main"]), len(rows["main"]) + len(rows["mixing"])
-        eta = params[:first] @ rows["main"] + rows["main_offset"]
+        split, end = len(rows["main"]), len(rows["main"]) + len(rows["mixing"])
+        eta = params[:split] @ rows["main"] + rows["main_offset"]
         eta += effects[rows["areas"]] if "areas" in rows else 0.0
-        odds = params[first:second] @ rows["mixing"] + rows["mixing_offset"]
-        logs = _log_counts(kind, rows, eta, params[-1] if kind[0] == "negbin" else 0.0)
+        odds = params[split:end] @ rows["mixing"] + rows["mixing_offset"]
+        logs = _log_counts(kind, rows, eta, params[-1] if kind[0].dispersion else 0.0)
         structural, rest = _BOTH_LOGS[kind[2]](odds)
         if "y" in rows:
             logs += rest
@@ -88,8 +116,15 @@ def _posterior(kind: Kind, data: Data, point: Any) -> tuple[Any, tuple[Any, ...]
         log_prior += _half_normal(log_sd, data["area_sd"]) + log_sigmoid(odds) + log_sigmoid(-odds)
         spatial = jnp.concatenate([jnp.array([jnp.exp(log_sd), jax.nn.sigmoid(odds)]), effects])
     log_prior -= 0.5 * jnp.sum((data["prior_matrix"] @ params - data["prior_centre"]) ** 2)
-    if kind[0] == "negbin":
-        log_prior += _half_normal(params[-1] / 2, data["alpha"])
+    if "tau_limit" in data:  # the map of `soft_limit`, whose Jacobian truncates the prior
+        limit, side = data["tau_limit"]
+        room = side * (params[-1] - limit)
+        params = params.at[-1].set(limit + side * jax.nn.softplus(room))
+        log_prior += log_sigmoid(room)
+    if kind[0].dispersion and kind[0].is_poisson_gamma:
+        log_prior += _half_normal(params[-1] / 2, data["dispersion"])
+    elif kind[0].dispersion:
+        log_prior -= 0.5 * (params[-1] / data["dispersion"]) ** 2
     log_likelihood = _log_likelihood(kind, data, params, effects)
     return log_likelihood + log_prior, (params, spatial, log_likelihood)
 

@@ -8,20 +8,20 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, ModelData
-from robustmix.estimators.bayes.priors import DEFAULT_SD, Priors, priors
+from robustmix.estimators.bayes.priors import DEFAULT_SD, LOG_DISPERSION_SD, Priors, priors
 from robustmix.estimators.equations import Equations, chain_rule
 from robustmix.estimators.estimate import Control
 from robustmix.estimators.ml import best_maximum
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.registry import Method
+from robustmix.families.base import Family
 from robustmix.families.links import LINKS
-from robustmix.families.poisson import log_factorial
+from robustmix.families.poisson import log_base_measure
+from robustmix.families.registry import FAMILIES
 from robustmix.likelihoods.car import Spatial
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import choose, number_between, whole_number
 from robustmix.numerics.newton import Evaluation, newton
-
-_FAMILIES = ("poisson", "negbin", "geometric", "binomial")
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,13 @@ def sample_posterior(
     warmup: int = 500,
     target_accept: float = 0.9,
 ) -> Posterior:
+    """Draw from the posterior of a zero-inflated model (Roemmele 2019, sections 1.4, 1.6 and 3.3).
+
+        p(params | y)  is proportional to  p(params) prod_i [pi_i 1(y_i = 0) + (1 - pi_i) f(y_i)]
+
+    The priors are those of `priors`; a `Spatial` model adds its areas' effects to the log mean. The
+    sampler is NUTS (Hoffman & Gelman 2014), on parameters whitened at the posterior's mode.
+    """
     settings: dict[str, Any] = {
         "chains": whole_number("chains", chains, 1),
         "draws": whole_number("draws", draws, 10),
@@ -71,13 +78,15 @@ def sample_posterior(
         control = replace(control, start=control.start[: plain.size])
     mode, information = _mode(problem, replace(prior, matrix=matrix), control)
     data = {
-        **_rows_for_jax(replace(problem.rows, groups=rows.groups), kind[0]),
+        **_rows_for_jax(replace(problem.rows, groups=rows.groups)),
         **prior.scales,
         "mode": mode,
         "root": np.linalg.inv(np.linalg.cholesky(information).T),
         "prior_matrix": matrix,
         "prior_centre": prior.centre,
     }
+    if plain.family.dispersion and (limit := plain.family.tau_limit(rows.y)):
+        data["tau_limit"] = limit
     if isinstance(likelihood, Spatial):
         data |= _areas_for_jax(likelihood, problem, rows, mode, information)
     extra = 2 + likelihood.count if isinstance(likelihood, Spatial) else 0
@@ -90,36 +99,36 @@ def sample_posterior(
     )
     reported = working @ problem.basis.T
     reported[..., len(matrix) :] = np.exp(reported[..., len(matrix) :])
-    everything = np.concatenate([reported, spatial], axis=2)
+    all_draws = np.concatenate([reported, spatial], axis=2)
     loglike, diverging, energy = rest
-    r_hat, ess = nuts.mixing(everything)
-    return Posterior(everything, loglike, diverging, energy, r_hat, ess, prior.text, settings)
+    r_hat, ess = nuts.mixing(all_draws)
+    return Posterior(all_draws, loglike, diverging, energy, r_hat, ess, prior.text, settings)
 
 
-def _kind(likelihood: Likelihood) -> tuple[str, str, str]:
+def _kind(likelihood: Likelihood) -> tuple[Family, str, str]:
     family = likelihood.family.parent
-    choose("family", family.name, _FAMILIES)
+    if not family.discrete:
+        choose("family", family.name, [name for name, one in FAMILIES.items() if one.discrete])
     link, zero_link = (
         next(name for name, link in LINKS[scale].items() if link is predictor.link)
         for scale, predictor in zip((family.scale, "logit"), likelihood.predictors, strict=False)
     )
     if family.scale == "log" and link != "log":
         raise ValueError(f"method='bayes' needs the log link for counts, not {link!r}.")
-    return family.name, link, zero_link
+    return family, link, zero_link
 
 
 def _mode(problem: Problem, prior: Priors, control: Control) -> tuple[Array, Array]:
     """Return roughly the posterior's mode and curvature, in working parameters."""
     equations, size = Equations(problem.likelihood, problem.rows), problem.likelihood.size
-    matrix = np.vstack([prior.matrix, np.eye(size)[len(prior.matrix) :] / 2])  # for log alpha
+    matrix = np.vstack([prior.matrix, np.eye(size)[len(prior.matrix) :] / LOG_DISPERSION_SD])
     centre = np.pad(prior.centre, (0, size - len(prior.centre)))
 
     def evaluate(params: Array) -> Evaluation:
         evaluation, gaps = equations.evaluate(params), matrix @ params - centre
         information = evaluation.information + matrix.T @ matrix
-        return Evaluation(
-            evaluation.value - gaps @ gaps / 2, evaluation.gradient - gaps @ matrix, information
-        )
+        value = evaluation.value - gaps @ gaps / 2
+        return Evaluation(value, evaluation.gradient - gaps @ matrix, information)
 
     start = best_maximum(problem, replace(control, maxiter=0), None).pilot
     solution = newton(evaluate, start, equations.step_norm, maxiter=100, tol=1e-4)
@@ -127,15 +136,12 @@ def _mode(problem: Problem, prior: Priors, control: Control) -> tuple[Array, Arr
     return solution.params, (vectors * np.maximum(values, 0.01)) @ vectors.T
 
 
-def _rows_for_jax(rows: ModelData, family: str) -> dict[str, Any]:
+def _rows_for_jax(rows: ModelData) -> dict[str, Any]:
     """Zeros and other rows have different formulas, so each kind comes as a block of its own."""
 
     def block(some: ModelData) -> dict[str, Any]:
-        optional = {
-            "y": some.y if some.y.any() else None,
-            "trials": some.trials,
-            "areas": some.groups,
-        }
+        y = some.y if some.y.any() else None
+        optional = {"y": y, "trials": some.trials, "areas": some.groups}
         return {
             **{part: np.ascontiguousarray(some.matrix(part).T) for part in (MEAN, MIXING)},
             **{f"{part}_offset": some.offsets.get(part, 0.0) for part in (MEAN, MIXING)},
@@ -143,30 +149,20 @@ def _rows_for_jax(rows: ModelData, family: str) -> dict[str, Any]:
             "weights": some.weights,
         }
 
-    constant = -log_factorial(rows.y)
-    if family == "binomial" and rows.trials is not None:
-        constant += log_factorial(rows.trials) - log_factorial(rows.trials - rows.y)
-    zero = rows.y == 0
-    return {
-        "zeros": block(rows[zero]),
-        "others": block(rows[~zero]),
-        "constant": rows.weights @ constant,
-    }
+    zero, constant = rows.y == 0, rows.weights @ log_base_measure(rows.y, rows.trials)
+    return {"zeros": block(rows[zero]), "others": block(rows[~zero]), "constant": constant}
 
 
 def _areas_for_jax(
     likelihood: Spatial, problem: Problem, rows: ModelData, mode: Array, information: Array
 ) -> dict[str, Array]:
-    """Find the map's eigenvectors, what the data know of each, and what it is mistaken for."""
+    """Return the map's eigenvectors, the information on each, and its regression on the params."""
     assert rows.groups is not None
     eigenvalues, patterns = likelihood.spectrum()
     slopes = Equations(problem.likelihood, problem.rows).terms(mode).functions[0].partials
     crossed = np.zeros((likelihood.count, len(mode)))
-    np.add.at(
-        crossed,
-        rows.groups,
-        -chain_rule(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None],
-    )
+    by_row = -chain_rule(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None]
+    np.add.at(crossed, rows.groups, by_row)
     own = np.bincount(rows.groups, -slopes[0] * rows.weights, likelihood.count)
     crossed = crossed.T @ patterns
     confounding = np.linalg.solve(information, crossed)

@@ -11,13 +11,13 @@ from robustmix.data.model_data import MEAN, ModelData
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import choose, number_between
 
-DEFAULT_SD = 2.5
-_HALF_NORMAL = {"alpha": "sqrt(alpha)", "area_sd": "area_sd"}
+DEFAULT_SD = 2.5  # weak on the log and logit scales
+LOG_DISPERSION_SD = 2.0  # 95% of the prior lies between 1/50 and 50
 
 
 @dataclass(frozen=True)
 class Priors:
-    """``matrix @ coefficients - centre`` is standard normal. ``scales`` are half-normals'."""
+    """``matrix @ coefficients - centre`` is standard normal. ``scales`` are the other priors'."""
 
     matrix: Array
     centre: Array
@@ -27,15 +27,13 @@ class Priors:
 
 def priors(likelihood: Likelihood, rows: ModelData, names: Sequence[str], prior_sd: Any) -> Priors:
     """``prior_sd`` is for a standard deviation of each covariate, or by name in its own units."""
-    given, common = {}, DEFAULT_SD
+    given: dict[str, float] = {}
+    common, family = DEFAULT_SD, likelihood.family
     if hasattr(prior_sd, "keys"):
         settable = [name for name in names if name != "rho"]
-        given = {
-            choose("prior_sd's key", name, settable): number_between(
-                "prior_sd", prior_sd[name], 0, np.inf
-            )
-            for name in prior_sd.keys()  # noqa: SIM118 (a Series iterates over its values)
-        }
+        for name, sd in dict(prior_sd).items():
+            key = choose("prior_sd's key", name, settable)
+            given[key] = number_between("prior_sd", sd, 0, np.inf)
     else:
         common = number_between("prior_sd", prior_sd, 0, np.inf)
 
@@ -49,19 +47,26 @@ def priors(likelihood: Likelihood, rows: ModelData, names: Sequence[str], prior_
             own = given.get(names[position])
             if constant[j]:
                 matrix[position, span] = means / (own or common)
-                centre[position] = level * (predictor.part == MEAN) / (own or common)
+                centre[position] = level / (own or common) if predictor.part == MEAN else 0.0
             else:
                 matrix[position, position] = 1 / own if own else spreads[j] / common
 
-    scales = {name: given.get(name, 1.0) for name in _HALF_NORMAL if name in names[count:]}
     sentences = [
         f"a slope times its covariate's standard deviation is normal(0, {common:g})",
         f"at the covariates' means, the count predictor is normal({level:.3g}, {common:g}) and the "
         f"zero predictor normal(0, {common:g})",
-        *(f"but the sd for {name} is {sd:g}" for name, sd in given.items() if name not in scales),
-        *(f"{_HALF_NORMAL[name]} is half-normal({scale:g})" for name, scale in scales.items()),
-        *["rho is uniform(0, 1)"] * ("area_sd" in scales),
+        *(f"but the sd for {key} is {sd:g}" for key, sd in given.items() if key in names[:count]),
     ]
+    scales = {}
+    if family.dispersion and family.is_poisson_gamma:  # its limit, the Poisson, must be plausible
+        scales["dispersion"] = sd = given.get(family.dispersion, 1.0)
+        sentences.append(f"sqrt({family.dispersion}) is half-normal({sd:g})")
+    elif family.dispersion:
+        scales["dispersion"] = sd = given.get(family.dispersion, LOG_DISPERSION_SD)
+        sentences.append(f"log({family.dispersion}) is normal(0, {sd:g}), within its range")
+    if "area_sd" in names[count:]:
+        scales["area_sd"] = sd = given.get("area_sd", 1.0)
+        sentences.append(f"area_sd is half-normal({sd:g}); rho is uniform(0, 1)")
     return Priors(matrix, centre, scales, "; ".join(sentences))
 
 
