@@ -12,8 +12,8 @@ import numpy as np
 
 from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import ModelData
-from robustmix.likelihoods.correlation import Marginal
 from robustmix.likelihoods.likelihood import Likelihood, Predictor
+from robustmix.likelihoods.predictive import Rowwise
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class WithAreas(Predictor):
 
 
 @dataclass(frozen=True)
-class Spatial(Marginal):
+class Spatial(Rowwise):
     """The rows' likelihood given the effects, which follow area_sd and rho in the parameters."""
 
     count: int = 0

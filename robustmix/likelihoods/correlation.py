@@ -1,20 +1,17 @@
 """Working correlations within groups, which are never written out as matrices."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize
 
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
-from robustmix.likelihoods.likelihood import Density, Likelihood, PredictorValue
-from robustmix.likelihoods.predictive import Clustered, Distribution
+from robustmix.likelihoods.predictive import Rowwise
 
-_STRONGEST = 0.95
+_STRONGEST = 0.95  # keeps a correlation matrix well away from singular
 
 
 class Independence:
@@ -85,7 +82,8 @@ class Autoregressive(Independence):
             return float(np.average(rho**gaps, weights=counts) - seen)
 
         # A negative correlation has no fractional powers.
-        low, high = (0.0, _STRONGEST) if seen > 0 else (-_STRONGEST * (gaps % 1 == 0).all(), 0.0)
+        least = -_STRONGEST if (gaps % 1 == 0).all() else 0.0
+        low, high = (0.0, _STRONGEST) if seen > 0 else (least, 0.0)
         if excess(low) * excess(high) >= 0:
             return high if seen > 0 else float(max(seen, low))
         return float(optimize.brentq(excess, low, high))
@@ -93,9 +91,8 @@ class Autoregressive(Independence):
     def solve(self, rho: float, columns: Array) -> Array:
         link = (rho**self.gaps)[:, None]
         innovations = columns.copy()
-        innovations[self.later] = (columns[self.later] - link * columns[self.earlier]) / (
-            1 - link**2
-        )
+        innovations[self.later] -= link * columns[self.earlier]
+        innovations[self.later] /= 1 - link**2
         innovations[self.earlier] -= link * innovations[self.later]
         return innovations
 
@@ -110,22 +107,10 @@ STRUCTURES = {"exchangeable": Exchangeable, "independence": Independence, "ar1":
 
 
 @dataclass(frozen=True)
-class Marginal(Clustered):
+class Marginal(Rowwise):
     """A model of each row alone, whose groups have a working correlation and no likelihood."""
 
     structure: str = "independence"
-
-    @property
-    def plain(self) -> Likelihood:
-        return Likelihood(self.predictors, self.components)
-
-    def density(
-        self, predicted: Sequence[PredictorValue], rows: ModelData, *, resistant: bool = False
-    ) -> Density:
-        return self.plain.density(predicted, rows.ungrouped())
-
-    def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
-        return Distribution.of(self.plain, predicted, rows)
 
     def draw(
         self,
@@ -136,8 +121,4 @@ class Marginal(Clustered):
     ) -> Array:
         """Join the counts, and the structural zeros, by normal copulas with these ``rho``."""
         structure = STRUCTURES[self.structure](replace(rows, weights=np.ones(len(rows))))
-        levels = [special.ndtr(structure.draw(own, rng)).clip(1e-15, 1 - 1e-15) for own in rho]
-        distribution = self.marginal(self.predict(params, rows), rows)
-        (counts,) = distribution.components
-        y = counts.family.quantile(levels[0], counts.at)
-        return np.where(levels[1] < distribution.structural.value, 0.0, y)
+        return self.from_normal(params, rows, [structure.draw(own, rng) for own in rho])

@@ -41,7 +41,7 @@ class RandomIntercepts(Clustered):
         """Integrate. The gradient is exact; the Hessian holds the nodes still, so it needs many."""
         integrand = _Integrand(self, predicted, rows)
         mode, root = integrand.mode()
-        z, log_weights, first, second = _rule(self.effects, self.points)
+        z, log_weights, for_gradient, for_hessian = _rule(self.effects, self.points)
         u = mode[:, None] + z @ root.transpose(0, 2, 1)
         jet, heights, slopes = integrand.at(u)
         logs = heights + log_weights
@@ -52,9 +52,9 @@ class RandomIntercepts(Clustered):
         # its first and second derivatives in u at the mode, which nodes close by supply.
         slopes = slopes @ root
         on_scale = np.tril(np.einsum("gk,gka,kb->gab", shares, slopes, z) + np.eye(self.effects))
-        bending = np.einsum("gab,abk->gk", on_scale * (1 - np.eye(self.effects) / 2), second)
-        moving = shares + bending
-        moving += np.einsum("gk,gka->ga", moving, slopes) @ first
+        on_scale *= 1 - np.eye(self.effects) / 2
+        moving = shares + np.einsum("gab,abk->gk", on_scale, for_hessian)
+        moving += np.einsum("gk,gka->ga", moving, slopes) @ for_gradient
 
         grouping, of_row = integrand.grouping, integrand.grouping.of_row
         jet, posteriors, moving = integrand.with_deviations(jet, u), shares[of_row], moving[of_row]
@@ -67,9 +67,8 @@ class RandomIntercepts(Clustered):
         nodes = range(self.points**self.effects)
         scores = {key: np.broadcast_to(d, posteriors.shape) for key, d in jet.gradient.items()}
         joint = [Jet(0.0, {key: d[:, k] for key, d in scores.items()}) for k in nodes]
-        return Density(
-            log_density, [], joint, [posteriors[:, k] for k in nodes], Jet(0.0), grouping
-        )
+        by_node = [posteriors[:, k] for k in nodes]
+        return Density(log_density, [], joint, by_node, Jet(0.0), grouping)
 
     def modes(self, params: Array, rows: ModelData) -> tuple[Array, Array]:
         """Return each group's likeliest intercepts, and their conditional standard deviations."""
@@ -97,9 +96,8 @@ class RandomIntercepts(Clustered):
             shift = deviations[0] * z
             inputs = [counts.inputs[0] + shift, *counts.inputs[1:]]
             at = replace(counts.at, theta=counts.at.theta + shift.value)
-            components.append(
-                PredictiveComponent((1.0 - structural) * weight, counts.family, inputs, at)
-            )
+            prior = (1.0 - structural) * weight
+            components.append(PredictiveComponent(prior, counts.family, inputs, at))
         return Distribution(structural, components)
 
     def draw(self, params: Array, rows: ModelData, rng: np.random.Generator) -> Array:
@@ -130,9 +128,7 @@ class _Integrand:
         values = [p.value[:, None] if np.ndim(p.value) else p.value for p in self.predicted]
         for key, deviation in enumerate(self.deviations):
             values[key] = values[key] + deviation * u[self.grouping.of_row, :, key]
-        jet = self.likelihood.density(
-            [PredictorValue(value) for value in values], self.rows
-        ).log_density
+        jet = self.likelihood.density(list(map(PredictorValue, values)), self.rows).log_density
         sums = [self.grouping.sums(jet.gradient[key]) for key in range(self.effects)]
         heights = self.grouping.sums(jet.value) - 0.5 * (u * u).sum(axis=2)
         return jet, heights, np.stack(sums, axis=2) * self.deviations - u
@@ -167,8 +163,8 @@ class _Integrand:
         jet, heights, slopes = self.at(u[:, None])
         information = np.tile(np.eye(self.effects), (len(u), 1, 1))
         for a, b in product(range(self.effects), repeat=2):
-            second = self.grouping.sums(jet.hessian[min(a, b), max(a, b)])[:, 0]
-            information[:, a, b] -= np.nan_to_num(second * self.deviations[a] * self.deviations[b])
+            summed = self.grouping.sums(jet.hessian[min(a, b), max(a, b)])[:, 0]
+            information[:, a, b] -= np.nan_to_num(summed * self.deviations[a] * self.deviations[b])
         # Zeros that may be structural can make the integrand convex in places.
         lowest = (
             information[:, 0, 0] if self.effects == 1 else np.linalg.eigvalsh(information)[:, 0]
@@ -191,23 +187,17 @@ def _rule(effects: int, points: int) -> tuple[Array, Array, Array, Array]:
     logs = np.log(weights / weights.sum()) + z * z / 2
     eye = np.eye(effects)
     directions = np.array([*eye, *[eye.sum(axis=0)] * (effects - 1)])
-    nodes = np.vstack(
-        [
-            list(product(z, repeat=effects)),
-            np.zeros(effects),
-            _NUDGE * directions,
-            -_NUDGE * directions,
-        ]
-    )
+    grid, nudges = list(product(z, repeat=effects)), _NUDGE * directions
+    nodes = np.vstack([grid, np.zeros(effects), nudges, -nudges])
     log_weights = np.full(len(nodes), -np.inf)
     log_weights[: points**effects] = np.sum(list(product(logs, repeat=effects)), axis=1)
     centre, *sides = np.eye(len(nodes))[points**effects :]
     forth, back = np.split(np.array(sides), 2)
     along = (forth + back - 2 * centre) / _NUDGE**2
-    second = np.einsum("ab,ak->abk", eye, along[:effects])
+    for_hessian = np.einsum("ab,ak->abk", eye, along[:effects])
     if effects == 2:
-        second[0, 1] = second[1, 0] = (along[2] - along[0] - along[1]) / 2
-    return nodes, log_weights, (forth - back)[:effects] / (2 * _NUDGE), second
+        for_hessian[0, 1] = for_hessian[1, 0] = (along[2] - along[0] - along[1]) / 2
+    return nodes, log_weights, (forth - back)[:effects] / (2 * _NUDGE), for_hessian
 
 
 def _even_rule(step: float, deviation: float = 0.0) -> tuple[Array, Array]:

@@ -99,11 +99,11 @@ class Solved:
             excess = (self.distance - n) / spread
             ends = (df + n) / 2, df / 2
             slope = special.digamma(ends[0]) - special.digamma(ends[1]) + excess
-            second = (special.zeta(2, ends[0]) - special.zeta(2, ends[1])) / 2
-            second += self.distance / (df * spread) - excess / spread
+            curvature = (special.zeta(2, ends[0]) - special.zeta(2, ends[1])) / 2
+            curvature += self.distance / (df * spread) - excess / spread
             cross = (-0.5 * shares * excess / spread) @ distance[0]
             gradient = np.column_stack([gradient, (slope - np.log1p(self.distance / df)) / 2])
-            hessian = np.block([[hessian, cross[:, None]], [cross, shares @ second / 2]])
+            hessian = np.block([[hessian, cross[:, None]], [cross, shares @ curvature / 2]])
         last = distance[0].shape[1] - 1  # from the variance to sigma
         factors = np.where(np.arange(len(hessian)) == last, 2 * sigma, 1.0)
         hessian *= np.outer(factors, factors)
@@ -125,31 +125,23 @@ class Solved:
         moved = np.tensordot(once[:, u, -1], units, (1, 2))
         v, size = slice(x.stop, x.stop + len(units)), x.stop + len(units) + 1
 
-        slopes = np.column_stack(
-            [
-                -2 * once[:, x, -1],
-                -np.einsum("gaq,gq->ga", moved, once[:, u, -1]),
-                -twice[:, -1, -1],
-            ]
-        )
-        seconds = np.empty((len(n), size, size))
-        seconds[:, x, x], seconds[:, x, -1], seconds[:, -1, -1] = (
-            once[:, x, x],
-            twice[:, x, -1],
-            thrice,
-        )
-        seconds[:, v, x], seconds[:, v, v] = moved @ once[:, u, x], moved @ once[:, u, u] @ moved.mT
-        seconds[:, v, -1] = np.einsum("gaq,gq->ga", moved, twice[:, u, -1])
-        seconds[:, x, v], seconds[:, -1, :-1] = seconds[:, v, x].mT, seconds[:, :-1, -1]
+        in_psi = -np.einsum("gaq,gq->ga", moved, once[:, u, -1])
+        slopes = np.column_stack([-2 * once[:, x, -1], in_psi, -twice[:, -1, -1]])
+        half = np.empty((len(n), size, size))  # of the Hessians of r'V^-1 r
+        half[:, x, x], half[:, x, -1], half[:, -1, -1] = once[:, x, x], twice[:, x, -1], thrice
+        half[:, v, x], half[:, v, v] = moved @ once[:, u, x], moved @ once[:, u, u] @ moved.mT
+        half[:, v, -1] = np.einsum("gaq,gq->ga", moved, twice[:, u, -1])
+        half[:, x, v], half[:, -1, :-1] = half[:, v, x].mT, half[:, :-1, -1]
 
         hat, turned = self.shrink @ plain[:, u, u], np.tensordot(once[:, u, u], units, (2, 1))
         trace, square = np.einsum("gii->g", hat), np.einsum("gij,gji->g", hat, hat)
-        first, second = np.zeros_like(slopes), np.zeros_like(seconds)
-        first[:, v], first[:, -1] = np.einsum("giai->ga", turned), (n - trace) / s
-        second[:, v, v] = -np.einsum("giaj,gjbi->gab", turned, turned)
-        second[:, v, -1] = second[:, -1, v] = -np.tensordot(twice[:, u, u], units, ((1, 2), (1, 2)))
-        second[:, -1, -1] = -(n - 2 * trace + square) / s**2
-        return (slopes, 2 * seconds), (first, second)
+        gradient, hessian = np.zeros_like(slopes), np.zeros_like(half)  # of log |V|
+        gradient[:, v], gradient[:, -1] = np.einsum("giai->ga", turned), (n - trace) / s
+        hessian[:, v, v] = -np.einsum("giaj,gjbi->gab", turned, turned)
+        cross = -np.tensordot(twice[:, u, u], units, ((1, 2), (1, 2)))
+        hessian[:, v, -1] = hessian[:, -1, v] = cross
+        hessian[:, -1, -1] = -(n - 2 * trace + square) / s**2
+        return (slopes, 2 * half), (gradient, hessian)
 
 
 def symmetric_units(q: int) -> Array:

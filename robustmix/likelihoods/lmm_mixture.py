@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 from scipy import special
@@ -73,6 +74,9 @@ class MixedMixture(Clustered):
     def span(self, key: int) -> slice:
         return self.predictors[key].blocks[0].span
 
+    def density(self, *arguments: Any, **options: Any) -> NoReturn:
+        raise TypeError("A subject's rows have no densities of their own. Use classify().")
+
     def classes(self, params: Array) -> list[Class]:
         def one(component: Component) -> Class:
             beta, sigma, triangle, *df = (params[self.span(key)] for key in component.keys)
@@ -98,23 +102,17 @@ class MixedMixture(Clustered):
         classified = self.classify(params, subjects)
         scores = np.zeros((len(self.components), len(subjects.sizes), self.size))
         hessian = np.zeros((self.size, self.size))
-        for j, (component, one) in enumerate(
-            zip(self.components, self.classes(params), strict=True)
-        ):
-            keys = component.keys
+        for j, one in enumerate(self.classes(params)):
+            keys, posteriors = self.components[j].keys, classified.posteriors[j]
             own = np.r_[tuple(self.span(key) for key in (keys[0], keys[2], keys[1], *keys[3:]))]
-            gradient, second = classified.solved[j].derivatives(
-                one.sigma, one.df, classified.posteriors[j]
-            )
+            gradient, own_hessian = classified.solved[j].derivatives(one.sigma, one.df, posteriors)
             scores[j][:, own] = gradient[:, : len(own)]
-            hessian[np.ix_(own, own)] += second[: len(own), : len(own)]
-        rivals = [
-            (j, self.span(c.odds)) for j, c in enumerate(self.components) if c.odds is not None
-        ]
-        for j, span in rivals:
+            hessian[np.ix_(own, own)] += own_hessian[: len(own), : len(own)]
+        odds = [(j, self.span(c.odds)) for j, c in enumerate(self.components) if c.odds is not None]
+        for j, span in odds:
             surplus = np.eye(len(scores))[:, [j]] - classified.priors[j]
             scores[:, :, span] = surplus[..., None] * subjects.mixing
-            for other, other_span in rivals:
+            for other, other_span in odds:
                 weights = classified.priors[other] * surplus[other]
                 hessian[span, other_span] -= (subjects.mixing.T * weights) @ subjects.mixing
         mean = np.einsum("jg,jgp->gp", classified.posteriors, scores)
@@ -136,17 +134,13 @@ class MixedMixture(Clustered):
 
     def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
         components = []
-        for component, prior in zip(self.components, self.priors(predicted, rows), strict=True):
-            mean, sigma, form, *log_df = (
-                Dual(predicted[k].value, {k: 1.0}) for k in component.keys
-            )
+        for own, prior in zip(self.components, self.priors(predicted, rows), strict=True):
+            mean, sigma, form, *log_df = (Dual(predicted[k].value, {k: 1.0}) for k in own.keys)
             tau = ((sigma * 2.0).exp() + form.at_least(0.0)).log() * 0.5
             df = np.exp(log_df[0].value) if log_df else self.df
             family = Gaussian() if np.isinf(df) else Student(df)
-            inputs = [mean, tau, *log_df, Dual(0.0)]
-            components.append(
-                PredictiveComponent(prior, family, inputs, Parameters(mean.value, tau.value))
-            )
+            inputs, at = [mean, tau, *log_df, Dual(0.0)], Parameters(mean.value, tau.value)
+            components.append(PredictiveComponent(prior, family, inputs, at))
         return Distribution(Dual(np.zeros(len(rows))), components)
 
     def draw(self, params: Array, rows: ModelData, rng: np.random.Generator) -> Array:

@@ -6,11 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import ModelData
 from robustmix.families.base import Family, Parameters
-from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Density, Likelihood, PredictorValue
 from robustmix.numerics.autodiff import Dual, Jet
 
 
@@ -48,8 +49,36 @@ class Clustered(Likelihood):
 
 
 @dataclass(frozen=True)
+class Rowwise(Clustered):
+    """A zero-inflated model whose rows have groups, but each a density of its own."""
+
+    @property
+    def plain(self) -> Likelihood:
+        return Likelihood(self.predictors, self.components)
+
+    def density(
+        self, predicted: Sequence[PredictorValue], rows: ModelData, *, resistant: bool = False
+    ) -> Density:
+        return self.plain.density(predicted, rows.ungrouped())
+
+    def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
+        return Distribution.of(self.plain, predicted, rows)
+
+    def draw(self, params: Array, rows: ModelData, rng: np.random.Generator) -> Array:
+        return self.from_normal(params, rows, rng.standard_normal((2, len(rows))))
+
+    def from_normal(self, params: Array, rows: ModelData, z: Numeric) -> Array:
+        """Return responses, from normal scores for the counts and for the structural zeros."""
+        levels = special.ndtr(z).clip(1e-15, 1 - 1e-15)
+        distribution = self.marginal(self.predict(params, rows), rows)
+        (counts,) = distribution.components
+        y = counts.family.quantile(levels[0], counts.at)
+        return np.where(levels[1] < distribution.structural.value, 0.0, y)
+
+
+@dataclass(frozen=True)
 class Distribution:
-    """A point mass at zero and one or more branches, row by row."""
+    """A point mass at zero and one or more components, row by row."""
 
     structural: Dual
     components: list[PredictiveComponent]
@@ -62,23 +91,17 @@ class Distribution:
             return likelihood.marginal(predicted, rows)
         structural, components = Dual(np.zeros(len(rows))), []
         priors = likelihood.priors(predicted, rows)
-        for source, prior in zip(likelihood.components, priors, strict=True):
-            if source.family is None:
+        for own, prior in zip(likelihood.components, priors, strict=True):
+            if own.family is None:
                 structural = prior
             else:
-                at = source.point(predicted, rows)
-                components.append(
-                    PredictiveComponent(
-                        prior, source.family, [Dual(0.0, {k: 1.0}) for k in source.keys], at
-                    )
-                )
+                inputs, at = [Dual(0.0, {k: 1.0}) for k in own.keys], own.point(predicted, rows)
+                components.append(PredictiveComponent(prior, own.family, inputs, at))
         return cls(structural, components)
 
     def average(self, function: Callable[[PredictiveComponent], Dual]) -> Dual:
-        """Sum a function of the branches, weighted by their probabilities."""
-        return sum(
-            (component.prior * function(component) for component in self.components), Dual(0.0)
-        )
+        """Sum a function of the components, weighted by their probabilities."""
+        return sum((one.prior * function(one) for one in self.components), Dual(0.0))
 
     def mean(self) -> Dual:
         return self.average(PredictiveComponent.mean)
@@ -94,7 +117,7 @@ class Distribution:
         return self.average(around_mean) + self.structural * mean * mean
 
     def probability(self, y: Numeric) -> Dual:
-        """Return P(Y = y), to which a continuous branch adds nothing."""
+        """Return P(Y = y), to which a continuous component adds nothing."""
 
         def mass(component: PredictiveComponent) -> Dual:
             if not component.family.discrete:
@@ -118,10 +141,8 @@ class Distribution:
         return self.average(nonzero)
 
     def cdf(self, y: Array) -> Array:
-        continuous_part = self.average(
-            lambda component: Dual(component.family.cdf(y, component.at))
-        )
-        return continuous_part.value + self.structural.value * (y >= 0)
+        below = self.average(lambda component: Dual(component.family.cdf(y, component.at)))
+        return below.value + self.structural.value * (y >= 0)
 
     def quantile_bracket(self, level: float) -> tuple[Array, Array]:
         """Return responses between which the quantile lies."""
@@ -131,10 +152,8 @@ class Distribution:
 
     def nodes(self) -> tuple[Array, Array]:
         """Return responses and their probabilities, rows by nodes."""
-        y, probability = (
-            [np.zeros((self.structural.value.size, 1))],
-            [self.structural.value[:, None]],
-        )
+        probability = [self.structural.value[:, None]]
+        y = [np.zeros((self.structural.value.size, 1))]
         for component in self.components:
             nodes = component.family.nodes(component.at)
             y.append(nodes.y)
@@ -159,7 +178,7 @@ def average_quantile(distributions: Sequence[Distribution], level: float) -> Arr
     def reached(y: Array) -> Array:
         return np.mean([distribution.cdf(y) for distribution in distributions], axis=0) >= level
 
-    if discrete:  # the branches' own quantiles can be astronomically far apart
+    if discrete:  # the components' own quantiles can be astronomically far apart
         low, high = np.zeros((2, first.structural.value.size))
         while (short := ~reached(high) & (high < 2.0**53)).any():
             low, high = np.where(short, high + 1, low), np.where(short, 8 * high + 7, high)

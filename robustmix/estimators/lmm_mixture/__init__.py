@@ -1,1 +1,1 @@
-"""Fits of the models for groups of correlated rows."""
+"""The fit of a mixture of linear mixed models."""

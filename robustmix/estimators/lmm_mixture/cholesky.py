@@ -52,14 +52,14 @@ class CholeskyProblem(Problem):
 
     def natural(self, params: Array) -> tuple[Array, Array, list[tuple[slice, Array]]]:
         """Return the natural parameters, their Jacobian, and their second derivatives by span."""
-        values, jacobian, seconds = params.copy(), np.eye(len(params)), []
+        values, jacobian, hessians = params.copy(), np.eye(len(params)), []
         for span in self.spans(SIGMA):
             values[span] = jacobian[span, span] = self.unit * np.exp(params[span])
-            seconds.append((span, values[span][:, None, None]))
+            hessians.append((span, values[span][:, None, None]))
         for span in self.spans(DF):
-            log, slope, second = _DF_LINK.forward(params[span])
+            log, slope, curvature = _DF_LINK.forward(params[span])
             values[span], jacobian[span, span] = np.exp(log), np.exp(log) * slope
-            seconds.append((span, (np.exp(log) * (slope**2 + second))[:, None, None]))
+            hessians.append((span, (np.exp(log) * (slope**2 + curvature))[:, None, None]))
         upper = np.triu_indices(self.likelihood.q)
         units, diagonal = np.triu(symmetric_units(self.likelihood.q)), upper[0] == upper[1]
         for span in self.spans(COVARIANCE):
@@ -69,8 +69,8 @@ class CholeskyProblem(Problem):
             slopes, pairs = moves.mT @ root, moves.mT[:, None] @ moves
             slopes, pairs = (slopes + slopes.mT)[:, *upper], (pairs + pairs.mT)[..., *upper]
             values[span], jacobian[span, span] = (root.T @ root)[upper], slopes.T
-            seconds.append((span, pairs.T + slopes.T[:, None] * np.diag(diagonal)))
-        return values, jacobian, seconds
+            hessians.append((span, pairs.T + slopes.T[:, None] * np.diag(diagonal)))
+        return values, jacobian, hessians
 
     def from_natural(self, values: Array) -> Array:
         params, upper = values.copy(), np.triu_indices(self.likelihood.q)

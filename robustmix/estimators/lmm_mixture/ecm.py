@@ -1,48 +1,30 @@
-"""Bai's ECM from many starts at once, to learn where a mixture of mixed models has its maxima.
+"""ECM from many starts at once, to learn where a mixture of mixed models has its maxima.
 
-The coefficients' step is generalised least squares, which is quicker than hers. Mixing is constant,
-and the degrees of freedom are held. Arrays are starts by components by subjects.
+It follows Bai (2014, chapter 2), but the coefficients' step is generalised least squares, which is
+quicker. Mixing is constant, and the degrees of freedom are held. A run's parameters are beta, Psi,
+the error variance and the mixing shares. Arrays are starts by components by subjects.
 """
-
-from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.likelihoods.lmm import Subjects
-
-
-@dataclass(frozen=True)
-class Runs:
-    beta: Array
-    psi: Array
-    variance: Array
-    shares: Array
-    values: Array
-    posteriors: Array
-
-    def __getitem__(self, chosen: Array | int) -> Runs:
-        return Runs(*(array[chosen] for array in vars(self).values()))
+from robustmix.estimators.em_loop import MixtureEM, Runs
+from robustmix.likelihoods.lmm import Solved, Subjects
 
 
 def pooled(subjects: Subjects, unit: float, df: float) -> Runs:
     """Fit one component."""
     q = subjects.u.stop - subjects.u.start
-    first = Runs(
-        subjects.centre[None, None],
-        np.eye(q)[None, None] / (2 * q),
-        np.full((1, 1), unit**2 / 2),
-        *np.ones((3, 1, 1)),
-    )
-    return iterate(subjects, first, df, 10)
+    psi, variance = np.eye(q)[None, None] / (2 * q), np.full((1, 1), unit**2 / 2)
+    params = subjects.centre[None, None], psi, variance, np.ones((1, 1))
+    return ECM(subjects, df).run(Runs(params, np.ones(1), np.ones((1, 1, 1))), most=10)
 
 
-def dask_data(subjects: Subjects, one: Runs, k: int, count: int, rng: np.random.Generator) -> Runs:
+def starts(subjects: Subjects, one: Runs, k: int, count: int, rng: np.random.Generator) -> Runs:
     """Put each component through a few subjects of its own, or through a layer of them."""
     x, size = subjects.x, len(subjects.sizes)
-    solved = subjects.solve(one.beta[0, 0], one.psi[0, 0], one.variance[0, 0])
+    beta, psi, variance, _ = one.params
+    solved = subjects.solve(beta[0, 0], psi[0, 0], variance[0, 0])
     few = min(int(np.ceil(2 * x.stop / np.median(subjects.sizes))), size // k)
     chosen = np.zeros((count, k, size))
     for run in range(count):
@@ -57,47 +39,45 @@ def dask_data(subjects: Subjects, one: Runs, k: int, count: int, rng: np.random.
     chosen *= np.minimum(solved.weights(4.0), 1.0)
     gram = np.tensordot(chosen, subjects.gram[:, x, x], 1)
     gram += 0.1 * subjects.gram[:, x, x].mean(axis=0)
-    beta = one.beta + np.linalg.solve(gram, (chosen @ solved.crossed[:, x])[..., None])[..., 0]
+    beta = beta + np.linalg.solve(gram, (chosen @ solved.crossed[:, x])[..., None])[..., 0]
     ones = np.ones((count, k))
-    psi = one.psi * ones[..., None, None] / 2
-    # Classes may differ in their scatter alone.
-    variance = one.variance * np.exp(
-        rng.normal(0, 0.7, (count, k)) * (np.arange(count) % 2)[:, None]
-    )
-    return Runs(beta, psi, variance, ones / k, ones[:, 0], chosen)
+    psi = psi * ones[..., None, None] / 2
+    # Classes may differ in their scatter alone, so every other start has unequal variances.
+    variance = variance * np.exp(rng.normal(0, 0.7, (count, k)) * (np.arange(count) % 2)[:, None])
+    return Runs((beta, psi, variance, ones / k), ones[:, 0], chosen)
 
 
-def iterate(subjects: Subjects, runs: Runs, df: float, iterations: int) -> Runs:
-    x, u, gram = subjects.x, subjects.u, subjects.gram
-    products = np.einsum("gai,gbj->gabij", gram[:, u, x], gram[:, u, x])
-    for _ in range(iterations):
-        solved = subjects.solve(runs.beta, runs.psi, runs.variance)
-        joint = np.log(runs.shares)[..., None] + solved.log_density(df)
-        peak = joint.max(axis=1, keepdims=True)
-        heights = np.exp((joint - peak).clip(-200, 0))
-        z = heights / heights.sum(axis=1, keepdims=True)
-        mass, effects = z * solved.weights(df), solved.effects
+class ECM(MixtureEM):
+    log_floor = -200.0  # leaves room for a posterior to be multiplied by a tiny t weight
 
-        doubt = (z * runs.variance[..., None])[..., None, None] * solved.shrink
-        psi = (effects.mT * mass[..., None, :]) @ effects + doubt.sum(axis=2)
+    def __init__(self, subjects: Subjects, df: float) -> None:
+        self.subjects, self.df = subjects, df
+        crossed = subjects.gram[:, subjects.u, subjects.x]
+        self.products = np.einsum("gai,gbj->gabij", crossed, crossed)
+
+    def log_joint(self, runs: Runs) -> tuple[Array, Solved]:
+        beta, psi, variance, shares = runs.params
+        solved = self.subjects.solve(beta, psi, variance)
+        return np.log(shares)[..., None] + solved.log_density(self.df), solved
+
+    def maximise(self, runs: Runs, log_densities: Array, z: Array, solved: Solved) -> Runs:
+        x, u, gram = self.subjects.x, self.subjects.u, self.subjects.gram
+        beta, _, variance, _ = runs.params
+        mass, effects = z * solved.weights(self.df), solved.effects
+
+        effects_cov = (z * variance[..., None])[..., None, None] * solved.shrink
+        psi = (effects.mT * mass[..., None, :]) @ effects + effects_cov.sum(axis=2)
         fitted = (gram[:, u, u] * effects[..., None, :]).sum(axis=-1)
         errors = solved.crossed[..., -1] + (effects * (fitted - 2 * solved.crossed[..., u])).sum(-1)
-        squares = (mass * errors).sum(axis=2) + np.tensordot(doubt, gram[:, u, u], 3)
+        squares = (mass * errors).sum(axis=2) + np.tensordot(effects_cov, gram[:, u, u], 3)
 
         information = np.tensordot(mass, gram[:, x, x], 1)
-        information -= np.tensordot(mass[..., None, None] * solved.shrink, products, 3)
+        information -= np.tensordot(mass[..., None, None] * solved.shrink, self.products, 3)
         gradient = (mass[..., None, :] @ solved.crossed[..., x])[..., 0, :]
         gradient -= np.tensordot(mass[..., None] * effects, gram[:, u, x], 2)
         information = np.nan_to_num(information)
-        information += (
-            1e-9 * np.abs(information).max(axis=(2, 3), keepdims=True) + 1e-200
-        ) * np.eye(x.stop)
-        runs = Runs(
-            runs.beta + np.linalg.solve(information, gradient[..., None])[..., 0],
-            psi / z.sum(axis=2)[..., None, None],
-            np.maximum(squares / (z @ subjects.sizes), 1e-3 * runs.variance),
-            z.mean(axis=2),
-            (peak[:, 0] + np.log(heights.sum(axis=1))).sum(axis=1),
-            z,
-        )
-    return runs
+        ridge = 1e-9 * np.abs(information).max(axis=(2, 3), keepdims=True) + 1e-200
+        step = np.linalg.solve(information + ridge * np.eye(x.stop), gradient[..., None])[..., 0]
+        psi /= z.sum(axis=2)[..., None, None]
+        variance = np.maximum(squares / (z @ self.subjects.sizes), 1e-3 * variance)
+        return Runs((beta + step, psi, variance, z.mean(axis=2)), log_densities[:, 0].sum(1), z)

@@ -30,12 +30,12 @@ class SubjectScores(Equations):
         return plain if self.problem is None else self.problem.natural(params)
 
     def evaluate(self, params: Array) -> Evaluation:
-        natural, jacobian, seconds = self._natural(params)
+        natural, jacobian, map_hessians = self._natural(params)
         subjects = self.subjects or self.likelihood.on_rows(natural, self.rows)[0]
         values, scores, hessian = self.likelihood.derivatives(natural, subjects)
         gradient, hessian = scores.sum(axis=0), jacobian.T @ hessian @ jacobian
-        for span, second in seconds:
-            hessian[span, span] += np.tensordot(gradient[span], second, 1)
+        for span, own in map_hessians:
+            hessian[span, span] += np.tensordot(gradient[span], own, 1)
         return Evaluation(values.sum(), gradient @ jacobian, -hessian)
 
     def contributions(self, params: Array) -> Array:

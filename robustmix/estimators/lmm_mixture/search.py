@@ -1,34 +1,33 @@
 """From many starts to the best maximum of a mixture of mixed models, and what may be wrong."""
 
 from dataclasses import replace
-from functools import partial
-from itertools import combinations
 
 import numpy as np
 
 from robustmix._typing import Array
+from robustmix.estimators.em_loop import Runs
 from robustmix.estimators.estimate import Control
 from robustmix.estimators.lmm_mixture import ecm
 from robustmix.estimators.lmm_mixture.cholesky import CholeskyProblem
 from robustmix.estimators.lmm_mixture.scores import SubjectScores
 from robustmix.estimators.multistart import relabel
-from robustmix.estimators.multistart.degeneracy import COLLAPSED, Degeneracy
+from robustmix.estimators.multistart.degeneracy import COLLAPSED, Degeneracy, find_duplicate
 from robustmix.estimators.multistart.search import (
     Candidate,
     DegenerateFitError,
-    add_candidate,
+    Examined,
     cluster_runs,
+    polish_clusters,
 )
 from robustmix.likelihoods.lmm import Subjects
 from robustmix.likelihoods.lmm_mixture import BETA, COVARIANCE, DF, SIGMA, MixedMixture
 from robustmix.messages import plural, whole_number
 from robustmix.numerics.linalg import ridge_solve
-from robustmix.numerics.threads import on_workers
 
-_SEARCH_DF = 4.0
-_SEARCH_SUBJECTS = 600
-_FINALISTS = 4
-_MOST_POLISHED = 30
+_SEARCH_DF = 4.0  # heavy enough tails that outliers do not steer the short runs
+_SEARCH_SUBJECTS = 600  # enough to tell basins apart, whatever the size of the data
+_FINALISTS = 4  # for each component after the first, since short runs rank maxima only roughly
+_MOST_POLISHED = 30  # bounds the time when most maxima are degenerate
 _ROUGH = 1e-3  # enough to rank maxima, without the long crawl to a boundary
 
 
@@ -48,67 +47,51 @@ def search_classes(
     count = whole_number("n_starts", 20 * (k - 1) + 1 if n_starts is None else n_starts, 1)
     runs = ecm.pooled(few, problem.unit, df)
     if k > 1:
-        runs = ecm.iterate(few, ecm.dask_data(few, runs, k, count, rng), df, 8 * k)
+        runs = ecm.ECM(few, df).run(ecm.starts(few, runs, k, count, rng), most=8 * k)
     clusters = cluster_runs(runs.values, runs.posteriors)[:_MOST_POLISHED]
     starts = [_params(problem, runs[cluster[0]], few, df) for cluster in clusters]
-    polish = partial(
-        replace(equations, subjects=few).solve, maxiter=control.iterations(), tol=_ROUGH
-    )
-    # A t fit is there to resist outliers, so it does not spend a component on a few of them.
-    resistant = not np.isinf(likelihood.df)
+    on_few, maxiter = replace(equations, subjects=few), control.iterations()
 
-    def rank(one: Candidate) -> tuple[bool, bool, float]:
-        return (
-            one.rank == 2,
-            resistant and one.degeneracy is not None,
-            -one.solution.evaluation.value,
-        )
+    def examine(start: Array) -> Examined | None:
+        solution = on_few.solve(start, maxiter=maxiter, tol=_ROUGH)
+        if not solution.evaluation.finite():
+            return None
+        natural = problem.natural(solution.params)[0]
+        posteriors = likelihood.classify(natural, few).posteriors
+        return solution, posteriors, degeneracy_of(likelihood, natural, few)
 
-    candidates: list[Candidate] = []
-    for tried, solution in enumerate(on_workers(polish, starts)):
-        if solution.evaluation.finite():
-            natural = problem.natural(solution.params)[0]
-            posteriors = likelihood.classify(natural, few).posteriors
-            degeneracy, size = degeneracy_of(likelihood, natural, few), len(clusters[tried])
-            add_candidate(
-                candidates,
-                Candidate(
-                    starts[tried], solution, posteriors, degeneracy, size, False, few is subjects
-                ),
-            )
-        candidates.sort(key=rank)
-        if (
-            tried + 1 >= _FINALISTS * (k - 1)
-            and candidates
-            and candidates[0].starts > 3
-            and not any(rank(candidates[0])[:2])
-        ):
-            break
-    if not candidates or candidates[0].rank == 2:
-        cause = (
-            f"{candidates[0].degeneracy.message} "
-            if candidates and candidates[0].degeneracy
-            else ""
-        )
+    def order(one: Candidate) -> tuple[bool, bool, float]:
+        # A t fit is there to resist outliers, so it does not spend a component on a few of them.
+        wasteful = not np.isinf(likelihood.df) and one.degeneracy is not None
+        return one.rank == 2, wasteful, -one.solution.evaluation.value
+
+    def is_enough(found: list[Candidate], tried: int) -> bool:
+        confirmed = bool(found) and found[0].starts > 3 and not any(order(found[0])[:2])
+        return confirmed and tried >= _FINALISTS * (k - 1)
+
+    found = polish_clusters(clusters, starts, examine, is_enough, few is subjects, order=order)
+    if not found or found[0].rank == 2:
+        cause = f"{found[0].degeneracy.message} " if found and found[0].degeneracy else ""
         raise DegenerateFitError(
-            f"No start gave a sound fit with k={k}. {cause}Try a smaller k, or fewer terms."
+            f"Every start gave a degenerate fit with k={k}. {cause}Try a smaller k, or fewer terms."
         )
-    return candidates
+    return found
 
 
-def _params(problem: CholeskyProblem, run: ecm.Runs, subjects: Subjects, df: float) -> Array:
+def _params(problem: CholeskyProblem, run: Runs, subjects: Subjects, df: float) -> Array:
     likelihood = problem.likelihood
     values, upper = np.zeros(likelihood.size), np.triu_indices(likelihood.q)
     for span in problem.spans(DF):
         values[span] = df
     constant = ridge_solve(subjects.mixing, np.ones(len(subjects.sizes)), subjects.sizes)
+    beta, psis, variance, shares = run.params
     for j, component in enumerate(likelihood.components):
-        psi = run.psi[j] + 1e-3 * np.trace(run.psi[j]) * np.eye(likelihood.q)  # off the boundary
-        own = {BETA: run.beta[j], SIGMA: np.sqrt(run.variance[j]), COVARIANCE: psi[upper]}
+        psi = psis[j] + 1e-3 * np.trace(psis[j]) * np.eye(likelihood.q)  # off the boundary
+        own = {BETA: beta[j], SIGMA: np.sqrt(variance[j]), COVARIANCE: psi[upper]}
         for role, value in own.items():
             values[likelihood.span(component.keys[role])] = value
         if component.odds is not None:
-            odds = np.log((run.shares[j] + 1e-4) / (run.shares[0] + 1e-4))
+            odds = np.log((shares[j] + 1e-4) / (shares[0] + 1e-4))
             values[likelihood.span(component.odds)] = constant * odds
     return problem.from_natural(values)
 
@@ -129,36 +112,29 @@ def degeneracy_of(
             f"Component {narrowest + 1} has collapsed onto about "
             f"{plural(sizes[narrowest], 'group')}, which it fits almost exactly.",
         )
-    logs = [
-        solved.log_density(one.df) for solved, one in zip(classified.solved, classes, strict=True)
-    ]
-    for i, j in combinations(range(len(classes)), 2):
-        either = classified.posteriors[i] + classified.posteriors[j]
-        if either @ np.abs(logs[i] - logs[j]) < 0.01 * either.sum():
-            return Degeneracy(
-                "duplicate", f"Components {i + 1} and {j + 1} are the same: {simpler}."
-            )
+    logs = [own.log_density(one.df) for own, one in zip(classified.solved, classes, strict=True)]
+    if duplicate := find_duplicate(classified.posteriors, logs, simpler):
+        return duplicate
     smallest = int(np.argmin(sizes))
-    if sizes[smallest] < likelihood.q + 1.5:
+    if sizes[smallest] < likelihood.q + 1.5:  # Psi needs more groups than it has columns
+        advice = ", and method='t' resists outliers" if np.isinf(likelihood.df) else ""
         return Degeneracy(
             "tiny",
             f"Component {smallest + 1} rests on about {plural(sizes[smallest], 'group')}, too few "
-            f"to estimate it: {simpler}"
-            + ", and method='t' resists outliers" * bool(np.isinf(likelihood.df))
-            + ".",
+            f"to estimate it: {simpler}{advice}.",
         )
     return None
 
 
-def close_rivals(candidates: list[Candidate]) -> tuple[str, ...]:
-    rivals = [
+def near_tie_warnings(candidates: list[Candidate]) -> tuple[str, ...]:
+    near_ties = [
         one
         for one in candidates[1:]
         if not (one.rank or one.degeneracy)
         and one.solution.evaluation.value > candidates[0].solution.evaluation.value - 1
         and relabel.disagreement(one.posteriors, candidates[0].posteriors) > 0.1
     ]
-    if not rivals:
+    if not near_ties:
         return ()
     return (
         "Another maximum is within 1 of this log-likelihood and classes the groups differently, so "

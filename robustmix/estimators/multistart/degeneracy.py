@@ -1,4 +1,4 @@
-"""Solutions of a mixture that are not what they seem."""
+"""Solutions of a mixture with an empty, collapsed, duplicate, tiny or spare component."""
 
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -33,9 +33,8 @@ def find_degeneracy(
     sizes, width = posteriors.sum(axis=1), rows.design(MEAN).shape[1]
     smallest, simpler = int(np.argmin(sizes)), f"k={len(states) - 1} is simpler"
     if sizes[smallest] < 0.5:
-        return Degeneracy(
-            "empty", f"Component {smallest + 1} is empty: {simpler} and fits as well."
-        )
+        message = f"Component {smallest + 1} is empty: {simpler} and fits as well."
+        return Degeneracy("empty", message)
 
     family = likelihood.family
     if not family.discrete and likelihood.has_separate_dispersions:
@@ -45,21 +44,17 @@ def find_degeneracy(
         for j, state in enumerate(states):
             slope = predicted[state.keys[1]].slope
             narrow = scales[j] < LEAST_SCALE_RATIO * scales.max()
-            handful = (10 if narrow else 2 * (scales[j] < scales.max())) * (width + 1)
-            if sizes[j] < handful or (slope is not None and slope < 0.5):
+            least = 10 if narrow else 2 if scales[j] < scales.max() else 0  # rows a parameter
+            if sizes[j] < least * (width + 1) or (slope is not None and slope < 0.5):
                 return Degeneracy(
                     COLLAPSED,
                     f"Component {j + 1} has collapsed onto about {plural(sizes[j], 'row')}, which "
                     "it fits almost exactly.",
                 )
 
-    for (i, one), (j, other) in combinations(enumerate(states), 2):
-        either = posteriors[i] + posteriors[j]
-        if either @ np.abs(one.log_density.value - other.log_density.value) < 0.01 * either.sum():
-            return Degeneracy(
-                "duplicate",
-                f"Components {i + 1} and {j + 1} are the same: {simpler} and fits as well.",
-            )
+    logs = [state.log_density.value for state in states]
+    if duplicate := find_duplicate(posteriors, logs, f"{simpler} and fits as well"):
+        return duplicate
     if sizes[smallest] < width + 0.5:
         return Degeneracy(
             "tiny",
@@ -69,13 +64,27 @@ def find_degeneracy(
     return None
 
 
+def find_duplicate(posteriors: Array, logs: list[Array], advice: str) -> Degeneracy | None:
+    """Look for two components whose densities differ by under 1% on the units that they share."""
+    for i, j in combinations(range(len(logs)), 2):
+        either = posteriors[i] + posteriors[j]
+        if either @ np.abs(logs[i] - logs[j]) < 0.01 * either.sum():
+            message = f"Components {i + 1} and {j + 1} are the same: {advice}."
+            return Degeneracy("duplicate", message)
+    return None
+
+
 def find_spare_component(
     likelihood: Likelihood, rows: ModelData, params: Array
 ) -> Degeneracy | None:
     """Refit without each component in turn, to see whether BIC prefers the smaller mixture."""
     total = rows.weights.sum()
     last = likelihood.families[-1]
-    keys = [last.keys[0], last.odds, *last.keys[1:] * likelihood.has_separate_dispersions]
+    keys = [
+        last.keys[0],
+        last.odds,
+        *(last.keys[1:] if likelihood.has_separate_dispersions else ()),
+    ]
     saved = sum(len(params[likelihood.predictors[k].blocks[0].span]) for k in keys if k is not None)
     # A robust estimate is not the maximum for these rows, which a fair comparison needs.
     params = Equations(likelihood, rows).solve(params, maxiter=5, tol=0.05, ridge=1e-3).params

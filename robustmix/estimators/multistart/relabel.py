@@ -24,8 +24,9 @@ def nearest(likelihood: Likelihood, rows: ModelData, params: Array, reference: A
         return np.eye(len(params))
 
     def densities(of: Array) -> Array:
-        states = likelihood.density(likelihood.predict(of, rows), rows).states
-        return special.softmax([state.log_density.value for state in states if state], axis=0)
+        predicted, family = likelihood.predict(of, rows), likelihood.family
+        points = (component.point(predicted, rows) for component in likelihood.families)
+        return special.softmax([family.log_density(rows.y, at).value for at in points], axis=0)
 
     costs = np.abs(densities(reference)[:, None] - densities(params)).sum(axis=2)
     return _reordering(likelihood, optimize.linear_sum_assignment(np.nan_to_num(costs))[1])
@@ -33,27 +34,25 @@ def nearest(likelihood: Likelihood, rows: ModelData, params: Array, reference: A
 
 def _reordering(likelihood: Likelihood, order: Array) -> Array:
     components, identity = likelihood.components, np.eye(likelihood.size)
-    sources = [components[j] for j in order] + list(components[len(order) :])
+    originals = [components[j] for j in order] + list(components[len(order) :])
 
     def own(key: int | None) -> Array | float:
         return 0.0 if key is None else identity[likelihood.predictors[key].blocks[0].span]
 
     matrix = identity.copy()
-    for target, source in zip(components, sources, strict=True):
-        for to, key in zip(target.keys, source.keys, strict=True):
+    for target, original in zip(components, originals, strict=True):
+        for to, key in zip(target.keys, original.keys, strict=True):
             matrix[likelihood.predictors[to].blocks[0].span] = own(key)
         if target.odds is not None:
             span = likelihood.predictors[target.odds].blocks[0].span
-            matrix[span] = own(source.odds) - own(sources[0].odds)
+            matrix[span] = own(original.odds) - own(originals[0].odds)
     return matrix
 
 
 def relabelled(solution: Solution, matrix: Array) -> Solution:
     inverse, evaluation = np.linalg.inv(matrix), solution.evaluation
-    gradient, information = (
-        inverse.T @ evaluation.gradient,
-        inverse.T @ evaluation.information @ inverse,
-    )
+    gradient = inverse.T @ evaluation.gradient
+    information = inverse.T @ evaluation.information @ inverse
     return replace(
         solution,
         params=matrix @ solution.params,

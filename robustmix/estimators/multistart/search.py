@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, ModelData
+from robustmix.estimators.em_loop import Runs
 from robustmix.estimators.estimate import Control
 from robustmix.estimators.multistart import relabel
 from robustmix.estimators.multistart.degeneracy import COLLAPSED, Degeneracy, find_degeneracy
-from robustmix.estimators.multistart.short_em import BOUNDED_LOSS, Rule, Runs, SurrogateModel
+from robustmix.estimators.multistart.short_em import BOUNDED_LOSS, Rule, SurrogateModel
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.starts import pilot_rows, subsample
 from robustmix.likelihoods.likelihood import Likelihood
@@ -19,14 +20,15 @@ from robustmix.messages import whole_number
 from robustmix.numerics.newton import Solution
 from robustmix.numerics.threads import on_workers
 
-_SHORT_EM_ROWS = 600
-_FINALISTS = 5
-_MOST_POLISHED = 25
-_HEAD_START = 0.05
+_SHORT_EM_ROWS = 600  # enough to tell basins apart, whatever the size of the data
+_FINALISTS = 5  # short runs rank solutions only roughly, so several are polished
+_MOST_POLISHED = 25  # bounds the time when most solutions are degenerate
+_HEAD_START = 0.05  # in mean log-likelihood; see `_bounded_height`
 _SAME_RUN, _SAME_ROOT = 0.02, 0.005  # shares of rows classed differently
 
-# Solves a method's equations on some rows from a start, and says how far it believes each row.
+# Solves a method's equations on some rows from a start, and gives each row's robustness weight.
 Polish = Callable[[ModelData, Array], tuple[Solution, Array]]
+Examined = tuple[Solution, Array, Degeneracy | None]  # the array holds the posteriors
 
 
 class DegenerateFitError(ValueError):
@@ -47,12 +49,9 @@ class Candidate:
 
     @property
     def rank(self) -> int:
-        """Sound solutions come first, and collapsed ones last."""
-        return (
-            2
-            if self.degeneracy and self.degeneracy.kind == COLLAPSED
-            else int(not self.solution.converged)
-        )
+        """0 if it converged, 1 if it did not, and 2 if a component has collapsed."""
+        collapsed = self.degeneracy and self.degeneracy.kind == COLLAPSED
+        return 2 if collapsed else int(not self.solution.converged)
 
 
 def search(
@@ -65,59 +64,49 @@ def search(
 ) -> list[Candidate]:
     """Return the distinct solutions, the chosen one first.
 
-    A likelihood picks its highest, and robust equations the root of highest `_bounded_height`.
+    Short EM runs from many starts are clustered by their posteriors, and each cluster's best is
+    polished on the real model: the emEM strategy of Biernacki, Celeux & Govaert (2003). A
+    likelihood picks the maximum with the highest sum_i log sum_k p_ik f_k(y_i). Robust equations,
+    started as in Bai (2014, chapter 1), pick the root of highest `_bounded_height`.
     """
-    likelihood, rng = problem.likelihood, control.rng()
+    likelihood, rng, diagnose = problem.likelihood, control.rng(), control.diagnose
     sample = pilot_rows(likelihood, problem.rows, rng)
     few = subsample(sample, max(_SHORT_EM_ROWS, 30 * likelihood.size), rng)
     if n_starts is None:
-        n_starts = (
-            40
-            if rule == "robust"
-            else int(np.clip(60_000 / len(few) / len(likelihood.families), 30, 120))
-        )
+        affordable = int(np.clip(60_000 / len(few) / len(likelihood.families), 30, 120))
+        n_starts = 40 if rule == "robust" else affordable
     surrogate = SurrogateModel(likelihood, few, rule, trim)
     runs = surrogate.starts(whole_number("n_starts", n_starts, 1), rng)
     guided = rule == "robust" and n_starts > 1
     if guided:  # the first start is the best trimmed-likelihood fit
-        trimmed = SurrogateModel(likelihood, few, "trimmed").run(runs[:20])
+        trimmed = SurrogateModel(likelihood, few, "trimmed").settle(runs[:20])
         best = trimmed[np.argsort(-np.nan_to_num(trimmed.values, nan=-np.inf))[:1]]
         runs = Runs.join([best, runs[1:]])
-    runs = surrogate.run(runs)
+    runs = surrogate.settle(runs)
 
     clusters = cluster_runs(runs.values, runs.posteriors)
     if rule == "robust":
         modal = max(clusters, key=len, default=None)
         clusters.sort(key=lambda cluster: not (cluster is modal or (guided and 0 in cluster)))
-    candidates: list[Candidate] = []
     starts = [surrogate.params(runs[cluster[0]]) for cluster in clusters[:_MOST_POLISHED]]
-    polished = on_workers(partial(polish, sample), starts)
-    for tried, (cluster, start) in enumerate(zip(clusters, starts, strict=False)):
-        if not control.diagnose and tried >= 3 and any(one.rank == 0 for one in candidates):
-            break  # nobody will read the list of roots
-        if sum(one.rank == 0 and one.degeneracy is None for one in candidates) >= _FINALISTS or (
-            len(candidates) >= 2 * _FINALISTS and any(one.rank == 0 for one in candidates)
-        ):
-            break
-        solution, weights = next(polished)
-        if solution.evaluation.finite():
-            posteriors = likelihood.posteriors(solution.params, few).T
-            degeneracy = find_degeneracy(
-                likelihood, sample, solution.params, sample.weights * weights
-            )
-            add_candidate(
-                candidates,
-                Candidate(
-                    start,
-                    solution,
-                    posteriors,
-                    degeneracy,
-                    len(cluster),
-                    guided and 0 in cluster,
-                    sample is problem.rows,
-                ),
-            )
 
+    def examine(start: Array) -> Examined | None:
+        solution, weights = polish(sample, start)
+        if not solution.evaluation.finite():
+            return None
+        degeneracy = find_degeneracy(likelihood, sample, solution.params, sample.weights * weights)
+        return solution, likelihood.posteriors(solution.params, few).T, degeneracy
+
+    def is_enough(candidates: list[Candidate], tried: int) -> bool:
+        converged = [one for one in candidates if one.rank == 0]
+        # Without diagnosis, nobody will read the list of roots.
+        if converged and (len(candidates) >= 2 * _FINALISTS or (not diagnose and tried >= 3)):
+            return True
+        return sum(one.degeneracy is None for one in converged) >= _FINALISTS
+
+    candidates = polish_clusters(
+        clusters, starts, examine, is_enough, sample is problem.rows, guided
+    )
     if rule == "robust":
         candidates = by_bounded_height(likelihood, sample, candidates)
     else:
@@ -127,28 +116,50 @@ def search(
     return candidates
 
 
+def polish_clusters(
+    clusters: list[list[int]],
+    starts: list[Array],
+    examine: Callable[[Array], Examined | None],
+    is_enough: Callable[[list[Candidate], int], bool],
+    on_all_rows: bool,
+    guided: bool = False,
+    order: Callable[[Candidate], Any] = lambda one: 0,
+) -> list[Candidate]:
+    """Solve from each cluster's start in turn, keeping the distinct solutions in ``order``.
+
+    ``is_enough`` sees them, and the number of starts tried. If ``guided``, run 0 was a trimmed fit.
+    """
+    candidates: list[Candidate] = []
+    for i, examined in enumerate(on_workers(examine, starts)):
+        if examined is not None:
+            size, from_trimmed = len(clusters[i]), guided and 0 in clusters[i]
+            new = Candidate(starts[i], *examined, size, from_trimmed, on_all_rows)
+            add_candidate(candidates, new)
+            candidates.sort(key=order)
+        if is_enough(candidates, i + 1):
+            break
+    return candidates
+
+
 def by_bounded_height(
     likelihood: Likelihood, rows: ModelData, candidates: list[Candidate]
 ) -> list[Candidate]:
-    """Put the roots of robust equations in order, the sound ones first."""
-    return sorted(
-        candidates,
-        key=lambda one: (
-            one.rank,
-            one.degeneracy is not None,
-            -_bounded_height(likelihood, rows, one),
-        ),
-    )
+    """Put the roots of robust equations in order, the converged and non-degenerate ones first."""
+
+    def order(one: Candidate) -> tuple[int, bool, float]:
+        return one.rank, one.degeneracy is not None, -_bounded_height(likelihood, rows, one)
+
+    return sorted(candidates, key=order)
 
 
-def _bounded_height(likelihood: Likelihood, rows: ModelData, candidates: Candidate) -> float:
+def _bounded_height(likelihood: Likelihood, rows: ModelData, candidate: Candidate) -> float:
     """Return a mean log-likelihood in which no row loses more than the bisquare's largest loss.
 
     A small cluster of outliers is then not worth a component, though most starts may give it one.
     Where scales are free, a line through leverage points can still come close, so the root of the
     trimmed start has a head start.
     """
-    predicted = likelihood.predict(candidates.solution.params, rows)
+    predicted = likelihood.predict(candidate.solution.params, rows)
     density = likelihood.density(predicted, rows, resistant=True)
     best = sum(
         prior.value * np.exp(state.family.saturated(rows.y, state.at).value)
@@ -156,8 +167,9 @@ def _bounded_height(likelihood: Likelihood, rows: ModelData, candidates: Candida
         if state is not None
     )
     bounded = np.logaddexp(density.log_density.value, np.log(best) - BOUNDED_LOSS)
-    favoured = candidates.from_trimmed and likelihood.family.dispersion is not None
-    return float(np.average(bounded, weights=rows.fitting_weights(MEAN)) + _HEAD_START * favoured)
+    favoured = candidate.from_trimmed and likelihood.family.dispersion is not None
+    height = float(np.average(bounded, weights=rows.fitting_weights(MEAN)))
+    return height + _HEAD_START if favoured else height
 
 
 def cluster_runs(values: Array, posteriors: Array) -> list[list[int]]:
@@ -181,14 +193,10 @@ def add_candidate(candidates: list[Candidate], new: Candidate) -> None:
         if old.rank == new.rank and (
             same_height or relabel.disagreement(old.posteriors, new.posteriors) < _SAME_ROOT
         ):
-            better = max(
-                old, new, key=lambda one: one.solution.evaluation.value - 1e-6 * (one is new)
-            )
-            candidates[position] = replace(
-                better,
-                starts=old.starts + new.starts,
-                from_trimmed=old.from_trimmed or new.from_trimmed,
-            )
+            higher = new.solution.evaluation.value - 1e-6 > old.solution.evaluation.value
+            starts, trimmed = old.starts + new.starts, old.from_trimmed or new.from_trimmed
+            better = new if higher else old
+            candidates[position] = replace(better, starts=starts, from_trimmed=trimmed)
             return
     candidates.append(new)
 
@@ -197,7 +205,7 @@ def _no_candidate_message(candidates: list[Candidate], k: int) -> str:
     if not candidates or candidates[0].degeneracy is None:
         return "No start gave a valid fit. Pass start_params, or use the family's default link."
     return (
-        f"No start gave a sound fit with k={k}. {candidates[0].degeneracy.message} Try a smaller "
-        "k, equal_scale=True, method='robust' if those rows are outliers, or zero_inflated=True if "
-        "they are zeros."
+        f"Every start gave a degenerate fit with k={k}. {candidates[0].degeneracy.message} Try a "
+        "smaller k, equal_scale=True, method='robust' if those rows are outliers, or "
+        "zero_inflated=True if they are zeros."
     )

@@ -21,11 +21,8 @@ def relabel_and_check(
     estimate: Estimate, candidates: list[Candidate], control: Control
 ) -> Estimate:
     """Order the components, and add what the search and the checks have to say."""
-    likelihood, rows, solution = (
-        estimate.problem.likelihood,
-        estimate.problem.rows,
-        estimate.solution,
-    )
+    problem, solution = estimate.problem, estimate.solution
+    likelihood, rows = problem.likelihood, problem.rows
     if len(likelihood.families) == 1 or not solution.evaluation.finite() or not control.diagnose:
         return estimate
     if candidates and candidates[0].on_all_rows:
@@ -33,64 +30,46 @@ def relabel_and_check(
         if continued and solution is not candidates[0].solution:
             solution = replace(solution, path=candidates[0].solution.path[:-1] + solution.path)
     matrix = relabel.ascending(likelihood, rows, solution.params)
-    estimate = replace(
-        estimate,
-        solution=relabel.relabelled(solution, matrix),
-        equations=estimate.equations.relabelled(matrix),
-    )
+    solution = relabel.relabelled(solution, matrix)
+    estimate = replace(estimate, solution=solution, equations=estimate.equations.relabelled(matrix))
 
     degeneracy = _degeneracy(estimate, control)
-    estimate = replace(
-        estimate, roots=roots_of(estimate.problem, estimate.solution.params, degeneracy, candidates)
-    )
+    estimate = replace(estimate, roots=roots_of(problem, solution.params, degeneracy, candidates))
     if degeneracy is not None:
         return replace(estimate, degeneracy=degeneracy.message)
-    rivals = (one for one in candidates[1:] if one.rank == 0 and not one.degeneracy)
-    if not any(one.from_trimmed and one.starts > candidates[0].starts for one in rivals):
+    others = (one for one in candidates[1:] if one.rank == 0 and not one.degeneracy)
+    if not any(one.from_trimmed and one.starts > candidates[0].starts for one in others):
         return estimate
-    doubt = (
+    warning = (
         "The trimmed-likelihood start, and more of the others, lead to another root, so the data "
         "allow two readings. Compare them in result.roots, and pass one as start_params."
     )
-    return replace(estimate, warnings=(*estimate.warnings, doubt))
+    return replace(estimate, warnings=(*estimate.warnings, warning))
 
 
 def roots_of(
     problem: Problem, params: Array, degeneracy: Degeneracy | None, candidates: list[Candidate]
 ) -> tuple[LocalSolution, ...]:
     """List the chosen solution, and then the others with their components in order."""
-    roots = [
-        LocalSolution(
-            params, candidates[0].starts if candidates else 1, degeneracy.kind if degeneracy else ""
-        )
-    ]
+    starts = candidates[0].starts if candidates else 1
+    roots = [LocalSolution(params, starts, degeneracy.kind if degeneracy else "")]
     for other in candidates[1:]:
         own = other.solution.params
-        kind = other.degeneracy.kind if other.degeneracy else "not converged" * other.rank
-        roots.append(
-            LocalSolution(
-                relabel.ascending(problem.likelihood, problem.rows, own) @ own, other.starts, kind
-            )
-        )
+        kind = other.degeneracy.kind if other.degeneracy else "not converged" if other.rank else ""
+        ordered = relabel.ascending(problem.likelihood, problem.rows, own) @ own
+        roots.append(LocalSolution(ordered, other.starts, kind))
     return tuple(roots)
 
 
 def _degeneracy(estimate: Estimate, control: Control) -> Degeneracy | None:
-    likelihood, rows, params = (
-        estimate.problem.likelihood,
-        estimate.problem.rows,
-        estimate.solution.params,
-    )
-    weights_kept = np.ones(len(rows)) if estimate.weights is None else estimate.weights
-    weights_kept = (
-        weights_kept
-        if estimate.leverage_weights is None
-        else weights_kept[estimate.leverage_weights > 0]
-    )
-    degeneracy = find_degeneracy(likelihood, rows, params, rows.weights * weights_kept)
+    likelihood, rows = estimate.problem.likelihood, estimate.problem.rows
+    params = estimate.solution.params
+    weights = np.ones(len(rows)) if estimate.weights is None else estimate.weights
+    if estimate.leverage_weights is not None:
+        weights = weights[estimate.leverage_weights > 0]
+    degeneracy = find_degeneracy(likelihood, rows, params, rows.weights * weights)
     if degeneracy is not None or not estimate.solution.converged:
         return degeneracy
-    bulk = pilot_rows(
-        likelihood, rows if weights_kept.min() > 0.1 else rows[weights_kept > 0.1], control.rng()
-    )
+    inliers = rows if weights.min() > 0.1 else rows[weights > 0.1]  # outliers would decide the BIC
+    bulk = pilot_rows(likelihood, inliers, control.rng())
     return find_spare_component(likelihood, replace(bulk, leverage_weights={}), params)

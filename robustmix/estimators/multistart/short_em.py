@@ -1,58 +1,41 @@
-"""Many quick EM runs at once, on a stand-in for the model, to learn where its solutions lie.
+"""Many quick EM runs at once, on a simpler surrogate model, to learn where the solutions lie.
 
-The stand-in is a mixture of canonical GLMs (Gaussian on the transformed response, Poisson or
+The surrogate is a mixture of canonical GLMs (Gaussian on the transformed response, Poisson or
 binomial) whose deviances are divided by a squared scale. Arrays are starts by components by rows.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, MIXING, ModelData
+from robustmix.estimators.em_loop import MixtureEM, Runs
 from robustmix.estimators.psi import M_SCALE_TUNING
 from robustmix.estimators.starts import Linearised
 from robustmix.families.base import THETA, Family, Parameters
+from robustmix.families.binomial import Binomial
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import CUTOFF, Likelihood
+from robustmix.numerics.autodiff import IMPOSSIBLE
 from robustmix.numerics.linalg import highest_share, ridge_solve, weighted_quantile
-from robustmix.numerics.threads import on_workers
 
 Rule = Literal["ml", "robust", "trimmed"]
-LEAST_SCALE_RATIO = 0.01
+LEAST_SCALE_RATIO = 0.01  # unequal scales have no maximum unless their ratio is bounded
 BOUNDED_LOSS = CUTOFF**2 / 6  # what the bisquare charges a rejected row, in log-likelihood
 _WEIGHTED_DEVIANCE = 0.828  # a squared normal's mean under bisquare weights
-_ITERATIONS = 80
+_ITERATIONS = 80  # a run only has to find a basin: Newton's method finishes it
 _CELLS = 30_000  # starts run together only as long as their arrays stay in the cache
 
 
-@dataclass(frozen=True)
-class Runs:
-    """The state of several runs. ``odds`` has a row for the point mass too, if there is one."""
+class SurrogateModel(MixtureEM):
+    """The surrogate on a sample. A run's parameters are its coefficients, scales and log odds.
 
-    coefficients: Array
-    scales: Array
-    odds: Array
-    values: Array
-    posteriors: Array
-
-    def __getitem__(self, runs: Array | slice | int) -> Runs:
-        return Runs(*(array[runs] for array in vars(self).values()))
-
-    @staticmethod
-    def join(several: list[Runs]) -> Runs:
-        return Runs(
-            *map(np.concatenate, zip(*(vars(one).values() for one in several), strict=True))
-        )
-
-
-class SurrogateModel:
-    """The stand-in model on a sample. Each component's coefficients end with the shared ones."""
+    Each component's coefficients end with the shared ones. The odds have a row for the point mass
+    too, if there is one.
+    """
 
     def __init__(
         self, likelihood: Likelihood, rows: ModelData, rule: Rule, trim: float = 0.1
@@ -69,14 +52,14 @@ class SurrogateModel:
         self.y = rows.y if family.discrete else self.rough
         self.family: Family = Gaussian()
         if family.discrete:
-            self.family = Poisson() if family.scale == "log" else family
+            self.family = Binomial() if family.has_trials else Poisson()
         self.saturated = self.family.saturated(self.y, Parameters(self.y, 0.0, rows.trials)).value
         # Robust runs need a scale even for counts: it lets a poor start see past its own rows.
         self.scaled = rule == "robust" or not family.is_canonical
         self.pooled = not likelihood.has_separate_dispersions
-        self.least_scale = (
-            1.0 if family.discrete else 1e-9 * float(np.median(np.abs(self.y[self.counted])) or 1)
-        )
+        self.least_scale = 1.0
+        if not family.discrete:  # below this, residuals are rounding error
+            self.least_scale = 1e-9 * float(np.median(np.abs(self.y[self.counted])) or 1)
 
     def theta(self, coefficients: Array) -> Array:
         return coefficients @ self.design.T + self.offset
@@ -93,11 +76,7 @@ class SurrogateModel:
             size = min(width + 1 if run % 2 else 2 * width + 1, np.count_nonzero(weights))
             chosen = chance <= np.sort(chance, axis=1)[:, [size - 1]]
             if run % 4 == 0:
-                cuts = (
-                    np.linspace(0, 1, k + 1)
-                    if run == 0
-                    else np.r_[0, np.sort(rng.random(k - 1)), 1]
-                )
+                cuts = np.r_[0, np.sort(rng.random(k - 1)), 1] if run else np.linspace(0, 1, k + 1)
                 chosen = weights * ((height >= cuts[:-1, None]) & (height < cuts[1:, None]))
             runs.append(ridge_solve(self.design, target, 1.0 * chosen, pooled))
         coefficients = np.array(runs)
@@ -107,118 +86,99 @@ class SurrogateModel:
         if self.scaled:
             deviance = self._fit(coefficients)[0][..., self.counted]
             nearest = deviance.min(axis=1, keepdims=True) if self.pooled else deviance
-            typical = weighted_quantile(
-                nearest, weights[self.counted], 0.5 if self.pooled else 0.5 / k
-            )
+            level = 0.5 if self.pooled else 0.5 / k
+            typical = weighted_quantile(nearest, weights[self.counted], level)
             scales *= np.maximum(np.sqrt(typical) / 0.6745, self.least_scale)
         components = len(self.likelihood.components)
         odds = np.zeros((count, components, self.rows.matrix(MIXING).shape[1]))
-        return Runs(coefficients, scales, odds, np.zeros(count), np.zeros((count, components, n)))
+        return Runs((coefficients, scales, odds), np.zeros(count), np.zeros((count, components, n)))
 
-    def run(self, runs: Runs) -> Runs:
-        """Iterate every run until its posteriors settle."""
-        together = max(1, _CELLS // (self.k * len(self.y) * max(1, self.design.shape[1] // 4)))
-        batches = [runs[i : i + together] for i in range(0, len(runs.values), together)]
-        return Runs.join(list(on_workers(self._run_batch, batches)))
+    def settle(self, runs: Runs) -> Runs:
+        """Iterate every run until its posteriors and scales stop changing."""
+        batch = max(1, _CELLS // (self.k * len(self.y) * max(1, self.design.shape[1] // 4)))
+        return self.run(runs, least=5, most=_ITERATIONS, batch=batch)
 
-    def _run_batch(self, active: Runs) -> Runs:
-        numbers, finished, order = np.arange(len(active.values)), [], []
-        for iteration in range(1, _ITERATIONS + 1):
-            before, active = active, self._step(active)
-            change = np.abs(active.posteriors - before.posteriors).mean(axis=(1, 2))
-            change += np.abs(np.log(active.scales / before.scales)).max(axis=1) / 10
-            going = ((change > 3e-4) | (iteration < 5)) & (iteration < _ITERATIONS)
-            finished.append(active[~going])
-            order.append(numbers[~going])
-            active, numbers = active[going], numbers[going]
-            if not numbers.size:
-                break
-        return Runs.join(finished)[np.argsort(np.concatenate(order))]
+    def is_moving(self, before: Runs, after: Runs) -> Array:
+        change = np.abs(after.posteriors - before.posteriors).mean(axis=(1, 2))
+        change += np.abs(np.log(after.params[1] / before.params[1])).max(axis=1) / 10
+        return change > 3e-4  # far below the disagreement that tells two clusters of runs apart
 
     def _fit(self, coefficients: Array) -> tuple[Array, Array, Array]:
         """Return deviances, scores and information, before scaling."""
-        jet = self.family.log_density(
-            self.y, Parameters(self.theta(coefficients), 0.0, self.rows.trials)
-        )
+        at = Parameters(self.theta(coefficients), 0.0, self.rows.trials)
+        jet = self.family.log_density(self.y, at)
         deviance = (2 * (self.saturated - jet.value)).clip(0.0, 1e200)
         return deviance, jet.gradient[THETA], -jet.hessian[THETA, THETA]
 
-    def _step(self, runs: Runs) -> Runs:
-        raw, score, information = self._fit(runs.coefficients)
-        precision = runs.scales[..., None] ** -2.0
-        deviance = raw * precision
-        log_odds = runs.odds @ self.rows.matrix(MIXING).T
-        log_priors = log_odds - _log_total(log_odds)[0]
-        posteriors, values, kept = self._expect(deviance, runs.scales, log_priors)
-
-        mass = posteriors * (self.weights * kept)
-        scales = self._scales(runs.scales, deviance, mass[:, : self.k])
-        if self.rule == "robust":
-            mass[:, : self.k] *= _bisquare(deviance)
-        weights = mass[:, : self.k] * precision
-        step = self._newton_step(weights * score, weights * information)
-        if self.family.discrete:
-            step /= np.maximum(
-                np.abs(step @ self.design.T).max(axis=(1, 2), keepdims=True) / 2, 1.0
-            )
-        odds = self._odds(runs.odds, mass, np.exp(log_priors))
-        return Runs(runs.coefficients + step, scales, odds, values, posteriors)
-
-    def _expect(
-        self, deviance: Array, scales: Array, log_priors: Array
-    ) -> tuple[Array, Array, Array]:
-        """Return the posteriors, each run's objective, and the weight that trimming leaves."""
+    def log_joint(self, runs: Runs) -> tuple[Array, Any]:
+        coefficients, scales, odds = runs.params
+        raw, score, information = self._fit(coefficients)
+        bounded = deviance = raw * scales[..., None] ** -2.0
         if self.rule == "robust" and self.grouping is not None:
-            deviance = np.minimum(deviance, CUTOFF**2)
-        logs = self.saturated - deviance / 2 - np.log(scales)[..., None]
+            bounded = np.minimum(deviance, CUTOFF**2)  # no one row decides its group's class
+        logs = self.saturated - bounded / 2 - np.log(scales)[..., None]
         if self.likelihood.has_point_mass:
-            logs = logs if self.family.discrete else np.where(self.counted, logs, -1e100)
-            point = np.broadcast_to(-1e100 * self.counted, logs[:, :1].shape)
+            logs = logs if self.family.discrete else np.where(self.counted, logs, IMPOSSIBLE)
+            point = np.broadcast_to(np.where(self.counted, IMPOSSIBLE, 0.0), logs[:, :1].shape)
             logs = np.concatenate([logs, point], axis=1)
-        share = np.ones(1)
         if self.grouping is not None:
             sums = self.grouping.sums(logs.reshape(-1, len(self.y)).T)[self.grouping.of_row]
-            logs, share = sums.T.reshape(logs.shape), self.grouping.shares
-        totals, posteriors = _log_total(logs + log_priors)
-        totals, kept = totals * share, np.ones(1)
+            logs = sums.T.reshape(logs.shape)
+        log_odds = odds @ self.rows.matrix(MIXING).T
+        log_priors = log_odds - self.normalise(log_odds)[0]
+        return logs + log_priors, (deviance, score, information, log_priors)
+
+    def maximise(self, runs: Runs, log_densities: Array, posteriors: Array, reused: Any) -> Runs:
+        """Take one step for the coefficients, one for the scales and one for the odds."""
+        coefficients, scales, odds = runs.params
+        deviance, score, information, log_priors = reused
+        totals = log_densities if self.grouping is None else log_densities * self.grouping.shares
+        untrimmed = np.ones(1)
         if self.rule == "trimmed":
-            kept = highest_share(totals, self.rows.weights, 1 - self.trim)
+            untrimmed = highest_share(totals, self.rows.weights, 1 - self.trim)
         elif self.rule == "robust":
-            totals = np.maximum(
-                totals, self.saturated - BOUNDED_LOSS - np.log(scales).mean(axis=1)[:, None, None]
-            )
-        return posteriors, (totals * kept)[:, 0] @ self.weights, kept
+            log_scale = np.log(scales).mean(axis=1)[:, None, None]
+            totals = np.maximum(totals, self.saturated - BOUNDED_LOSS - log_scale)
+        values = (totals * untrimmed)[:, 0] @ self.weights
+
+        mass = posteriors * (self.weights * untrimmed)
+        new_scales = self._scales(scales, deviance, mass[:, : self.k])
+        if self.rule == "robust":
+            mass[:, : self.k] *= _taper(deviance, CUTOFF) ** 2
+        weights = mass[:, : self.k] * scales[..., None] ** -2.0
+        step = self._newton_step(weights * score, weights * information)
+        if self.family.discrete:  # a log mean or log odds moves by 2 at most
+            longest = np.abs(step @ self.design.T).max(axis=(1, 2), keepdims=True)
+            step /= np.maximum(longest / 2, 1.0)
+        odds = self._odds(odds, mass, np.exp(log_priors))
+        return Runs((coefficients + step, new_scales, odds), values, posteriors)
 
     def _scales(self, scales: Array, deviance: Array, mass: Array) -> Array:
         if not self.scaled:
             return scales
         loss = deviance
         if self.rule == "robust" and not self.pooled:
-            mass, loss = mass * _bisquare(deviance), deviance / _WEIGHTED_DEVIANCE
+            mass, loss = mass * _taper(deviance, CUTOFF) ** 2, deviance / _WEIGHTED_DEVIANCE
         elif self.rule == "robust":
-            room = (1 - deviance / M_SCALE_TUNING**2).clip(0.0, 1.0)
+            room = _taper(deviance, M_SCALE_TUNING)
             loss = 2 - 2 * room * room * room
         axes = (1, 2) if self.pooled else 2
         ratio = ((mass * loss).sum(axis=axes) + 1e-12) / (mass.sum(axis=axes) + 1e-12)
         scales = scales * np.sqrt(ratio).reshape(len(scales), -1)
-        floor = np.maximum(
-            LEAST_SCALE_RATIO / 10 * np.median(scales, axis=1, keepdims=True), self.least_scale
-        )
-        return np.maximum(scales, floor)
+        floor = LEAST_SCALE_RATIO / 10 * np.median(scales, axis=1, keepdims=True)
+        return np.maximum(scales, np.maximum(floor, self.least_scale))
 
     def _newton_step(self, score: Array, information: Array) -> Array:
         """Solve for all components' own coefficients and the shared ones together."""
         runs, own, width = len(score), self.own, self.design.shape[1]
-        grams, pulls = (
-            (self.design.T * information[..., None, :]) @ self.design,
-            score @ self.design,
-        )
+        grams = (self.design.T * information[..., None, :]) @ self.design
+        gradients = score @ self.design
         size = self.k * own + width - own
         gram, gradient = np.zeros((runs, size, size)), np.zeros((runs, size))
         places = [np.r_[j * own : (j + 1) * own, self.k * own : size] for j in range(self.k)]
         for j, place in enumerate(places):
             gram[:, place[:, None], place] += grams[:, j]
-            gradient[:, place] += pulls[:, j]
+            gradient[:, place] += gradients[:, j]
         diagonal = np.einsum("ijj->ij", gram)
         diagonal += 1e-8 * diagonal + 1e-13 * diagonal.max(axis=1, keepdims=True) + 1e-200
         return np.nan_to_num(np.linalg.solve(gram, gradient[..., None])[:, places, 0])
@@ -229,44 +189,33 @@ class SurrogateModel:
         if self.grouping is not None:
             mass = mass * (self.grouping.shares / self.grouping.shares.mean())
         expected = priors * mass.sum(axis=1, keepdims=True)
-        lift = (mass.sum(axis=2, keepdims=True) + 1e-3) / (
-            expected.sum(axis=2, keepdims=True) + 1e-3
-        )
-        target = np.log(lift) * self.weights + 2 * (mass - lift * expected)
+        ratio = (mass.sum(2, keepdims=True) + 1e-3) / (expected.sum(2, keepdims=True) + 1e-3)
+        target = np.log(ratio) * self.weights + 2 * (mass - ratio * expected)
         return odds + target @ design / self.weights.sum()
 
     def params(self, run: Runs) -> Array:
         """Return one run's solution as working parameters of the real model."""
         likelihood, family = self.likelihood, self.likelihood.family.parent
-        params, theta = np.zeros(likelihood.size), self.theta(run.coefficients)
+        all_coefficients, scales, odds = run.params
+        params, theta = np.zeros(likelihood.size), self.theta(all_coefficients)
         for j, component in enumerate(likelihood.components):
             if component.odds is not None:
-                params[likelihood.predictors[component.odds].blocks[0].span] = (
-                    run.odds[j] - run.odds[0]
-                )
+                params[likelihood.predictors[component.odds].blocks[0].span] = odds[j] - odds[0]
             if component.family is None:
                 continue
             mean, *dispersion = (likelihood.predictors[key] for key in component.keys)
-            mass, coefficients = self.weights * (run.posteriors[j] + 1e-6), run.coefficients[j]
+            mass, coefficients = self.weights * (run.posteriors[j] + 1e-6), all_coefficients[j]
             if mean.link is not None:
                 coefficients = Linearised.through(likelihood, self.rows, theta[j]).fit(mass)
             params[np.r_[tuple(block.span for block in mean.blocks)]] = coefficients
             typical = float(np.average(theta[j], weights=mass))
-            spread = run.scales[j] * (np.exp(-typical / 2) if family.discrete else 1.0)
+            spread = scales[j] * (np.exp(-typical / 2) if family.discrete else 1.0)
             for predictor in dispersion:
-                params[predictor.blocks[0].span] = predictor.to_linear(
-                    family.rough_tau(spread, typical)
-                )
+                tau = family.rough_tau(spread, typical)
+                params[predictor.blocks[0].span] = predictor.to_linear(tau)
         return params
 
 
-def _bisquare(deviance: Array) -> Array:
-    return (1 - deviance / CUTOFF**2).clip(0.0, 1.0) ** 2
-
-
-def _log_total(logs: Array) -> tuple[Array, Array]:
-    """Return log(sum(exp(logs))) over the components, and each one's share."""
-    peak = logs.max(axis=1, keepdims=True)
-    heights = np.exp((logs - peak).clip(-300.0, 0.0))
-    total = heights.sum(axis=1, keepdims=True)
-    return peak + np.log(total), heights / total
+def _taper(deviance: Array, tuning: float) -> Array:
+    """Return t, from which the bisquare's weight is t^2 and its loss 1 - t^3."""
+    return (1 - deviance / tuning**2).clip(0.0, 1.0)
