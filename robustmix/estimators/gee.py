@@ -53,19 +53,13 @@ class Correlated(Equations):
         structure = STRUCTURES[likelihood.structure](rows)
 
         def part(key: int, scale: Dual) -> _Part:
-            predictor, own = (
-                likelihood.predictors[key],
-                structure if key < 2 else Independence(rows),
-            )
-            leverage_weights = np.sqrt(
-                rows.leverage_weights.get(predictor.part, np.ones(len(rows)))
-            )
-            residuals = terms.functions[key] / scale * leverage_weights
+            predictor = likelihood.predictors[key]
+            own = structure if key < 2 else Independence(rows)  # a dispersion has no correlation
+            root = np.sqrt(rows.leverage_weights.get(predictor.part, np.ones(len(rows))))
+            residuals = terms.functions[key] / scale * root
             rho = own.estimate(residuals.value) if self.rho is None else self.rho[key]
             (block,) = predictor.blocks
-            return _Part(
-                block.span, rows.matrix(block.design), scale * leverage_weights, residuals, own, rho
-            )
+            return _Part(block.span, rows.matrix(block.design), scale * root, residuals, own, rho)
 
         return terms, (part(key, scale) for key, scale in enumerate(self._scales(params)))
 
@@ -90,19 +84,13 @@ class Correlated(Equations):
         for part in parts:
             columns = part.columns.T * rows.weights
             whitened = part.structure.solve(part.rho, part.residuals.value[:, None])[:, 0]
-            slopes, scales = (
-                chain_rule(likelihood, params, rows, own.partials)
-                for own in (part.residuals, part.scale)
-            )
+            slopes = chain_rule(likelihood, params, rows, part.residuals.partials)
+            scales = chain_rule(likelihood, params, rows, part.scale.partials)
+            through_scales = (part.design.T * whitened * rows.weights) @ scales
             gradient[part.span] = columns @ part.residuals.value
-            information[part.span] -= (
-                columns @ slopes + (part.design.T * whitened * rows.weights) @ scales
-            )
-        support = (
-            rows.weights.sum()
-            if terms.robustness_weights is None
-            else rows.weights @ terms.robustness_weights
-        )
+            information[part.span] -= columns @ slopes + through_scales
+        robustness = terms.robustness_weights
+        support = rows.weights.sum() if robustness is None else rows.weights @ robustness
         return Evaluation(float(rows.weights @ terms.value), gradient, information, float(support))
 
     def contributions(self, params: Array) -> Array:
@@ -113,15 +101,21 @@ class Correlated(Equations):
 def fit_gee(
     method: str, likelihood: Marginal, rows: ModelData, control: Control, **options: Any
 ) -> Estimate:
-    """Start from the fit that takes the rows as independent."""
+    """Solve the zero-inflated GEE (Hall & Zhang 2004; Shen 2006, 5.1; Roemmele 2019, 1.8),
+
+        sum_g X_g' A_g R_g^-1 A_g^-1 f_g = 0    for the count part and for the zero part,
+
+    over groups g, where f holds the rows' estimating functions under ``method``, A is the diagonal
+    of the module's a, and R the working correlation. The start takes the rows as independent.
+    """
     first = METHODS[method].fit(likelihood.plain, rows.ungrouped(), control, **options)
     working = first.problem.likelihood
     model = replace(likelihood, predictors=working.predictors)
-    in_fit = slice(None) if first.leverage_weights is None else first.leverage_weights > 0
+    included = slice(None) if first.leverage_weights is None else first.leverage_weights > 0
     assert rows.groups is not None
     # Without times, a row that is set aside must still leave its gap.
     time = _places(rows.groups) if rows.time is None else rows.time
-    in_use = replace(first.problem.rows, groups=rows.groups[in_fit], time=time[in_fit])
+    in_use = replace(first.problem.rows, groups=rows.groups[included], time=time[included])
     problem = replace(first.problem, likelihood=model, rows=in_use)
     equations: Equations = Correlated(model, problem.rows, first.equations.function)
     solution = first.solution

@@ -18,8 +18,8 @@ from robustmix.messages import whole_number
 from robustmix.numerics.newton import Evaluation, Solution
 
 _ENOUGH_POINTS = 9  # for the Hessian that holds the nodes still
-_MOST_POINTS = 100
-_FIRST_DEVIATION = 0.5
+_MOST_POINTS = 100  # two intercepts need the square of this
+_FIRST_DEVIATION = 0.5  # away from zero, where the likelihood is flat in its log
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,12 @@ def fit_intercepts(
     quadrature_points: int | None = None,
     n_starts: int | None = None,
 ) -> Estimate:
+    """Maximise the likelihood with normal random intercepts b (Roemmele 2019, section 1.8),
+
+        sum_g log integral prod_(i in g) f(y_i | b) phi(b) db,
+
+    over groups g, by Newton's method on adaptive Gauss-Hermite quadrature (Liu & Pierce 1994).
+    """
     problem = Problem.of(with_points(likelihood, quadrature_points), rows)
     model = problem.likelihood
     assert isinstance(model, RandomIntercepts)
@@ -92,7 +98,7 @@ def _starts(
 
 
 def _coarseness(model: RandomIntercepts, rows: ModelData, solution: Solution) -> tuple[str, ...]:
-    """Object if twice the nodes would move the estimates by a tenth of a standard error."""
+    """Warn if twice the nodes would move the estimates by a tenth of a standard error."""
     finer = min(2 * model.points + 1, _MOST_POINTS)
     gradient = Equations(replace(model, points=finer), rows).evaluate(solution.params).gradient
     information = solution.evaluation.information + 1e-3 * np.eye(len(gradient))

@@ -11,8 +11,8 @@ from robustmix.data.model_data import ModelData
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import Distribution, at_nodes
 
-_MOST_ATOMS = 64
-_MOST_POINTS = 150
+_MOST_ATOMS = 64  # more distinct counts than this are too sparse to compare one by one
+_MOST_POINTS = 150  # of the grid, since every row is evaluated at each
 _SPACING = 0.4  # of the grid, in standard deviations of the narrowest component
 
 

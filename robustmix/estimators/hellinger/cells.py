@@ -14,9 +14,9 @@ from robustmix.data.model_data import ModelData
 Cells: TypeAlias = sparse.csr_array
 
 _FEW_VALUES = 6  # a column with no more values than this is categorical
-_LEAST_CELL = 10
+_LEAST_CELL = 10  # fewer rows cannot estimate a distribution
 _LEAST_STRATUM = 60  # rows that a pattern needs for a kernel of its own
-_INDEX_ROWS = 2000
+_INDEX_ROWS = 2000  # a sample of this size finds the index, which bounds its cost
 
 
 def marginal(rows: ModelData) -> Cells:

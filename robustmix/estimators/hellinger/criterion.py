@@ -19,8 +19,8 @@ from robustmix.numerics.autodiff import Jet
 from robustmix.numerics.blocks import BLOCK_ROWS, map_blocks
 from robustmix.numerics.newton import Evaluation
 
-_BLOCK_NUMBERS = 2**20
-_TINY = 1e-280
+_BLOCK_NUMBERS = 2**20  # in a block's rows by bins by parameters, to bound the memory
+_TINY = 1e-280  # keeps the ratios of empty cells finite
 
 
 @dataclass(frozen=True)
@@ -82,20 +82,15 @@ class Criterion:
         pieces = self._pieces(params)
         if not self.unsmoothed:
             expected, slopes, pieces = self._expected(params)
-            gain, in_cells, second = self._gains(self.counts, expected)
-            relative = (slopes / expected[..., None]).reshape(-1, size)
-            value, information = value + gain.sum(), (relative.T * second.ravel()) @ relative
+            gain, in_cells, curvature = self._gains(self.counts, expected)
+            value, information = value + gain.sum(), _gram(slopes / expected[..., None], curvature)
         for piece in pieces:
             if self.unsmoothed:
-                probability = piece.in_bins + _TINY
-                gain, in_bins, second = self._gains(
-                    piece.by_row(self.counts / self.sizes), probability
-                )
-                relative = (piece.gradient / probability[..., None]).reshape(-1, size)
+                seen, probability = piece.by_row(self.counts / self.sizes), piece.in_bins + _TINY
+                gain, in_bins, curvature = self._gains(seen, probability)
                 value += piece.rows.weights @ gain.sum(axis=1)
-                information += (
-                    relative.T * (second * piece.rows.weights[:, None]).ravel()
-                ) @ relative
+                scores = piece.gradient / probability[..., None]
+                information += _gram(scores, curvature * piece.rows.weights[:, None])
             else:
                 in_bins = piece.by_row(in_cells)
             linear = self._linear_part(piece, params, in_bins)
@@ -120,7 +115,7 @@ class Criterion:
     def sandwich(self, params: Array, *, empirical: bool = False) -> tuple[Array, Array]:
         """Return the expected curvature, and the gradient's variance under the model.
 
-        If ``empirical``, the second is instead each row's influence on the gradient.
+        If ``empirical``, each row's influence on the gradient replaces that variance.
         """
         whole, size = replace(self, bins=self.bins.whole()), len(params)
         expected, slopes, pieces = whole._expected(params)
@@ -133,10 +128,7 @@ class Criterion:
                 scores = piece.gradient / (piece.in_bins + _TINY)[..., None]
                 damping = np.sqrt(piece.in_bins / smoothed)
                 leverage += piece.by_cell(scores * damping[..., None]) / self.sizes[..., None]
-                scores = scores.reshape(-1, size)
-                information += (
-                    scores.T * (damping * smoothed * piece.rows.weights[:, None]).ravel()
-                ) @ scores
+                information += _gram(scores, damping * smoothed * piece.rows.weights[:, None])
 
         variance, influences = np.zeros((size, size)), []
         for piece in pieces:
@@ -146,10 +138,8 @@ class Criterion:
             if empirical:
                 influences.append(whole._observed(piece.block).expand(in_bins)[:, 0] - mean)
             else:
-                centred = (at_nodes - mean[:, None]).reshape(-1, size)
-                variance += (
-                    centred.T * (piece.at_nodes * piece.rows.weights[:, None]).ravel()
-                ) @ centred
+                mass = piece.at_nodes * piece.rows.weights[:, None]
+                variance += _gram(at_nodes - mean[:, None], mass)
         if empirical:
             return information, np.concatenate(influences) * self.weights(params)[:, None]
         return information, variance
@@ -174,10 +164,8 @@ class Criterion:
         """Return the expected weight in each cell and bin, its gradient, and the pieces again."""
         expected, slopes, last = np.full(1, _TINY), np.zeros(1), []
         for piece in self._pieces(params):
-            expected, slopes = (
-                expected + piece.by_cell(piece.in_bins),
-                slopes + piece.by_cell(piece.gradient),
-            )
+            expected = expected + piece.by_cell(piece.in_bins)
+            slopes = slopes + piece.by_cell(piece.gradient)
             last = [piece]
         return expected, slopes, iter(last) if last[0].block.start == 0 else self._pieces(params)
 
@@ -197,12 +185,14 @@ class Criterion:
         gradient = np.zeros((len(rows), placement.size, len(params)))
         for k, slope in slopes.items():
             link = 1.0 if predicted[k].slope is None else predicted[k].slope
+            columns = chain_rule(self.likelihood, params, rows, {k: link})
             for span in (own.span for own in self.likelihood.predictors[k].blocks):
-                gradient[..., span] += (
-                    slope[..., None]
-                    * chain_rule(self.likelihood, params, rows, {k: link})[:, None, span]
-                )
-        in_bins = placement.collect(probability)
-        return Piece(
-            block, rows, self.cells[block], placement, log_density, probability, in_bins, gradient
-        )
+                gradient[..., span] += slope[..., None] * columns[:, None, span]
+        in_bins, members = placement.collect(probability), self.cells[block]
+        return Piece(block, rows, members, placement, log_density, probability, in_bins, gradient)
+
+
+def _gram(vectors: Array, weights: Array) -> Array:
+    """Return the weighted sum of the outer products of vectors that lie along the last axis."""
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    return (flat.T * weights.ravel()) @ flat

@@ -21,7 +21,7 @@ from robustmix.likelihoods.predictive import Distribution
 from robustmix.messages import choose, number_between, switch
 from robustmix.numerics.newton import Solution, newton
 
-_LEAST_EFFICIENCY = 1e-5
+_LEAST_EFFICIENCY = 1e-5  # a standard error 300 times maximum likelihood's says nothing
 
 
 def fit_marginal(
@@ -32,6 +32,13 @@ def fit_marginal(
     debias: bool = True,
     n_starts: int | None = None,
 ) -> Estimate:
+    """Minimise the marginal Hellinger distance (Lu, Hui & Lee 2003; Shen 2006, section 3.3),
+
+        H^2 = sum_y (sqrt F(y) - sqrt m(y))^2,
+
+    where F is the response's relative frequency, and m the mean of f(y | x_i) over the rows. With
+    ``debias``, counts that were never seen cost half as much (Harris & Basu 1994).
+    """
     if len(likelihood.components) > 1 and np.ptp(rows.matrix(MIXING), axis=0).any():
         raise ValueError(
             "method='mhd' sees only the response's overall frequencies, which cannot identify "
@@ -50,14 +57,21 @@ def fit_conditional(
     conditioning: str = "auto",
     n_starts: int | None = None,
 ) -> Estimate:
+    """Minimise the conditional Hellinger distance (Shen 2006, section 3.4),
+
+        H^2 = sum_c a_c sum_y (sqrt F_c(y) - sqrt m_c(y))^2,
+
+    where cell c is a kernel's window on the covariates, a_c its share of the rows, F_c its relative
+    frequencies and m_c its mean of f(y | x_i) (after Basu & Lindsay 1994). Without ``debias`` each
+    row's own f(y | x_i) replaces m_c, as published. Empty bins are as in `fit_marginal`.
+    """
     settings = {
         "debias": switch("debias", debias),
         "conditioning": choose("conditioning", conditioning, ("auto", "index")),
     }
     if bandwidth is not None:
-        settings["bandwidth"] = number_between(
-            "bandwidth, a share of the rows,", bandwidth, 0.04, 1.001
-        )
+        option = "bandwidth, a share of the rows,"
+        settings["bandwidth"] = number_between(option, bandwidth, 0.04, 1.001)
     return _fit(likelihood, rows, control, settings, n_starts)
 
 
@@ -73,51 +87,36 @@ def _fit(
             "Hellinger fits compare single rows with the model, and cannot use groups. Use "
             "method='robust'; or drop groups= and fit with cov_type='cluster'."
         )
-    pilot = fit_robust(
-        likelihood,
-        rows,
-        replace(control, maxiter=None, tol=1e-5, diagnose=False),
-        n_starts=n_starts,
-    )
+    rough = replace(control, maxiter=None, tol=1e-5, diagnose=False)
+    pilot = fit_robust(likelihood, rows, rough, n_starts=n_starts)
     assert pilot.bad_leverage is not None and pilot.weights is not None
     # A row with wild covariates would claim to inform the fit, whatever its response.
-    in_fit = ~pilot.bad_leverage
-    rows = rows if in_fit.all() else rows[in_fit]
+    included = ~pilot.bad_leverage
+    rows = rows if included.all() else rows[included]
     problem = Problem.of(likelihood, rows)
     start = problem.working(pilot.problem.reported(pilot.solution.params))
     if not pilot.solution.evaluation.finite():
         return pilot
-    criterion = _criterion(problem, rows, start, pilot.weights[in_fit] > 0, settings)
+    criterion = _criterion(problem, rows, start, pilot.weights[included] > 0, settings)
     marginal = "conditioning" not in settings
     if marginal and control.diagnose:
         _check_identified(criterion, start)
-    solution = minimise(
-        criterion, start if control.start is None else problem.working(control.start), control
-    )
+    first = start if control.start is None else problem.working(control.start)
+    solution = minimise(criterion, first, control)
     if marginal and control.diagnose:
         _check_identified(criterion, solution.params)
 
     warnings = _warnings(criterion, solution, start) if control.diagnose else ()
-    equations, weights = Equations(problem.likelihood, problem.rows), 1.0 * in_fit
-    weights[in_fit] = criterion.weights(solution.params)
-    estimate = Estimate(
-        problem,
-        equations,
-        solution,
-        settings,
-        weights,
-        1.0 * in_fit,
-        warnings,
-        criterion=criterion,
-    )
-    return relabel_and_check(estimate, [], control)
+    equations, weights = Equations(problem.likelihood, problem.rows), 1.0 * included
+    weights[included] = criterion.weights(solution.params)
+    estimate = Estimate(problem, equations, solution, settings, weights, 1.0 * included, warnings)
+    return relabel_and_check(replace(estimate, criterion=criterion), [], control)
 
 
 def minimise(criterion: Criterion, start: Array, control: Control) -> Solution:
     step_norm = Equations(criterion.likelihood, criterion.rows).step_norm
-    return newton(
-        criterion.evaluate, start, step_norm, maxiter=control.iterations(), tol=control.tol
-    )
+    maxiter = control.iterations()
+    return newton(criterion.evaluate, start, step_norm, maxiter=maxiter, tol=control.tol)
 
 
 def _criterion(
@@ -130,9 +129,8 @@ def _criterion(
         mean = np.mean([component.mean().value for component in distribution.components], axis=0)
         by_index = settings["conditioning"] == "index"
         smoother, kind = cells.conditional(original, mean, settings.get("bandwidth"), by_index)
-    bins = choose_bins(
-        likelihood, rows, pilot, bulk if bulk.any() else ~bulk, centred=kind != "marginal"
-    )
+    bulk = bulk if bulk.any() else ~bulk
+    bins = choose_bins(likelihood, rows, pilot, bulk, centred=kind != "marginal")
     penalty = 0.5 if settings["debias"] and isinstance(bins, Atoms) else 1.0
     # Cells along one index cannot tell the directions across it apart, so there rows stand alone.
     unsmoothed = kind == "index" or (kind == "one covariate" and not settings["debias"])

@@ -1,4 +1,4 @@
-"""Roemmele's backfitting, with its last two steps repeated until neither changes the other."""
+"""Backfitting a count part and a smooth zero probability."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,17 +15,14 @@ from robustmix.estimators.estimate import Control, Estimate, Nuisance
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.registry import METHODS, Method
 from robustmix.estimators.semiparametric.profile import Profiled, Smooth, W, at_curve, profiled_at
-from robustmix.estimators.semiparametric.smoother import (
-    KERNELS,
-    cross_validated,
-)
+from robustmix.estimators.semiparametric.smoother import KERNELS, cross_validated
 from robustmix.estimators.starts import subsample
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Block, Likelihood, Predictor
 from robustmix.messages import choose, number_between
 from robustmix.numerics.newton import Solution
 
-_LOCAL_FITS = 5
+_LOCAL_FITS = 5  # they only start the curve, so a few are enough
 
 
 def fit_backfit(
@@ -38,6 +35,15 @@ def fit_backfit(
     degree: int = 0,
     **options: Any,
 ) -> Estimate:
+    """Fit a zero probability pi(w) that is smooth in a covariate (Roemmele 2019, chapter 2).
+
+    Step 1 fits both parts locally, for a start. Step 2 solves ``method``'s equations for the count
+    part with pi fixed. Step 3 fixes the count part, and at each grid point w0 maximises
+
+        sum_i K((w_i - w0) / h) log[pi 1(y_i = 0) + (1 - pi) f(y_i | x_i)],
+
+    with kernel K and bandwidth h. Unlike in the source, steps 2 and 3 repeat until they agree.
+    """
     if degree not in (0, 1):
         raise ValueError(f"degree must be 0 (local constant) or 1 (local linear), not {degree!r}.")
     if isinstance(bandwidth, str):
@@ -50,9 +56,8 @@ def fit_backfit(
     given = None if control.start is None else control.start[: counts.size]
 
     # A constant zero probability gives the start, and settles the method's own options.
-    first = Control(
-        given if given is None else np.append(given, 0.0), None, 1e-6, control.seed, False
-    )
+    with_level = None if given is None else np.append(given, 0.0)
+    first = Control(with_level, None, 1e-6, control.seed, False)
     pilot = METHODS[method].fit(_with_plain_zeros(likelihood, 1), rows, first, **options)
     level = float(special.expit(pilot.all_params[-1]).clip(0.01, 0.99))
     rows = rows if pilot.screen is None else pilot.screen(rows)
@@ -67,7 +72,7 @@ def fit_backfit(
         heights = _local_fits(pilot, curve, control)
     equations, solution = res.solve(at_curve(equations, curve, heights), start, rough)
     path = solution.path[:-1]
-    # A robust fit goes round twice, so that the rows which it believes settle too.
+    # A robust fit goes round twice, so that its robustness weights settle too.
     for stage in [control] if method == "ml" else [rough, control]:
         profiled = profiled_at(equations, solution.params, curve, degree, level)
         if rule != "given":
@@ -108,9 +113,8 @@ def _local_fits(pilot: Estimate, curve: Interpolant, control: Control) -> Array:
     rows = subsample(pilot.problem.rows, 1000, control.rng())
     points = curve.grid[np.linspace(0, len(curve.grid) - 1, _LOCAL_FITS).round().astype(int)]
     rank = np.interp(rows.extras[W], curve.grid, np.linspace(0, 1, len(curve.grid)))
-    start = pilot.problem.working(
-        np.append(pilot.all_params[:-1], pilot.all_params[-1].clip(-3, 3))
-    )
+    overall = pilot.all_params
+    start = pilot.problem.working(np.append(overall[:-1], overall[-1].clip(-3, 3)))
     heights = []
     for place in np.linspace(0, 1, _LOCAL_FITS):
         near = rows.reweighted(KERNELS["gaussian"][0]((rank - place) * 2 * _LOCAL_FITS))
@@ -130,12 +134,10 @@ def _estimate(
 ) -> Estimate:
     smoother, fit = smooth.smoother, smooth.fit
     df = smoother.effective_df(fit)
-    chosen = {"given": "as given", "cv": "by cross-validation", "undersmooth": "undersmoothed"}[
-        rule
-    ]
+    how = {"given": "as given", "cv": "by cross-validation", "undersmooth": "undersmoothed"}
     facts = {
         "Zero part": f"a curve with {df:.1f} effective parameters ({smoother.curve.kernel} kernel, "
-        f"bandwidth {chosen}); see plot_zero_probability()"
+        f"bandwidth {how[rule]}); see plot_zero_probability()"
     }
     equations = smooth.equations.on(problem.rows)
     estimate = Estimate(
@@ -152,13 +154,9 @@ def _estimate(
     if pilot.weights is None:
         return estimate
     weights, leverage_weights = res.row_weights(rows, equations, solution.params)
-    estimate = replace(
-        estimate,
-        weights=weights,
-        leverage_weights=leverage_weights,
-        bad_leverage=pilot.bad_leverage,
-    )
-    return res.with_misfit(replace(estimate, choices=pilot.choices), control)
+    estimate = replace(estimate, weights=weights, leverage_weights=leverage_weights)
+    estimate = replace(estimate, bad_leverage=pilot.bad_leverage, choices=pilot.choices)
+    return res.with_misfit(estimate, control)
 
 
 def _backfitted(name: str) -> Method:

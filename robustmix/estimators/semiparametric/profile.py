@@ -10,12 +10,7 @@ from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.equations import INDIRECT, Equations, chain_rule, through_links
 from robustmix.estimators.robust_function import robustness_weights
-from robustmix.estimators.semiparametric.smoother import (
-    Cells,
-    LocalFit,
-    Smoother,
-    cell_numbers,
-)
+from robustmix.estimators.semiparametric.smoother import Cells, LocalFit, Smoother, cell_numbers
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.numerics.autodiff import Dual
@@ -46,26 +41,25 @@ class Smooth:
     smoother: Smoother
     fit: LocalFit
     numbers: Array
-    residuals: Array  # of the rows' being zero, times their presence
+    residuals: Array  # of the rows' being zero, times their weight in the zero part
     slopes: Array  # of the heights in the coefficients
-    leaning: Array  # of the count equations on the heights
+    cross: Array  # the count equations' derivatives in the heights
 
     def with_indirect(self) -> ModelData:
         rows = self.equations.rows
-        indirect = (self.fit.gradient.T @ self.leaning)[self.numbers] * self.residuals[:, None]
+        indirect = (self.fit.gradient.T @ self.cross)[self.numbers] * self.residuals[:, None]
         return replace(rows, extras={**rows.extras, INDIRECT: indirect})
 
     def own_root(self) -> Array:
         """Return a root of the heights' covariance, were the coefficients known."""
         rows, cells, gradient = self.equations.rows, self.smoother.cells, self.fit.noise
         if rows.clusters is None:
-            chance = cells.p0 + (1 - cells.p0) * self.smoother.own_pull(self.fit)[0]
+            chance = cells.p0 + (1 - cells.p0) * self.smoother.self_influence(self.fit)[0]
             errors = (gradient * np.sqrt(cells.total * chance * (1 - chance))).T
         else:
             by_cluster = Grouping.of(rows.clusters, rows.weights * self.residuals).summing
-            errors = (
-                by_cluster @ Grouping.of(self.numbers, np.ones(len(rows))).summing.T
-            ) @ gradient.T
+            by_cell = Grouping.of(self.numbers, np.ones(len(rows))).summing
+            errors = (by_cluster @ by_cell.T) @ gradient.T
         return np.asarray(np.linalg.qr(errors, mode="r")).T
 
 
@@ -89,24 +83,21 @@ class Profiled(Equations):
         moves = chain_rule(likelihood, params, rows, p0.partials)
         slopes = -fit.gradient @ Grouping.of(self.numbers, weights * (1 - pi)).sums(moves)
 
-        def leaning(block: Equations) -> tuple[Array]:
+        def cross(block: Equations) -> tuple[Array]:
             on_odds = {k: f.partials[1] for k, f in block.terms(params).functions.items()}
-            columns = (
-                chain_rule(likelihood, params, block.rows, on_odds) * block.rows.weights[:, None]
-            )
-            return (curve.basis(block.rows.extras[W]).T @ columns,)
+            columns = chain_rule(likelihood, params, block.rows, on_odds)
+            return (curve.basis(block.rows.extras[W]).T @ (columns * block.rows.weights[:, None]),)
 
         residuals = self.mixing_weight * ((rows.y == 0) - pi - (1 - pi) * p0.value)
         smoother = replace(self.smoother, cells=cells)
-        return Smooth(fixed, smoother, fit, self.numbers, residuals, slopes, *fixed.sum(leaning))
+        return Smooth(fixed, smoother, fit, self.numbers, residuals, slopes, *fixed.sum(cross))
 
     def evaluate(self, params: Array) -> Evaluation:
         smooth = self.smooth(params)
         evaluation = smooth.equations.evaluate(params)
-        support = (
-            1.0 if evaluation.support is None else evaluation.support
-        )  # no objective has this slope
-        information = evaluation.information - smooth.leaning.T @ smooth.slopes
+        # A support tells the solver that these equations are no objective's gradient.
+        support = 1.0 if evaluation.support is None else evaluation.support
+        information = evaluation.information - smooth.cross.T @ smooth.slopes
         return Evaluation(evaluation.value, evaluation.gradient, information, support)
 
 
@@ -114,20 +105,13 @@ def profiled_at(
     fixed: Equations, params: Array, curve: Interpolant, degree: int, level: float
 ) -> Profiled:
     rows, function = fixed.rows, fixed.function
-    mixing_weight = rows.leverage_weights.get(MEAN, np.ones(len(rows)))
+    weight = rows.leverage_weights.get(MEAN, np.ones(len(rows)))
     if getattr(function, "psi", None) == "bisquare":  # a rejected row leaves the zero part too
-        mixing_weight = mixing_weight * np.minimum(
-            robustness_weights(fixed, params) / _WHOLE_ROW, 1.0
-        )
+        weight = weight * np.minimum(robustness_weights(fixed, params) / _WHOLE_ROW, 1.0)
     w, p0 = rows.extras[W], _chance_of_zero(fixed.likelihood, params, rows).value
     numbers = cell_numbers(w, p0, curve.grid)
-    cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * mixing_weight)
+    cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * weight)
     smoother = Smoother(curve, degree, np.inf, level, cells)
     return Profiled(
-        fixed.likelihood,
-        rows,
-        function,
-        smoother=smoother,
-        numbers=numbers,
-        mixing_weight=mixing_weight,
+        fixed.likelihood, rows, function, smoother=smoother, numbers=numbers, mixing_weight=weight
     )

@@ -22,11 +22,11 @@ KERNELS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "epanechnikov": (lambda u: np.maximum(1 - u * u, 0.0), 5**0.5),
     "uniform": (lambda u: 1.0 * (np.abs(u) <= 1 + 1e-12), 3**0.5),
 }
-_MOST_CELLS = 2000
+_MOST_CELLS = 2000  # with more rows, pooling saves much time and loses little
 _LEVELS = 6  # of p0, within a stretch of the covariate
 _NEIGHBOURS = 5  # rows that a window widens to reach, in a gap
 _PRIOR_ROWS = 0.1  # at the overall level, to keep the log odds finite where a window has no zeros
-_SLOPE_PRECISION = 0.05
+_SLOPE_PRECISION = 0.05  # a weak ridge, to keep a local slope finite under separation
 
 
 def cell_numbers(w: Array, p0: Array, grid: Array) -> Array:
@@ -95,7 +95,7 @@ class Smoother:
         """The kernel's weights, and the distances that a local slope multiplies."""
         grid, cells = self.curve.grid, self.cells
         gaps = cells.w - grid[:, None]
-        # In a gap, reach the nearest few rows. The running total stands in for repeated rows.
+        # In a gap, reach the nearest few rows. The running total counts repeated rows.
         order = np.argsort(cells.w)
         w, before = cells.w[order], np.cumsum(cells.total[order])
         wanted = min(_NEIGHBOURS, before[-1] / 4)
@@ -126,9 +126,9 @@ class Smoother:
             fisher = self._moments(expected * (1 - pi) * posterior * (1 - p0), prior)
             safe = (a > 0.3 * fisher[0]) & (a * c - b * b > 0.1 * _determinant(*fisher))
             a, b, c = np.where(safe, (a, b, c), fisher)
-            level_pull = score.sum(axis=1) + _PRIOR_ROWS * (self.level - centre)
-            slope_pull = _dot(score, x) - _SLOPE_PRECISION * slopes if self.degree else 0.0
-            steps = np.array([c * level_pull - b * slope_pull, a * slope_pull - b * level_pull])
+            level_score = score.sum(axis=1) + _PRIOR_ROWS * (self.level - centre)
+            slope_score = _dot(score, x) - _SLOPE_PRECISION * slopes if self.degree else 0.0
+            steps = np.array([c * level_score - b * slope_score, a * slope_score - b * level_score])
             steps /= _determinant(a, b, c)
             longest = np.abs(steps).max(axis=0)
             steps /= np.maximum(longest, 1.0)
@@ -147,19 +147,19 @@ class Smoother:
             return level, 0 * level, 0 * level + 1
         return level, _dot(weights, x), _dot(weights * x, x) + _SLOPE_PRECISION
 
-    def own_pull(self, fit: LocalFit) -> tuple[Array, Array]:
+    def self_influence(self, fit: LocalFit) -> tuple[Array, Array]:
         """Return each cell's pi, and its derivative in the cell's own zeros."""
         basis = self.curve.basis(self.cells.w)
         pi = special.expit(basis @ fit.heights)
-        pulls = fit.gradient.T[np.arange(len(pi))[:, None], basis.indices.reshape(-1, 2)]
-        return pi, pi * (1 - pi) * _dot(pulls, basis.data.reshape(-1, 2))
+        own = fit.gradient.T[np.arange(len(pi))[:, None], basis.indices.reshape(-1, 2)]
+        return pi, pi * (1 - pi) * _dot(own, basis.data.reshape(-1, 2))
 
     def effective_df(self, fit: LocalFit) -> float:
-        return float(self.cells.total @ (self.own_pull(fit)[1] * (1 - self.cells.p0)))
+        return float(self.cells.total @ (self.self_influence(fit)[1] * (1 - self.cells.p0)))
 
     def held_out(self, fit: LocalFit) -> float:
         """Return the log-likelihood of each row under the curve without it, by one Newton step."""
-        cells, (pi, gradient) = self.cells, self.own_pull(fit)
+        cells, (pi, gradient) = self.cells, self.self_influence(fit)
         gradient = gradient * np.minimum(cells.total, 1.0)
         gradient = gradient / np.maximum(1 - gradient * (1 - cells.p0), 0.05)
         chance = cells.p0 + (1 - cells.p0) * pi
