@@ -61,7 +61,8 @@ SUPPORTED = (
         for family in COUNTS
         if model in ("mixed_zeroinfl", "gee_zeroinfl")
     }
-    | {("spatial_zeroinfl", "bayes", "geometric")}
+    | {("spatial_zeroinfl", "bayes", family) for family in COUNTS if family != "binomial"}
+    | {("zeroinfl", "bayes", family) for family in COUNTS}
 )
 
 

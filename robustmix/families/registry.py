@@ -22,8 +22,9 @@ Given = TypeVar("Given", bound=Family | type[Family])
 
 
 class _Registry(dict[str, Family]):
-    def __missing__(self, name: str) -> NoReturn:  # a saved model holds only its family's name
-        raise ValueError(f"Family {name!r} is not registered. Call register_family() first.")
+    def __missing__(self, name: str) -> NoReturn:  # a Dask worker rebuilds a model by name
+        advice = "On Dask's workers, call client.run(register_family, family)."
+        raise ValueError(f"Family {name!r} is not registered in this process. {advice}")
 
 
 _COUNTS = (Poisson, NegativeBinomial, Geometric, Binomial, GeneralizedPoisson, ConwayMaxwellPoisson)

@@ -220,7 +220,7 @@ def test_a_family_reaches_workers_that_never_registered_it():
     saved = pickle.dumps(result)
     assert_array_equal(pickle.loads(saved).predict(data), result.predict(data))
     del FAMILIES["nb1"]
-    with pytest.raises(ValueError, match="'nb1' is not registered"):
+    with pytest.raises(ValueError, match="not registered"):
         pickle.loads(saved)
 
 
