@@ -20,9 +20,10 @@ from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame
 from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
 from robustmix.storage import files
+from robustmix.storage.matrices import pack_matrix, unpack_matrix
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Saved = dict[str, Any]
 
 
@@ -44,7 +45,11 @@ def _with_constant(saved: Saved) -> Saved:
 
 
 # Each leads to the next version.
-_MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _with_nuisance, 2: _with_constant}
+_MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {
+    1: _with_nuisance,
+    2: _with_constant,
+    3: dict,  # version 4 may hold a design, a contrast or a covariance in a compact form
+}
 _CLASSES: dict[str, Any] = {}
 
 
@@ -120,7 +125,7 @@ def flatten(result: Any) -> Saved:
         **flatten_model(result.model),
         "record": _pick(state, _FIT),
         "settings": pack_variable(dict(state.settings), "outlier_density"),
-        "covariance": _pick(state.joint, _COVARIANCE),
+        "covariance": _each(pack_matrix, _pick(state.joint, _COVARIANCE)),
     }
 
 
@@ -161,7 +166,7 @@ def restore(saved: Saved) -> Any:
     if "record" not in saved:
         return model
     settings = unpack_variable(saved["settings"])
-    joint = Covariance(**_fields(saved["covariance"], _COVARIANCE))
+    joint = Covariance(**_each(unpack_matrix, _fields(saved["covariance"], _COVARIANCE)))
     state = _CLASSES["record"](**_fields(saved["record"], _FIT), settings=settings, joint=joint)
     return model._results(state)
 
@@ -195,11 +200,27 @@ def _fields(saved: Saved, keys: dict[str, str]) -> dict[str, Any]:
     return {keys[key]: value for key, value in saved.items()}
 
 
+def _each(convert: Callable[[Any], Any], matrices: Saved) -> Saved:
+    return {key: convert(matrix) for key, matrix in matrices.items()}
+
+
+def _with_designs(convert: Callable[[Any], Any], rows: Saved) -> Saved:
+    return {**rows, "designs": _each(convert, rows["designs"])}
+
+
+def _with_contrasts(convert: Callable[[Any], Any], coding: Saved) -> Saved:
+    products = [[(name, convert(own)) for name, own in one] for one in coding["products"]]
+    return {**coding, "products": products}
+
+
 def _flatten_design_info(design_info: DesignInfo) -> Saved:
     return {
         **_pick(design_info, _DESIGN_INFO),
         "factors": [_flatten_factor(factor) for factor in design_info.factors.values()],
-        "codings": {part: _pick(coding, _CODING) for part, coding in design_info.codings.items()},
+        "codings": {
+            part: _with_contrasts(pack_matrix, _pick(coding, _CODING))
+            for part, coding in design_info.codings.items()
+        },
         "response": [_flatten_factor(factor) for factor in design_info.response],
     }
 
@@ -208,7 +229,10 @@ def _restore_design_info(saved: Saved) -> DesignInfo:
     return DesignInfo(
         saved["formula"],
         {factor["name"]: _restore_factor(factor) for factor in saved["factors"]},
-        {part: Coding(**_fields(coding, _CODING)) for part, coding in saved["codings"].items()},
+        {
+            part: Coding(**_fields(_with_contrasts(unpack_matrix, coding), _CODING))
+            for part, coding in saved["codings"].items()
+        },
         [_restore_factor(factor) for factor in saved["response"]],
         saved["screened_factors"],
         saved["screened_columns"],
@@ -235,7 +259,7 @@ def _restore_factor(saved: Saved) -> Factor:
 
 def _flatten_sample(sample: ModelFrame) -> Saved:
     return {
-        "rows": _pick(sample.rows, _ROWS),
+        "rows": _with_designs(pack_matrix, _pick(sample.rows, _ROWS)),
         "index": pack_values(sample.selection.index),
         "columns": {name: pack_values(column) for name, column in sample.columns.items()},
     }
@@ -247,7 +271,7 @@ def _restore_sample(saved: Saved) -> ModelFrame:
     index = unpack_values(saved["index"])
     frame = pd.DataFrame({name: column.array for name, column in columns.items()}, index=index)
     return ModelFrame(
-        ModelData(**_fields(saved["rows"], _ROWS)),
+        ModelData(**_fields(_with_designs(unpack_matrix, saved["rows"]), _ROWS)),
         Selection(Source(frame), np.arange(len(index)), 0),
         columns,
     )

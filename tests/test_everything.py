@@ -52,18 +52,7 @@ def documented():
     return supported
 
 
-# The table in the manual does not list these yet.
-SUPPORTED = (
-    documented()
-    | {
-        (model, method, family)
-        for model, method, _ in documented()
-        for family in COUNTS
-        if model in ("mixed_zeroinfl", "gee_zeroinfl")
-    }
-    | {("spatial_zeroinfl", "bayes", family) for family in COUNTS if family != "binomial"}
-    | {("zeroinfl", "bayes", family) for family in COUNTS}
-)
+SUPPORTED = documented()
 
 
 @cache

@@ -12,8 +12,8 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     ["_typing", "exceptions"],
     ["messages"],
-    ["numerics", "storage", "datasets"],
-    ["families", "data"],
+    ["numerics", "datasets"],
+    ["families", "data", "storage"],
     ["likelihoods"],
     ["estimators", "formula"],
     ["inference"],

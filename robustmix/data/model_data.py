@@ -9,8 +9,15 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array, Numeric
-from robustmix.numerics.blocks import BLOCK_ROWS, add_up, block_size, stack_blocks, sum_blocks
-from robustmix.numerics.linalg import take_rows
+from robustmix.numerics.blocks import (
+    BLOCK_ROWS,
+    LONG_BLOCK,
+    add_up,
+    block_size,
+    stack_blocks,
+    sum_blocks,
+)
+from robustmix.numerics.design import Design, TermDesign, numeric_columns, stacked, take_rows
 from robustmix.numerics.partitions import Partitions
 
 MEAN, MIXING = "main", "mixing"  # the parts before and after the bar
@@ -31,7 +38,7 @@ class ModelData:
     """
 
     y: Array
-    designs: Mapping[str, Array]
+    designs: Mapping[str, Design]
     weights: Array
     offsets: Mapping[str, Array] = field(default_factory=dict)
     trials: Array | None = None
@@ -69,7 +76,15 @@ class ModelData:
         """A row's density depends on its whole group, so grouped rows are one block."""
         if self.groups is not None or len(self.y) <= BLOCK_ROWS:
             return max(len(self.y), 1)
-        return block_size(len(self), sum(design.shape[1] for design in self.designs.values()))
+        designs = self.designs.values()
+        size = block_size(len(self), sum(numeric_columns(x)[0].shape[1] for x in designs))
+        coded = [x for x in designs if isinstance(x, TermDesign)]
+        if not coded:
+            return size
+        # A block fills tables of levels by columns, and must have the rows to repay that.
+        width = sum(x.shape[1] for x in designs)
+        others = width - sum(x.largest.levels for x in coded)
+        return max(size, LONG_BLOCK, width * max(others, 16) // 4)
 
     def collect(self, function: Callable[[ModelData], Any]) -> list[Any]:
         """Return a function's value for each partition; rows in memory are one partition."""
@@ -118,13 +133,17 @@ class ModelData:
         arrays = (self.y, self.weights, *self.designs.values(), *self.offsets.values())
         return sum(array.nbytes for array in (*arrays, *self.covariates))
 
-    def design(self, part: str | None) -> Array:
+    def design(self, part: str | None) -> Design:
         """Return a part's design; a parameter that belongs to no part has a column of ones."""
         return np.ones((len(self), 1)) if part is None else self.designs[part]
 
     def matrix(self, part: str | None) -> Array:
         """Return a part's design with all its columns written out."""
         return np.asarray(self.design(part))
+
+    def with_matrices(self) -> ModelData:
+        """Write out every design, for the methods that do not work row by row."""
+        return replace(self, designs={part: self.matrix(part) for part in self.designs})
 
     def fitting_weights(self, part: str) -> Array:
         return (
@@ -137,15 +156,15 @@ class ModelData:
     def join(several: list[ModelData]) -> ModelData:
         """Stack rows that have the same fields, and no groups."""
 
-        def stacked(values: list[Any]) -> Any:
+        def joined(values: list[Any]) -> Any:
             if isinstance(values[0], Mapping):
-                return {key: stacked([value[key] for value in values]) for key in values[0]}
+                return {key: joined([value[key] for value in values]) for key in values[0]}
             if isinstance(values[0], tuple):
                 return tuple(map(np.concatenate, zip(*values, strict=True)))
-            return None if values[0] is None else np.concatenate(values)
+            return None if values[0] is None else stacked(values)
 
         return ModelData(
-            *(stacked([getattr(rows, f.name) for rows in several]) for f in fields(ModelData))
+            *(joined([getattr(rows, f.name) for rows in several]) for f in fields(ModelData))
         )
 
     def followed_by(self, new: ModelData) -> ModelData:
@@ -171,7 +190,7 @@ class ModelData:
         }
         return ModelData(
             joined(self.y, new.y),
-            {part: joined(design, new.designs[part]) for part, design in self.designs.items()},
+            {part: stacked([design, new.designs[part]]) for part, design in self.designs.items()},
             joined(self.weights, new.weights),
             {part: joined(offset, new.offsets.get(part)) for part, offset in offsets.items()},
             joined(self.trials, new.trials),

@@ -12,16 +12,17 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.problem import Problem
 from robustmix.inference.bootstrap import Fitted
-from robustmix.inference.covariance import flat_directions, inverse_apart_from
+from robustmix.inference.bread import flat_directions, inverse_apart_from
 from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.numerics.design import covariates_of
 
 
 def influence(fitted: Fitted, new: ModelData | None) -> Array:
     """Return n times the inverse information times each row's estimating function."""
     own = fitted.rows
     rows = own if new is None else own.followed_by(new.reweighted(np.zeros(1)))
-    estimate = fitted.refit(rows, maxiter=0)
+    estimate = fitted.refit(rows.with_matrices(), maxiter=0)
     problem, params = estimate.problem, estimate.solution.params
     information = estimate.solution.evaluation.information
     flat = flat_directions(estimate.equations, information)
@@ -74,7 +75,7 @@ def efficiency(fitted: Fitted) -> Array:
 
 def typical_rows(likelihood: Likelihood, params: Array, rows: ModelData, y: Any) -> ModelData:
     """Return the row nearest the medians, once for each response: by default a wide range."""
-    design, family = rows.matrix(MEAN), likelihood.family
+    design, family = covariates_of(rows.design(MEAN)), likelihood.family
     spread = np.abs(design - np.median(design, axis=0))
     typical = rows[np.argmin((spread / (spread.mean(axis=0) + 1e-300)).sum(axis=1), keepdims=True)]
     if y is None:

@@ -21,6 +21,7 @@ from robustmix.families.quadrature import NODE_ROWS
 from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
 from robustmix.likelihoods.predictive import Distribution, at_nodes
 from robustmix.messages import choose, number_between, switch, whole_number
+from robustmix.numerics.arrowhead import is_positive_definite, restricted
 from robustmix.numerics.autodiff import Dual, Jet
 from robustmix.numerics.newton import Solution
 
@@ -255,7 +256,7 @@ def _highest(objective: Equations, pilot: Array, n_starts: int, control: Control
     starts = [pilot]
     for predictor in likelihood.predictors:
         if predictor.is_dispersion:
-            shift = np.eye(len(pilot))[predictor.blocks[0].span][0]
+            shift = np.eye(1, len(pilot), predictor.blocks[0].span.start)[0]
             starts += [pilot + step * shift for step in (-1.0, 0.4, 0.8, 1.5)]
     while len(starts) < n_starts:
         half = Equations(likelihood, rows[rng.permutation(len(rows))[: len(rows) // 2 + 1]])
@@ -274,8 +275,8 @@ def best_interior(solutions: list[Solution], total: float) -> Solution:
 
     def is_interior(solution: Solution) -> bool:
         information = solution.evaluation.information
-        moving = np.abs(information).sum(axis=0) > 0  # all but a scale that is held
-        return bool(np.linalg.eigvalsh(information[np.ix_(moving, moving)])[0] > 1e-5)
+        moving = information.diagonal() != 0  # all but a scale that is held
+        return is_positive_definite(restricted(information, moving), 1e-5)
 
     def support(solution: Solution) -> float:
         return solution.evaluation.support or 0.0

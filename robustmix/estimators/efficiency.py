@@ -13,15 +13,17 @@ from robustmix.estimators.equations import Equations, RowFunction
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.starts import subsample
+from robustmix.numerics.arrowhead import Square, inverse, plus_diagonal, root_of
+from robustmix.numerics.low_rank import Matrix, product, row_norms
 
 TARGET = 0.95
 
 
-def variances(factors: tuple[Array, Array], jacobian: Array) -> Array:
+def variances(factors: tuple[Square, Square], jacobian: Matrix) -> Array:
     """Return the diagonal of a sandwich, for the parameters that ``jacobian`` leads to."""
     information, meat = factors
-    bread = jacobian @ np.linalg.inv(information + 1e-9 * np.eye(len(information)))
-    return np.einsum("ij,jk,ik->i", bread, meat, bread)
+    bread = product(jacobian, inverse(plus_diagonal(information, 1e-9)))
+    return row_norms(bread @ root_of(meat)) ** 2
 
 
 def tuning_for_target(
@@ -36,8 +38,9 @@ def tuning_for_target(
     Leverage weights are left out: no tuning can win back what they cost.
     """
     likelihood, jacobian = problem.likelihood, problem.jacobian(params)
+    size = max(200, 5 * likelihood.size)  # every level needs rows
     rows = replace(
-        subsample(problem.rows, 200, np.random.default_rng(0)), leverage_weights={}, groups=None
+        subsample(problem.rows, size, np.random.default_rng(0)), leverage_weights={}, groups=None
     )
     means = [p for p in likelihood.predictors if p.part == MEAN and not p.is_dispersion]
     own = np.unique(np.r_[tuple(block.span for predictor in means for block in predictor.blocks)])

@@ -1,16 +1,23 @@
 """From a per-row estimating function to the sums that solvers and covariances need."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from robustmix._typing import Array, Numeric
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
 from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.numerics.arrowhead import Square, plus_diagonal
+from robustmix.numerics.assembly import Assembler, Placed, assembler_for
 from robustmix.numerics.autodiff import Dual, Jet
+from robustmix.numerics.design import Design
+from robustmix.numerics.low_rank import Matrix
 from robustmix.numerics.newton import Evaluation, Solution, newton
 
 INDIRECT = "indirect"  # in a row's extras: what it adds to the equations through latent estimates
@@ -68,11 +75,19 @@ def score_function(
 
 @dataclass(frozen=True)
 class Equations:
-    """The estimating equations of one method on one data set."""
+    """The estimating equations of one method on one data set.
+
+    They are sum_i w_i f_ik x_ik = 0 for each predictor k, where w is a row's frequency weight times
+    its leverage weight, f its estimating ``function`` and x its row of the predictor's design.
+    """
 
     likelihood: Likelihood
     rows: ModelData
     function: RowFunction = score_function
+
+    @cached_property
+    def assembler(self) -> Assembler:
+        return assembler_of(self.likelihood, self.rows)
 
     def on(self, rows: ModelData) -> "Equations":
         return replace(self, rows=rows)
@@ -110,7 +125,9 @@ class Equations:
         return getattr(self.function, "block_rows", None)
 
     def evaluate(self, params: Array) -> Evaluation:
-        return Evaluation(*self.sum(lambda block: block._sums(params)))
+        assembler = self.assembler
+        value, gradient, sums, *support = self.sum(lambda block: block._sums(params, assembler))
+        return Evaluation(value, gradient, assembler.finish(sums) * -1.0, *support)
 
     def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
         return self.rows.stack(lambda rows: of(self.on(rows).terms(params)), self._block_rows)
@@ -125,6 +142,14 @@ class Equations:
             )
 
         return self.rows.stack(of_block, self._block_rows)
+
+    def along(self, params: Array, direction: Array) -> Array:
+        """Return ``contributions(params) @ direction``, without that matrix."""
+        placed, functions = self.placed(params), self.terms(params).functions
+        terms = (
+            f.value * (x @ direction[span]) for k, f in functions.items() for span, x in placed[k]
+        )
+        return sum(terms, np.zeros(len(self.rows)))
 
     def step_norm(self, step: Array) -> float:
         """Return the largest change that a step makes to any row's linear predictor."""
@@ -141,61 +166,62 @@ class Equations:
         *,
         maxiter: int,
         tol: float,
-        ridge: Numeric = 0.0,
+        ridge: float | Square = 0.0,
         centre: Array | None = None,
         loose: bool = False,
     ) -> Solution:
         """Solve by Newton's method.
 
         A ``ridge``, a number or a matrix, ties the solution to ``centre``, by default the start.
-        A ``loose`` solution is as exact, but its curvature is from up to 0.03 standard errors away.
+        A ``loose`` solution is as exact, but its information is up to 0.03 standard errors off.
         """
-        penalty = ridge if np.ndim(ridge) else ridge * np.eye(len(start))
+        is_number = np.isscalar(ridge)
 
-        def tied(params: Array) -> Evaluation:
-            evaluation, away = self.evaluate(params), params - (start if centre is None else centre)
-            return Evaluation(
-                evaluation.value - away @ penalty @ away / 2,
-                evaluation.gradient - penalty @ away,
-                evaluation.information + penalty,
-                evaluation.support,
-            )
+        def penalised(params: Array) -> Evaluation:
+            plain, away = self.evaluate(params), params - (start if centre is None else centre)
+            if is_number:
+                slope, information = ridge * away, plus_diagonal(plain.information, ridge)
+            else:
+                slope, information = ridge @ away, plain.information + ridge
+            value = plain.value - away @ slope / 2
+            return Evaluation(value, plain.gradient - slope, information, plain.support)
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
         coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * loose)
-        evaluate = tied if penalty.any() else self.evaluate
+        evaluate = self.evaluate if is_number and not ridge else penalised
         return newton(
             evaluate, start, self.step_norm, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol
         )
 
-    def _sums(self, params: Array) -> tuple[Array, ...]:
-        terms, rows, predictors = self.terms(params), self.rows, self.likelihood.predictors
+    def placed(self, params: Array) -> list[list[Placed]]:
+        """Return each predictor's designs, with the positions of their parameters."""
+        return [
+            [(block.span, predictor.design(block, params, self.rows)) for block in predictor.blocks]
+            for predictor in self.likelihood.predictors
+        ]
+
+    def _sums(self, params: Array, assembler: Assembler) -> tuple[Any, ...]:
+        """Return the objective, the equations, their Jacobian's sums, and any support."""
+        terms, rows, placed = self.terms(params), self.rows, self.placed(params)
         symmetric = terms.robustness_weights is None
         if (rows.weights != 1).any():
             terms = terms.times(rows.weights)
-        gradient, information = np.zeros(params.size), np.zeros((params.size, params.size))
+        slopes = {(a, b): d for a, f in terms.functions.items() for b, d in f.partials.items()}
+        gradient = np.zeros(params.size)
+        sums = cross_products(assembler, placed, slopes, symmetric=symmetric)
         for key, function in terms.functions.items():
-            for block in predictors[key].blocks:
-                design = predictors[key].design(block, params, rows).T
-                gradient[block.span] += design @ function.value
-                if (curve := predictors[key].curve) is not None:
-                    second = curve.second(
-                        params[block.span], rows.design(block.design), function.value
+            predictor = self.likelihood.predictors[key]
+            for span, design in placed[key]:
+                gradient[span] += function.value @ design
+                if predictor.curve is not None:
+                    variables = rows.matrix(predictor.part)
+                    sums[span, span] += predictor.curve.second(
+                        params[span], variables, function.value
                     )
-                    information[block.span, block.span] -= second
-                for other_key, slope in function.partials.items():
-                    if symmetric and other_key > key:
-                        continue
-                    for other in predictors[other_key].blocks:
-                        columns = predictors[other_key].design(other, params, rows).T
-                        product = cross_product(design, slope, columns)
-                        information[block.span, other.span] -= product
-                        if symmetric and other_key < key:
-                            information[other.span, block.span] -= product.T
         if terms.coupling is not None:
-            information -= self._through_posteriors(params, terms.coupling)
+            sums += self._through_posteriors(params, terms.coupling)
         support = () if terms.robustness_weights is None else (terms.robustness_weights.sum(),)
-        return terms.value.sum(), gradient, information, *support
+        return terms.value.sum(), gradient, sums, *support
 
     def _through_posteriors(self, params: Array, coupling: Coupling) -> Array:
         """Return the part of the Jacobian that is due to the groups' changing posteriors."""
@@ -222,9 +248,38 @@ class Equations:
         return np.tensordot(z * functions, gradients, axes=([0, 1], [0, 1]))
 
 
-def cross_product(left: Array, weights: Numeric, right: Array) -> Array:
-    """Return left @ diag(weights) @ right.T, weighting whichever is smaller."""
-    return (left * weights) @ right.T if len(left) <= len(right) else left @ (right * weights).T
+def assembler_of(likelihood: Likelihood, rows: ModelData) -> Assembler:
+    """Return what turns the rows' cross-products into a matrix for all the parameters.
+
+    Groups tie the levels of a factor together, and a mixture's search relabels whole matrices. So
+    neither eliminates a factor, and with groups the designs are written out block by block.
+    """
+    size = likelihood.size
+    if rows.groups is not None or all(isinstance(x, np.ndarray) for x in rows.designs.values()):
+        return Assembler(size)
+    blocks = (block for predictor in likelihood.predictors for block in predictor.blocks)
+    empty = rows[:0]
+    placed = [(block.span, empty.design(block.design)) for block in blocks]
+    return assembler_for(placed, size, eliminate=len(likelihood.families) == 1)
+
+
+def cross_products(
+    assembler: Assembler,
+    placed: list[list[Placed]],
+    weights: Mapping[tuple[int, int], Numeric],
+    *,
+    symmetric: bool,
+) -> Any:
+    """Return the sums of X_a' diag(weights[a, b]) X_b over pairs of predictors.
+
+    If the result is ``symmetric``, only the pairs with a >= b are read.
+    """
+    sums = assembler.zeros()
+    for (a, b), own in weights.items():
+        if a >= b or not symmetric:
+            for one, other in product(placed[a], placed[b]):
+                assembler.add(sums, one, own, other, mirror=symmetric and a > b)
+    return sums
 
 
 def through_links(natural: Dual, predicted: Sequence[PredictorValue]) -> Dual:
@@ -240,10 +295,48 @@ def chain_rule(
     likelihood: Likelihood, params: Array, rows: ModelData, by_predictor: Mapping[int, Numeric]
 ) -> Array:
     """Turn a column per linear predictor into a column per parameter."""
+    pieces = [
+        (span, np.asarray(design) * np.reshape(values, (-1, 1)))
+        for span, design, values in _by_block(likelihood, params, rows, by_predictor)
+    ]
     columns = np.zeros((len(rows), likelihood.size), order="F")
-    for key, values in by_predictor.items():
-        for block in likelihood.predictors[key].blocks:
-            columns[:, block.span] += likelihood.predictors[key].design(
-                block, params, rows
-            ) * np.reshape(values, (-1, 1))
+    for span, piece in pieces:
+        columns[:, span] += piece
     return columns
+
+
+def sparse_chain_rule(
+    likelihood: Likelihood, params: Array, rows: ModelData, by_predictor: Mapping[int, Numeric]
+) -> Matrix:
+    """Do `chain_rule`, and give a sparse matrix if any factor is held as codes."""
+    if all(isinstance(design, np.ndarray) for design in rows.designs.values()):
+        return chain_rule(likelihood, params, rows, by_predictor)
+    columns = sparse.csr_array((len(rows), likelihood.size))
+    for span, design, values in _by_block(likelihood, params, rows, by_predictor):
+        piece = design * np.reshape(values, (-1, 1))
+        own = sparse.csr_array(piece) if isinstance(piece, np.ndarray) else piece.tocsr()
+        columns += sparse.csr_array((own.data, own.indices + span.start, own.indptr), columns.shape)
+    return columns
+
+
+def summed_chain_rule(
+    likelihood: Likelihood,
+    params: Array,
+    rows: ModelData,
+    by_predictor: Mapping[int, Numeric],
+    weights: Array,
+) -> Array:
+    """Return the weighted sum of the rows of `chain_rule`."""
+    total = np.zeros(likelihood.size)
+    for span, design, values in _by_block(likelihood, params, rows, by_predictor):
+        total[span] += (weights * values) @ design
+    return total
+
+
+def _by_block(
+    likelihood: Likelihood, params: Array, rows: ModelData, by_predictor: Mapping[int, Numeric]
+) -> Iterator[tuple[slice, Design, Numeric]]:
+    for key, values in by_predictor.items():
+        predictor = likelihood.predictors[key]
+        for block in predictor.blocks:
+            yield block.span, predictor.design(block, params, rows), values

@@ -108,6 +108,7 @@ def fit_gee(
     over groups g, where f holds the rows' estimating functions under ``method``, A is the diagonal
     of the module's a, and R the working correlation. The start takes the rows as independent.
     """
+    rows = rows.with_matrices()
     first = METHODS[method].fit(likelihood.plain, rows.ungrouped(), control, **options)
     working = first.problem.likelihood
     model = replace(likelihood, predictors=working.predictors)

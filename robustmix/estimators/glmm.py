@@ -56,7 +56,7 @@ def fit_intercepts(
 
     over groups g, by Newton's method on adaptive Gauss-Hermite quadrature (Liu & Pierce 1994).
     """
-    problem = Problem.of(with_points(likelihood, quadrature_points), rows)
+    problem = Problem.of(with_points(likelihood, quadrature_points), rows.with_matrices())
     model = problem.likelihood
     assert isinstance(model, RandomIntercepts)
     equations = Equations(replace(model, points=max(model.points, _ENOUGH_POINTS)), problem.rows)

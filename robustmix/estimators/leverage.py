@@ -8,7 +8,10 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, SHARED, ModelData
-from robustmix.numerics.linalg import factorise
+from robustmix.numerics.arrowhead import inverse_entries, plus_diagonal
+from robustmix.numerics.assembly import Placed, assembler_for, gram
+from robustmix.numerics.design import Design, side_by_side
+from robustmix.numerics.linalg import orthonormaliser, transformed
 
 _FULL_WEIGHT, _REJECTED = 4.0, 7.0  # distances from the median, in normal standard deviations
 _NORMAL_Q90 = 1.2816
@@ -23,7 +26,7 @@ def screen(rows: ModelData, x_weights: str | Array) -> Screen:
     if not isinstance(x_weights, str):
         return lambda some: replace(some, leverage_weights=dict.fromkeys(parts, x_weights))
     if x_weights == "hat":
-        return partial(_by_hat, {part: _hat_root(rows, part) for part in parts})
+        return partial(_by_hat, {part: _hat_values(rows, part) for part in parts})
     return lambda some: some
 
 
@@ -41,33 +44,32 @@ def distance_weights(covariates: Iterable[Array], weights: Array) -> Array:
     return (1 - excess**2) ** 2
 
 
-def _own_design(rows: ModelData, part: str) -> Array:
-    shared = part == MEAN and SHARED in rows.designs
-    return np.hstack([rows.designs[MEAN], rows.designs[SHARED]]) if shared else rows.designs[part]
+def _own_design(rows: ModelData, part: str) -> Design:
+    parts = (MEAN, SHARED) if part == MEAN and SHARED in rows.designs else (part,)
+    return side_by_side([rows.designs[one] for one in parts])
 
 
-def _hat_root(rows: ModelData, part: str) -> Array:
-    """Return the matrix that takes a row to one whose squared length is its hat value."""
-    rough = factorise(_own_design(rows, part), rows.weights).inverse()
-    if rows.whole is None:
-        return rough / np.sqrt(rows.weights.sum())
+def _hat_values(rows: ModelData, part: str) -> Callable[[ModelData], Array]:
+    """Return what gives any rows their hat values x'(X'WX)^-1 x, with X these rows' design."""
+    transform = orthonormaliser(_own_design(rows, part), rows.weights)
+    span = slice(0, transform.shape[0])
 
-    def gram(some: ModelData) -> tuple[Array]:
-        design = _own_design(some, part) @ rough
-        return ((design.T * some.weights) @ design,)
+    def placed(some: ModelData) -> Placed:
+        return span, transformed(_own_design(some, part), transform)
 
-    return rough @ np.linalg.inv(np.linalg.cholesky(rows.sum(gram)[0]).T)
-
-
-def _by_hat(roots: Mapping[str, Array], rows: ModelData) -> ModelData:
-    def leverage_weights(part: str, some: ModelData) -> Array:
-        hat = ((_own_design(some, part) @ roots[part]) ** 2).sum(axis=1)
-        # The only row of a level has h = 1, and is all that there is to fit that level to.
-        return np.sqrt(np.maximum(1 - hat, 1e-4))
-
-    return replace(
-        rows, leverage_weights={part: rows.stack(partial(leverage_weights, part)) for part in roots}
+    assembler = assembler_for([placed(rows[:0])], span.stop)
+    (matrix,) = rows.sum(lambda some: (gram(placed(some)[1], some.weights, assembler),))
+    # A resample can lack a level.
+    inverse = assembler.by_level(
+        inverse_entries(plus_diagonal(matrix, 1e-13 * matrix.diagonal().max()))
     )
+    return lambda some: assembler.row_forms(inverse, *[placed(some)] * 2)
+
+
+def _by_hat(hat_values: Mapping[str, Callable[[ModelData], Array]], rows: ModelData) -> ModelData:
+    # The only row of a level has h = 1, and is all that there is to fit that level to.
+    weights = {p: np.sqrt(np.maximum(1 - rows.stack(of), 1e-4)) for p, of in hat_values.items()}
+    return replace(rows, leverage_weights=weights)
 
 
 def _in_order(values: Array, weights: Array) -> tuple[Array, Array]:

@@ -7,13 +7,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import MEAN, MIXING, ModelData
+from robustmix.estimators.equations import assembler_of
 from robustmix.families.links import soft_limit
 from robustmix.likelihoods.likelihood import Likelihood, Predictor
 from robustmix.likelihoods.nonlinear import Curve
-from robustmix.numerics.linalg import factorise, transformed
+from robustmix.numerics.linalg import orthonormaliser, transformed
+from robustmix.numerics.low_rank import Matrix, dense
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class Problem:
 
     likelihood: Likelihood
     rows: ModelData
-    basis: Array  # takes working coefficients to the reported ones
+    basis: Matrix  # takes working coefficients to the reported ones
 
     @classmethod
     def of(cls, likelihood: Likelihood, rows: ModelData, typical: Numeric = 1.0) -> Problem:
@@ -35,19 +39,14 @@ class Problem:
         curve, unit, transforms = likelihood.main.curve, _unit(likelihood, y), {}
         for part, design in rows.designs.items():
             weights = rows.fitting_weights(MIXING if part == MIXING else MEAN) * typical
-            slopes = design if curve is None else curve.jacobian(curve.start, design)
-            transforms[part] = factorise(slopes, weights).inverse() * (
-                1.0 if part == MIXING else unit
-            )
+            slopes = design if curve is None else curve.jacobian(curve.start, np.asarray(design))
+            transforms[part] = orthonormaliser(slopes, weights) * (1.0 if part == MIXING else unit)
         if curve is not None:
             curve = Curve(
                 curve.function, np.linalg.solve(transforms[MEAN], curve.start), transforms[MEAN]
             )
 
-        basis = np.eye(likelihood.size)
-        for block in (block for p in likelihood.predictors for block in p.blocks):
-            if block.design is not None:
-                basis[block.span, block.span] = transforms[block.design]
+        basis = _basis(likelihood, rows, transforms)
         limit = likelihood.family.parent.tau_limit(y)
         link = None if limit is None else soft_limit(*limit)
         predictors = [
@@ -70,34 +69,47 @@ class Problem:
         return reported
 
     def working(self, reported: Array) -> Array:
-        params = np.linalg.solve(self.basis, reported)
+        solve = spsolve if sparse.issparse(self.basis) else np.linalg.solve
+        params = solve(self.basis, reported)
         for predictor in self._dispersions():
             span = predictor.blocks[0].span
             params[span] = predictor.to_linear(np.log(reported[span]))
         return params
 
-    def jacobian(self, params: Array) -> Array:
+    def jacobian(self, params: Array) -> Matrix:
         """Return the derivative of the reported parameters in the working ones."""
-        jacobian = self.basis.copy()
+        factors = np.ones(len(params))
         for predictor in self._dispersions():
             tau = predictor(params, self.rows)
             slope = 1.0 if tau.slope is None else tau.slope
-            jacobian[predictor.blocks[0].span] *= np.exp(tau.value) * slope
-        return jacobian
+            factors[predictor.blocks[0].span] = np.exp(tau.value) * slope
+        jacobian = self.basis * factors
+        return jacobian.tocsr() if sparse.issparse(jacobian) else jacobian
 
     def _dispersions(self) -> list[Predictor]:
         return [predictor for predictor in self.likelihood.predictors if predictor.is_dispersion]
 
 
+def _basis(likelihood: Likelihood, rows: ModelData, transforms: Mapping[str, Matrix]) -> Matrix:
+    """Put the designs' transforms on one diagonal, which is sparse if a factor is eliminated."""
+    blocks = [block for predictor in likelihood.predictors for block in predictor.blocks]
+    own = [np.ones((1, 1)) if b.design is None else transforms[b.design] for b in blocks]
+    if assembler_of(likelihood, rows).eliminates:
+        order = np.argsort([block.span.start for block in blocks])
+        return sparse.csr_array(sparse.block_diag([own[j] for j in order]))
+    basis = np.eye(likelihood.size)
+    for block, transform in zip(blocks, own, strict=True):
+        basis[block.span, block.span] = dense(transform)
+    return basis
+
+
 def positions_in_use(rows: ModelData) -> Array | None:
     """Return the positions of the rows that have any leverage weight, unless all do."""
-    in_fit = np.any(
-        [leverage_weights > 0 for leverage_weights in rows.leverage_weights.values()], axis=0
-    )
+    in_fit = np.any([own > 0 for own in rows.leverage_weights.values()], axis=0)
     return None if not rows.leverage_weights or in_fit.all() else np.flatnonzero(in_fit)
 
 
-def _in_working(transforms: Mapping[str, Array], rows: ModelData) -> ModelData:
+def _in_working(transforms: Mapping[str, Matrix], rows: ModelData) -> ModelData:
     in_fit = positions_in_use(rows)
     if not transforms:
         return rows if in_fit is None else rows[in_fit]

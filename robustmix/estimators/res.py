@@ -248,8 +248,6 @@ def solve(equations: Equations, params: Array, control: Control) -> tuple[Equati
         solution = equations.solve(params, maxiter=budget, tol=control.tol)
         params, path = solution.params, path + solution.path[:-1]
         moves = params - np.array(anchors)
-        nearest = np.abs(
-            np.einsum("ij,jk,ik->i", moves, solution.evaluation.information, moves)
-        ).min()
+        nearest = min(abs(move @ solution.evaluation.information @ move) for move in moves)
         if not solution.converged or nearest < _SETTLED or len(anchors) == _MOST_ANCHORS:
             return equations, replace(solution, path=[*path, solution.path[-1]])

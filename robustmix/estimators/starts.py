@@ -1,6 +1,6 @@
 """Starting values for a model with one family, with or without a point mass."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,14 @@ from robustmix.families.base import Parameters
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import whole_number
+from robustmix.numerics.arrowhead import plus_diagonal, solve
+from robustmix.numerics.design import (
+    Design,
+    factor_terms,
+    level_weights,
+    rough_leverages,
+    side_by_side,
+)
 from robustmix.numerics.linalg import ridge_solve, weighted_quantile
 from robustmix.numerics.lts import resistant_fit
 
@@ -26,11 +34,17 @@ _PLAUSIBLE_DEVIANCE = 9.0
 _PLAUSIBLE_SCALES = 2.5
 
 
-def subsample(rows: ModelData, size: int, rng: np.random.Generator) -> ModelData:
+def subsample(
+    rows: ModelData,
+    size: int,
+    rng: np.random.Generator,
+    totals: Mapping[str, list[Array]] | None = None,
+) -> ModelData:
     """Draw about ``size`` rows, reweighted to stand for all. Few rows are returned as they are.
 
     Rows of high leverage, such as those of a rare level, are likelier to be drawn. So are zeros
-    or nonzeros, whichever are rare.
+    or nonzeros, whichever are rare. For a part of the data, ``totals`` are the whole's
+    `level_weights`.
     """
     if len(rows) <= 2 * size:
         return rows if rows.whole is None else rows[:]
@@ -40,13 +54,16 @@ def subsample(rows: ModelData, size: int, rng: np.random.Generator) -> ModelData
             size / len(rows), 100 / (rows.groups.max() + 1)
         )
         return rows if chosen.all() else rows[chosen[rows.groups]]
+    totals = totals or {part: level_weights(x, rows.weights) for part, x in rows.designs.items()}
     lengths = rows.stack(
-        lambda some: np.sum([np.einsum("ij,ij->i", x, x) for x in some.designs.values()], axis=0)
+        lambda some: np.sum(
+            [rough_leverages(x, totals[part]) for part, x in some.designs.items()], axis=0
+        )
     )
     lengths += lengths.mean()
     interest, zero = np.multiply(lengths, rows.weights, out=lengths), rows.y == 0
-    totals = np.array([interest @ ~zero, interest @ zero])
-    interest *= (size / np.count_nonzero(totals) / totals).take(zero.view(np.uint8))
+    sums = np.array([interest @ ~zero, interest @ zero])
+    interest *= (size / np.count_nonzero(sums) / sums).take(zero.view(np.uint8))
     drawn = np.flatnonzero(rng.random(len(rows)) < interest)
     return rows[drawn].reweighted(1 / np.minimum(interest[drawn], 1.0))
 
@@ -64,7 +81,7 @@ def refined(equations: Equations, pilot: Array, rng: np.random.Generator) -> Arr
     one_in_eight = np.arange(0, len(rows) - 7, 8) + rng.integers(8, size=len(rows) // 8)
     larger = equations.on(replace(rows, covariates=())[one_in_eight])
     evaluation = larger.evaluate(pilot)
-    step = np.linalg.solve(evaluation.information + _HOLD * np.eye(len(pilot)), evaluation.gradient)
+    step = solve(plus_diagonal(evaluation.information, _HOLD), evaluation.gradient)
     return pilot + step if larger.step_norm(step) < 1 else pilot
 
 
@@ -72,7 +89,7 @@ def refined(equations: Equations, pilot: Array, rng: np.random.Generator) -> Arr
 class Linearised:
     """The mean's regression as least squares on transformed responses."""
 
-    design: Array
+    design: Design
     target: Array
     weights: Array
     theta: Array
@@ -93,7 +110,7 @@ class Linearised:
             eta = predictor.link.inverse(theta)
             eta = np.where(np.isfinite(eta), eta, predictor.link.inverse(np.abs(theta).mean()))
             slope = np.abs(predictor.link.forward(eta)[1])
-        design = np.hstack([rows.design(block.design) for block in predictor.blocks])
+        design = side_by_side([rows.design(block.design) for block in predictor.blocks])
         target = eta - rows.offsets.get(MEAN, 0.0)
         return cls(design, target, rows.fitting_weights(MEAN), theta, slope)
 
@@ -159,7 +176,8 @@ def resistant_start(
         linear.target,
         linear.weights,
         least_scale=_least_spread(likelihood, few, linear.theta) / slope,
-        n_starts=whole_number("n_starts", n_starts, 1),
+        # A random subset with one row for each column hardly ever has every level.
+        n_starts=0 if factor_terms(linear.design) else whole_number("n_starts", n_starts, 1),
         rng=rng,
     )
     start = _complete(likelihood, rows, linear, fit.coefficients, fit.scale * slope)
@@ -192,7 +210,7 @@ def _curve_starts(
     assert curve is not None
     coefficients = curve.start
     while True:
-        residuals = rows.y - curve.value(coefficients, rows.design(MEAN))
+        residuals = rows.y - curve.value(coefficients, rows.matrix(MEAN))
         yield _with_spread(likelihood, coefficients, float(np.sqrt(np.mean(residuals**2))))
         moved = (curve.basis @ curve.start) * np.exp(rng.normal(0, 0.5, len(coefficients)))
         coefficients = np.linalg.solve(curve.basis, moved)
@@ -204,7 +222,7 @@ def _resistant_curve_start(likelihood: Likelihood, rows: ModelData) -> Array:
     assert curve is not None
     coefficients = curve.start
     for _ in range(15):
-        distance = np.abs(rows.y - curve.value(coefficients, rows.design(MEAN)))
+        distance = np.abs(rows.y - curve.value(coefficients, rows.matrix(MEAN)))
         spread = 1.48 * weighted_quantile(distance, rows.weights, 0.5) + 1e-60
         params = _with_spread(likelihood, coefficients, spread)
         weighted = Equations(

@@ -5,10 +5,12 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.model_data import MIXING
 from robustmix.estimators.equations import Equations
+from robustmix.numerics.arrowhead import is_positive_definite, restricted
 from robustmix.numerics.linalg import ridge_solve
 from robustmix.numerics.newton import Solution
 
 _FACTORS = (3.0, 9.0)
+_CURVED = 1e-2  # with less information, a predictor's standard error is over 10
 _HOPELESS = 15.0, 0.06  # a start's loss of log-likelihood: in all, and for each zero
 
 
@@ -42,7 +44,7 @@ def steeper_maxima(equations: Equations, params: Array) -> list[Solution]:
 
 def is_interior(solution: Solution) -> bool:
     """Say whether a maximum is curved in every direction, a dispersion at its limit aside."""
-    information = solution.evaluation.information
-    own = np.abs(information).max(axis=0) > 1e-3
-    own[:-1] = True  # the dispersion comes last
-    return bool(np.linalg.eigvalsh(information[np.ix_(own, own)])[0] > 1e-2)
+    information, last = solution.evaluation.information, np.zeros(len(solution.params))
+    last[-1] = 1.0  # the dispersion comes last
+    at_limit = np.abs(information @ last).max() <= 1e-3
+    return is_positive_definite(restricted(information, (last == 0) | ~at_limit), _CURVED)

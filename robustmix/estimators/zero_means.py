@@ -12,6 +12,7 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.starts import plain_starts
 from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
 from robustmix.messages import plural
+from robustmix.numerics.design import elementwise
 
 _BARRIERS = 10.0 ** -np.arange(1, 9)
 _ZERO = 1e-5  # of the average mean
@@ -75,5 +76,6 @@ def _zero_means(equations: Equations, params: Array) -> int:
     likelihood, rows = equations.likelihood, equations.rows
     predicted, least = likelihood.predict(params, rows), np.log(_ZERO * rows.y.mean())
     means = [predicted[component.keys[0]] for component in likelihood.families]
-    movable = np.any([x.any(axis=1) for part, x in rows.designs.items() if part != MIXING], axis=0)
+    designs = (elementwise(x, np.abs) for part, x in rows.designs.items() if part != MIXING)
+    movable = sum(x @ np.ones(x.shape[1]) for x in designs) > 0
     return int((np.any([~(own.value >= least) for own in means], axis=0) & movable).sum())

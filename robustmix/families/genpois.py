@@ -6,7 +6,6 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.families.base import (
-    FAR_TAIL,
     TAU,
     THETA,
     CountFamily,
@@ -27,7 +26,6 @@ class GeneralizedPoisson(CountFamily):
 
     name = "genpois"
     title = "generalized Poisson"
-    far_tail = FAR_TAIL
     dispersion = "phi"
     dispersion_meaning = "the variance is phi mu"
     special_cases = MappingProxyType({"poisson": False})

@@ -3,11 +3,12 @@
 from typing import Any
 
 from robustmix.formula.scope import capture
+from robustmix.models.gee import ZeroInflatedGEE
 from robustmix.models.glm import GLM
+from robustmix.models.glmm import MixedZeroInflated
 from robustmix.models.lmm_mixture import MixedLMMixture
 from robustmix.models.mixture import Mixture
 from robustmix.models.nonlinear import NonlinearRegression
-from robustmix.models.repeated import MixedZeroInflated, ZeroInflatedGEE
 from robustmix.models.semiparametric import SemiparametricZeroInflated
 from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.two_part import Hurdle, ZeroInflated
@@ -268,7 +269,8 @@ def mixed_zeroinfl(
 
     Parameters
     ----------
-    family : {"poisson", "negbin", "geometric", "binomial"}
+    family : str
+        Any count family.
     groups : str or array_like
         Says which rows share an intercept.
     random_zero : bool
@@ -299,7 +301,8 @@ def gee_zeroinfl(
 
     Parameters
     ----------
-    family : {"poisson", "negbin", "geometric", "binomial"}
+    family : str
+        Any count family.
     groups : str or array_like
         Says which rows are correlated.
     cov_struct : {"exchangeable", "independence", "ar1"}
@@ -334,7 +337,8 @@ def spatial_zeroinfl(
 
     Parameters
     ----------
-    family : {"poisson", "negbin"}
+    family : str
+        Any count family but "binomial".
     area : str or array_like
         Each row's area.
     neighbours : pairs, dict or matrix

@@ -26,11 +26,11 @@ from robustmix.formula.columns import (
     warn_of_odd_levels,
 )
 from robustmix.formula.expressions import STACKED, Expression, placeholder
-from robustmix.formula.parser import MOST_COLUMNS
 from robustmix.formula.repeatable import is_repeatable
 from robustmix.formula.scope import BUILT_IN, unbox
 from robustmix.formula.source import finite
 from robustmix.messages import listing, refuse_rows, suggestion
+from robustmix.numerics.design import MOST_LEVELS
 
 Columns = Mapping[str, pd.Series]
 Memory = list[dict[str, Any]]  # what each call of center(), bs() and the like has learnt
@@ -87,7 +87,8 @@ def learn(
     declared = levels
     if box is not None and box.levels is not None:
         declared = [plain_level(level) for level in box.levels]
-        used = [level for level in declared if level in set(levels)]
+        present = set(levels)
+        used = [level for level in declared if level in present]
         codes, levels = _codes(codes, levels, used, expression.name), used
     elif isinstance(value.dtype, pd.CategoricalDtype):
         declared = [plain_level(level) for level in value.cat.categories]
@@ -121,14 +122,14 @@ def survey(
     value = _as_rows(value, expression.name, index)
     if value.ndim == 2 or (is_number(value) and box is None):
         return memory, np.empty(0, dtype=int)
-    return memory, np.flatnonzero(~value.duplicated().to_numpy())[: MOST_COLUMNS + 1]
+    return memory, np.flatnonzero(~value.duplicated().to_numpy())[: MOST_LEVELS + 1]
 
 
 def _check_levels(levels: list[Any], name: str) -> None:
-    if len(levels) > MOST_COLUMNS:
+    if len(levels) > MOST_LEVELS:
         raise ValueError(
-            f"{name!r} has {len(levels):,} levels, and a design has at most {MOST_COLUMNS:,} "
-            "columns. If it is an id, leave it out and fit with cov_type='cluster'."
+            f"{name!r} has {len(levels):,} levels, and the limit is {MOST_LEVELS:,}. "
+            "If it is an id, leave it out and fit with cov_type='cluster'."
         )
     if len(levels) == 1:
         raise ValueError(

@@ -10,9 +10,9 @@ from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, RANDOM, SHARED, ModelData
 from robustmix.formula.frames import as_frame
 from robustmix.formula.model_frame import Metadata, ModelFrame, RowOptions, describe, with_response
-from robustmix.formula.parser import MOST_COLUMNS
 from robustmix.formula.source import Selection, Source
 from robustmix.messages import plural
+from robustmix.numerics.design import MOST_COLUMNS
 
 ARGUMENTS = {MEAN: "exog", MIXING: "exog_infl", SHARED: "shared", RANDOM: "exog_re"}
 NamedColumns = list[tuple[str, pd.Series]]
@@ -52,7 +52,7 @@ def read_arrays(
         rows, [selection.numbers(*c) for c in response], response_names, selection.index
     )
     sample = ModelFrame(rows, selection)
-    names = {part: _names(exogs[part], parts[part], rows.designs[part]) for part in parts}
+    names = {part: _names(exogs[part], parts[part], rows.matrix(part)) for part in parts}
     if SHARED in names and set(names[SHARED]) <= {f"x{j + 1}" for j in range(len(names[SHARED]))}:
         names[SHARED] = [f"shared_{name}" for name in names[SHARED]]
     metadata = describe(

@@ -17,6 +17,8 @@ from robustmix.formula.columns import categorise, warn_of_odd_levels
 from robustmix.formula.factors import Columns, Factor
 from robustmix.formula.source import Selection, Source
 from robustmix.messages import refuse_rows, warn
+from robustmix.numerics.design import Design, numeric_columns
+from robustmix.numerics.linalg import is_in_span
 
 
 @dataclass(frozen=True)
@@ -193,16 +195,14 @@ def _unrounded(values: Array) -> Array:
     return whole + 0.0 if is_blurred and np.allclose(values, whole, 1e-13, 1e-11) else values
 
 
-def _spans_constant(design: Array) -> bool:
+def _spans_constant(design: Design) -> bool:
     """Say whether a design has an intercept, by any name, or columns that add up to one."""
-    some = design[:: 1 + len(design) // (200 + 5 * design.shape[1])]
+    numeric = numeric_columns(design)[0]
+    some = numeric[:: 1 + len(numeric) // 200]
     for j in np.flatnonzero((some == some[0]).all(axis=0) & (some[0] != 0)):
-        if (design[:, j] == some[0, j]).all():
+        if (numeric[:, j] == some[0, j]).all():
             return True
-    lengths = np.abs(design).max(axis=0, initial=0.0) + 1e-300
-    scaled = design / lengths
-    fit = np.linalg.lstsq(scaled.T @ scaled, scaled.sum(axis=0), rcond=1e-13)[0]
-    return bool(np.abs(scaled @ fit - 1).max() < 1e-6)
+    return is_in_span(design, np.ones(len(design)))
 
 
 def describe(sample: ModelFrame, options: RowOptions, **known: Any) -> Metadata:

@@ -9,8 +9,8 @@ from robustmix.exceptions import DataWarning
 from robustmix.formula.expressions import Expression, Reader
 from robustmix.formula.tokens import Token, call_arguments, source, split
 from robustmix.messages import warn
+from robustmix.numerics.design import MOST_COLUMNS
 
-MOST_COLUMNS = 2000
 _MOST_FACTORS = 10  # coding an interaction takes time exponential in its factors
 _PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, ":": 3, "**": 4}
 

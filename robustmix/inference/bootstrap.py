@@ -17,11 +17,12 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.multistart import relabel
 from robustmix.estimators.multistart.search import DegenerateFitError
 from robustmix.estimators.registry import Method
-from robustmix.inference.covariance import flat_directions
+from robustmix.inference.bread import flat_directions
 from robustmix.inference.prediction import simulator
 from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.numerics.linalg import factorise
+from robustmix.numerics.low_rank import row_norms
+from robustmix.numerics.rank import collinearity
 from robustmix.numerics.threads import portable
 
 _BATCH = 10
@@ -82,7 +83,7 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
             sample = replace(rows, y=draw(rng))
         else:
             sample = resample(rows, rng)
-            if any(factorise(x, sample.weights).dependent.size for x in sample.designs.values()):
+            if any(collinearity(x, sample.weights) for x in sample.designs.values()):
                 return None  # a level was not drawn
         if not sample.y.any():
             return None
@@ -96,11 +97,11 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
             for p in likelihood.predictors
             if not p.is_dispersion and p.part != RANDOM
         ]
-        diverged = any(np.abs(flat[span]).max(initial=0) > 0.01 for span in coefficients)
+        diverged = any(row_norms(flat[span]).max(initial=0) > 0.01 for span in coefficients)
         params = estimate.all_params
-        return np.append(
-            relabel.nearest(likelihood, rows, params, fitted.params) @ params, diverged
-        )
+        if len(likelihood.families) > 1:
+            params = relabel.nearest(likelihood, rows, params, fitted.params) @ params
+        return np.append(params, diverged)
 
     return replicate
 

@@ -1,22 +1,35 @@
 """Covariances of estimates, from the estimating functions and their total derivative."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
 
 from robustmix._typing import Array
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Estimate
+from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.starts import pilot_rows
+from robustmix.inference.bread import Bread, bread_of, flat_directions
 from robustmix.inference.resampling import bootstrap_root
-from robustmix.inference.sandwich import cluster_meat, expected_factors, hellinger_factors, row_meat
-from robustmix.numerics.linalg import factorise
+from robustmix.inference.sandwich import cluster_root, hellinger_factors, row_meat
+from robustmix.numerics.arrowhead import Square, plus_diagonal, root_of
+from robustmix.numerics.low_rank import (
+    Matrix,
+    dense,
+    outer_square,
+    product,
+    row_norms,
+    with_columns,
+)
 
 FLAT_DEVIATION = 1e5  # the standard deviation that a flat direction stands for
-_FEW_EVENTS, _MANY_EVENTS = 5, 15
-_MODEL_OVER_BREAD = 0.85  # if the model holds, a robust fit's variance over its inverse curvature
+_FEW_EVENTS, _MANY_EVENTS = (
+    5,
+    15,
+)  # a sandwich is raised fully below the first, and not above the other
+_MODEL_OVER_BREAD = 0.85  # if the model holds, a robust fit's variance over its inverse information
 
 
 @dataclass(frozen=True)
@@ -25,160 +38,152 @@ class Covariance:
 
     A root keeps contrasts accurate when columns are nearly collinear. At a boundary the equations
     are flat in some directions: what moves along them has no finite variance, and the rest has
-    the variance of the model with those directions held fixed.
+    the variance of the model with those directions held fixed. If a factor is eliminated, the root
+    is a `LowRank` and the directions are sparse. Contrasts may be sparse too.
     """
 
-    root: Array
-    flat: Array
+    root: Matrix
+    flat: Matrix
 
-    def unbounded(self, contrasts: Array) -> Array:
+    @property
+    def is_at_boundary(self) -> bool:
+        return bool(self.flat.shape[1])
+
+    @cached_property
+    def errors(self) -> Array:
+        """The parameters' standard errors."""
+        finite = row_norms(self.root)
+        return np.where(row_norms(self.flat) > finite, np.inf, finite)
+
+    def of(self, contrasts: Matrix) -> "Covariance":
+        """Return the covariance of linear combinations."""
+        return Covariance(product(contrasts, self.root), contrasts @ self.flat)
+
+    def deviations(self, contrasts: Matrix) -> Array:
+        return self.of(contrasts).errors
+
+    def unbounded(self, contrasts: Matrix) -> Array:
         """Say which rows of ``contrasts`` the data leave open."""
-        along_flat = np.linalg.norm(contrasts @ self.flat, axis=-1)
-        return along_flat > np.linalg.norm(contrasts @ self.root, axis=-1)
-
-    def deviations(self, contrasts: Array) -> Array:
-        finite = np.linalg.norm(contrasts @ self.root, axis=-1)
-        return np.where(self.unbounded(contrasts), np.inf, finite)
+        return np.isinf(self.deviations(contrasts))
 
     def apart_from(self, positions: Array) -> "Covariance":
         """Keep only the flat directions that leave these parameters where they are."""
-        moved = self.flat[positions]
-        lengths = np.linalg.norm(moved, axis=1, keepdims=True)
-        return Covariance(
-            self.root, self.flat @ linalg.null_space(moved / (lengths + 1e-300), 1e-3)
-        )
+        moved = dense(self.flat[positions])
+        moved = moved / (row_norms(moved)[:, None] + 1e-300)
+        involved = np.abs(moved).max(axis=0) > 1e-9
+        mixed = self.flat[:, np.flatnonzero(involved)] @ linalg.null_space(moved[:, involved], 1e-3)
+        return Covariance(self.root, with_columns(self.flat[:, np.flatnonzero(~involved)], mixed))
+
+    def rows(self, positions: slice | Array) -> "Covariance":
+        return Covariance(self.root[positions], self.flat[positions])
 
     def leading(self, count: int) -> "Covariance":
-        return Covariance(self.root[:count], self.flat[:count])
+        return self if count == self.flat.shape[0] else self.rows(slice(count))
 
-    def matrix(self, contrasts: Array) -> Array:
-        unbounded = self.unbounded(contrasts)
-        root = np.where(unbounded[:, None], 0.0, contrasts @ self.root)
-        return root @ root.T + np.diag(np.where(unbounded, np.inf, 0.0))
+    def matrix(self, contrasts: Matrix | None = None) -> Array:
+        own = self if contrasts is None else self.of(contrasts)
+        unbounded = np.isinf(own.errors)
+        matrix = outer_square(own.root) * ~unbounded * ~unbounded[:, None]
+        return matrix + np.diag(np.where(unbounded, np.inf, 0.0))
 
 
 def covariance(
     estimate: Estimate, cov_type: str, hc1_factor: float, seed: int
 ) -> tuple[Covariance, Covariance]:
-    """Return the covariance of all estimates, and the curvature's inverse to compare."""
+    """Return the covariance of all estimates, and the information's inverse to compare.
+
+    With A minus the equations' derivative and B their variance, the meat, it is the sandwich
+    A^-1 B A^-T (Huber, 1967), or A^-1 alone for "nonrobust".
+    """
     equations, params = estimate.equations, estimate.solution.params
-    information = estimate.solution.evaluation.information
-    flat = flat_directions(equations, information)
+    observed, meat = estimate.solution.evaluation.information, None
     if estimate.criterion is not None:
         information, meat = hellinger_factors(estimate.criterion, params, cov_type)
-        flat = max(flat, flat_directions(equations, information), key=lambda own: own.shape[1])
+        flats = [flat_directions(equations, own) for own in (observed, information)]
+        bread = Bread.of_matrix(information, max(flats, key=lambda own: own.shape[1]))
     elif cov_type == "expected":
         information, meat = expected_factors(equations, params)
-    bread = inverse_apart_from(information, flat)
-    inverse_root = _root(bread)
+        bread = bread_of(equations, observed, information)
+    else:
+        bread = bread_of(equations, observed, observed)
+
     if estimate.refit is not None:
         rng, reps = np.random.default_rng(seed), estimate.settings["reps"]
         root = bootstrap_root(estimate.refit, estimate.problem.rows, reps, rng)
-        root -= flat @ (flat.T @ root)
+        lengths = row_norms(bread.flat.T)[:, None]
+        root -= bread.flat @ (bread.flat.T @ root / lengths**2)
     elif cov_type == "nonrobust":
-        root = inverse_root
+        root = bread.root
+    elif meat is None and cov_type == "cluster":
+        root = bread.inverse @ cluster_root(equations, params)
     else:
-        if estimate.criterion is None and cov_type == "cluster":
-            meat = cluster_meat(equations, params)
-        elif estimate.criterion is None and cov_type != "expected":
-            meat = row_meat(equations, params, bread if cov_type == "HC3" else None)
-        root = bread @ _root(meat * (hc1_factor if cov_type == "HC1" else 1.0))
+        if meat is None:
+            meat = row_meat(equations, params, bread.entries if cov_type == "HC3" else None)
         if cov_type == "HC3" and estimate.choices is not None:
-            # HC3 is the jackknife, which overstates a variance by about n / (n - p).
-            spans = [block.span for block in equations.likelihood.main.blocks]
-            width = sum(span.stop - span.start - (flat[span] ** 2).sum() for span in spans)
-            root = root * np.sqrt(max(1 - width / equations.rows.weights.sum(), 0.5))
-            root = _at_least_model(equations, root, inverse_root)
-    jacobian = estimate.problem.jacobian(params)
-    held = np.abs(flat[~jacobian.any(axis=0)]).max(axis=0, initial=0) > 0.99  # no boundary
-    # Rounding error must not count beside the tiny errors of an exact fit.
-    flat = np.where(np.abs(flat) > 1e-10, flat, 0.0)[:, ~held] * FLAT_DEVIATION
-    by_model = Covariance(jacobian @ inverse_root, jacobian @ flat)
+            root = _robust_default(equations, bread, observed, meat)
+        else:
+            root = bread.inverse @ root_of(meat * (hc1_factor if cov_type == "HC1" else 1.0))
+    return _as_reported(estimate, root, bread)
+
+
+def _as_reported(estimate: Estimate, root: Matrix, bread: Bread) -> tuple[Covariance, Covariance]:
+    """Go from the working parameters to the reported ones, and add any nuisance parameters."""
+    jacobian, flat = estimate.problem.jacobian(estimate.solution.params), bread.flat
+    if flat.shape[1]:
+        held = row_norms(flat[np.flatnonzero(row_norms(jacobian.T) == 0)].T) > 0.99  # no boundary
+        # Rounding error must not count beside the tiny errors of an exact fit.
+        flat = (flat * (abs(flat) > 1e-10))[:, np.flatnonzero(~held)] * FLAT_DEVIATION
+    by_model = Covariance(bread.root, flat).of(jacobian)
     if estimate.pinned is not None:
-        sizes = FLAT_DEVIATION * np.linalg.norm(jacobian @ root, axis=1) + 1e-150
+        sizes = FLAT_DEVIATION * row_norms(jacobian @ root) + 1e-150
         pinned = np.diag(sizes)[:, estimate.pinned]
         return Covariance(jacobian @ root, np.hstack([by_model.flat, pinned])), by_model
     if estimate.nuisance is None:
-        return Covariance(jacobian @ root, by_model.flat), by_model
-    own = np.pad(estimate.nuisance.root, ((len(params), 0), (0, 0)))
+        same = root is bread.root
+        return by_model if same else Covariance(product(jacobian, root), by_model.flat), by_model
+    own = np.pad(estimate.nuisance.root, ((len(jacobian), 0), (0, 0)))
     jacobian = np.vstack([jacobian, estimate.nuisance.slopes])
     return Covariance(np.hstack([jacobian @ root, own]), jacobian @ flat), by_model
 
 
-def _at_least_model(equations: Equations, root: Array, inverse_root: Array) -> Array:
-    """Raise a sandwich to the model's covariance in the directions that rest on few events.
+def _robust_default(
+    equations: Equations, bread: Bread, information: Square, meat: Square
+) -> Matrix:
+    """Return the root of HC3 as "robust" has it: less the jackknife's excess, and with a floor.
 
-    A handful of counts that happen to agree say nothing of their variance. With m events, a log
-    mean has the standard error 1 / sqrt(m).
+    The jackknife overstates a variance by about n / (n - p). And a handful of counts that happen to
+    agree say nothing of their variance, so in the directions that rest on few events the sandwich
+    is raised to the model's covariance. With m events, a log mean has the information m.
     """
-    if not equations.likelihood.family.discrete:
+    likelihood = equations.likelihood
+    own = np.r_[tuple(block.span for block in likelihood.main.blocks)]
+    width = len(own) - np.minimum(row_norms(bread.flat[own]) ** 2, 1.0).sum()
+    meat = meat * max(1 - width / equations.rows.weights.sum(), 0.5)
+    if not likelihood.family.discrete:
+        return bread.inverse @ root_of(meat)
+    if not isinstance(meat, np.ndarray):
+        events = information.diagonal()
+        deficit = np.maximum(_MODEL_OVER_BREAD * events - meat.diagonal(), 0.0) * _fewness(events)
+        deficit[bread.rest] = 0.0
+        meat = plus_diagonal(meat, deficit)
+    root = bread.inverse @ root_of(meat)
+
+    # The other parameters are raised along the sandwich's axes, relative to the model's.
+    model_root, own_root = (_square_root(one[bread.rest]) for one in (bread.root, root))
+    model_root = model_root[:, model_root.any(axis=0)] * np.sqrt(_MODEL_OVER_BREAD)
+    axes, ratios, _ = np.linalg.svd(np.linalg.lstsq(model_root, own_root)[0], full_matrices=False)
+    steps = bread.profile @ (model_root @ axes)[:, ratios < 1]
+    if not steps.size:
         return root
-    model_root = inverse_root[:, inverse_root.any(axis=0)] * np.sqrt(_MODEL_OVER_BREAD)
-    axes, ratios, _ = np.linalg.svd(np.linalg.lstsq(model_root, root)[0], full_matrices=False)
-    if not (ratios < 1).any():
-        return root
-    steps = (model_root @ axes)[:, ratios < 1]
-    sample = equations.on(
-        pilot_rows(equations.likelihood, equations.rows, np.random.default_rng(0))
-    )
-    events = np.array([sample.step_norm(step) for step in steps.T]) ** -2.0
-    share = ((_MANY_EVENTS - events) / (_MANY_EVENTS - _FEW_EVENTS)).clip(0.0, 1.0)
+    sample = equations.on(pilot_rows(likelihood, equations.rows, np.random.default_rng(0)))
+    share = _fewness(np.array([sample.step_norm(step) for step in steps.T]) ** -2.0)
     added = steps * np.sqrt(share * (1 - ratios[ratios < 1] ** 2))
-    return _root(root @ root.T + added @ added.T) if share.any() else root
+    return with_columns(root, added[:, share > 0])
 
 
-def flat_directions(equations: Equations, information: Array) -> Array:
-    """Return orthonormal directions in which a predictor's standard error would be enormous."""
-    threshold = min(1e-6 + 1e-8 * equations.rows.weights.sum(), 1e-3)
-    if (
-        lapack.dpotrf(information + information.T - 4 * threshold * np.eye(len(information)))[1]
-        == 0
-    ):
-        return np.zeros((len(information), 0))
-    # Through an inverse, small singular values stay accurate beside huge ones.
-    shifted = information + np.diag(threshold + 1e-14 * np.abs(np.diag(information)))
-    directions, closeness, _ = np.linalg.svd(_inverse(shifted) * threshold)
-    flat = [
-        j
-        for j in np.flatnonzero(closeness > 0.5)
-        if not _only_looks_flat(equations, information, directions[:, j])
-    ]
-    return directions[:, flat]
+def _fewness(events: Array) -> Array:
+    return ((_MANY_EVENTS - events) / (_MANY_EVENTS - _FEW_EVENTS)).clip(0.0, 1.0)
 
 
-def _only_looks_flat(equations: Equations, information: Array, direction: Array) -> bool:
-    """Spot a covariate with a wild value, which makes its other values look tiny.
-
-    The direction then barely moves the other rows, and they inform it as well as usual.
-    """
-    rows = equations.rows
-    moves = sum(p.change(direction, rows) ** 2 for p in equations.likelihood.predictors)
-    barely = np.broadcast_to(moves < 1e-4 * np.max(moves), len(rows))
-    ordinary = rows.weights @ (moves * barely)
-    if not 1e-4 * ordinary < direction @ information @ direction < 1e2 * ordinary:
-        return False
-    # Under separation rounding moves those rows too, but they leave a coefficient unidentified.
-    others = rows[barely]
-    return not any(
-        factorise(x, others.weights).dependent.size for x in others.designs.values() if x.size
-    )
-
-
-def _inverse(matrix: Array) -> Array:
-    scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
-    scale = np.outer(scale, scale)
-    return np.linalg.inv(matrix * scale) * scale
-
-
-def inverse_apart_from(information: Array, flat: Array) -> Array:
-    along = flat @ flat.T
-    apart = np.eye(len(information)) - along
-    return apart @ _inverse(information + along) @ apart
-
-
-def _root(matrix: Array) -> Array:
-    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / (2 * np.outer(scale, scale)))
-    # Negative curvature is met only by a fit that did not converge, and says so.
-    values = np.abs(values)
-    return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-14 * values.max(), values, 0.0))
+def _square_root(root: Matrix) -> Array:
+    return root if isinstance(root, np.ndarray) else root_of(outer_square(root))

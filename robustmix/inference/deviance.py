@@ -51,7 +51,7 @@ def against_model(
 ) -> tuple[float, Problem] | None:
     """Refit the restricted model on the full model's smoother, and return the deviance."""
     assert full.criterion is not None and full.leverage_weights is not None
-    problem = Problem.of(restricted.likelihood, rows[full.leverage_weights > 0])
+    problem = Problem.of(restricted.likelihood, rows[full.leverage_weights > 0].with_matrices())
     criterion = replace(full.criterion, likelihood=problem.likelihood, rows=problem.rows)
     solution = minimise(criterion, problem.working(restricted.params), Control(tol=1e-7))
     if not solution.converged:

@@ -1,15 +1,17 @@
 """Marginal effects: how a prediction answers to a change in one variable."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.estimators.equations import chain_rule
+from robustmix.estimators.equations import summed_chain_rule
 from robustmix.inference.prediction import Quantity, evaluate
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.numerics.blocks import sum_blocks
+from robustmix.numerics.design import Design, TermDesign, elementwise
 from robustmix.numerics.linalg import weighted_quantile
 
 
@@ -32,7 +34,8 @@ def around(rows: ModelData, change: Change, fraction: float) -> Change:
         return replace(
             rows,
             designs={
-                k: x + by * (after.designs[k] - before.designs[k]) for k, x in rows.designs.items()
+                k: _moved(x, before.designs[k], after.designs[k], by)
+                for k, x in rows.designs.items()
             },
             offsets={
                 k: x + by * (after.offsets[k] - before.offsets[k]) for k, x in rows.offsets.items()
@@ -42,6 +45,10 @@ def around(rows: ModelData, change: Change, fraction: float) -> Change:
     return replace(
         change, before=moved(-fraction / 2), after=moved(fraction / 2), step=change.step * fraction
     )
+
+
+def _moved(design: Any, before: Any, after: Any, by: float) -> Design:
+    return design + (after - before) * by
 
 
 def average_effect(
@@ -55,9 +62,8 @@ def average_effect(
     def total(rows: ModelData, factor: Array) -> Array:
         value = evaluate(likelihood, params, rows, quantity)
         value = value.log() if method.startswith("ey") else value
-        return factor @ np.column_stack(
-            [value.value, chain_rule(likelihood, params, rows, value.partials)]
-        )
+        gradient = summed_chain_rule(likelihood, params, rows, value.partials, factor)
+        return np.append(factor @ np.broadcast_to(value.value, len(rows)), gradient)
 
     (difference,) = sum_blocks(
         lambda b: (total(change.after[b], factor[b]) - total(change.before[b], factor[b]),), factor
@@ -65,11 +71,22 @@ def average_effect(
     return float(difference[0]), difference[1:]
 
 
-def typical(values: Array, weights: Array, at: str) -> Array:
+def typical(values: Design, weights: Array, at: str) -> Array:
     """Return the mean or the median row."""
     if at == "mean":
-        return np.average(values, axis=0, weights=weights)[None]
+        return np.asarray(weights @ values / weights.sum())[None]
+    if isinstance(values, TermDesign):  # a column that is mostly zero has the median zero
+        medians = np.zeros((1, values.shape[1]))
+        for j in np.flatnonzero(weights @ elementwise(values, _is_nonzero) >= 0.49 * weights.sum()):
+            medians[0, j] = weighted_quantile(
+                values @ np.eye(1, values.shape[1], int(j))[0], weights, 0.5
+            )
+        return medians
     return np.asarray(weighted_quantile(values.T, weights, 0.5))[None]
+
+
+def _is_nonzero(values: Array) -> Array:
+    return values != 0
 
 
 def at_typical_row(

@@ -5,7 +5,7 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
-from robustmix.estimators.equations import chain_rule
+from robustmix.estimators.equations import summed_chain_rule
 from robustmix.likelihoods.likelihood import Likelihood
 
 
@@ -22,7 +22,9 @@ def proportions(likelihood: Likelihood, params: Array, rows: ModelData) -> tuple
     def of_block(part: ModelData) -> tuple[Array, Array]:
         weights = unit_weights(part)
         priors = likelihood.priors(likelihood.predict(params, part), part)
-        gradients = [weights @ chain_rule(likelihood, params, part, p.partials) for p in priors]
+        gradients = [
+            summed_chain_rule(likelihood, params, part, p.partials, weights) for p in priors
+        ]
         return np.array([weights @ prior.value for prior in priors]), np.array(gradients)
 
     values, gradients = rows.sum(of_block)

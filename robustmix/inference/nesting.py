@@ -7,7 +7,8 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.numerics.linalg import factorise
+from robustmix.numerics.design import Design, side_by_side
+from robustmix.numerics.linalg import is_in_span, orthonormaliser
 
 
 @dataclass(frozen=True)
@@ -54,16 +55,20 @@ def spans(
 ) -> bool:
     predictors = [next(p for p in one.predictors if p.part == part) for one in (small, large)]
     inner, outer = (
-        np.hstack([rows.design(block.design) for block in predictor.blocks])
+        side_by_side([rows.design(block.design) for block in predictor.blocks])
         for predictor, rows in zip(predictors, (small_rows, large_rows), strict=True)
     )
-    if predictors[0].link is not predictors[1].link and np.ptp(inner, axis=0).any():
+    if predictors[0].link is not predictors[1].link and np.ptp(_combination(inner)) > 0:
         return False
     shift = small_rows.offsets.get(part, 0.0) - large_rows.offsets.get(part, 0.0)
-    return _inside(np.column_stack([inner, shift + np.zeros(len(inner))]), outer)
+    return _inside(inner, outer) and is_in_span(outer, shift + np.zeros(len(inner)))
 
 
-def _inside(inner: Array, outer: Array) -> bool:
-    basis = outer @ factorise(outer, np.ones(len(outer))).inverse()
-    residuals = inner - basis @ (basis.T @ inner) / len(outer)
-    return bool((np.abs(residuals).max(axis=0) <= 1e-7 * np.abs(inner).max(axis=0) + 1e-12).all())
+def _inside(inner: Design, outer: Design) -> bool:
+    return is_in_span(outer, _combination(inner))
+
+
+def _combination(design: Design) -> Array:
+    """Return a random mix of the columns, which lies in a space only if they all do."""
+    transform = orthonormaliser(design, np.ones(len(design)))
+    return design @ (transform @ np.random.default_rng(0).uniform(1, 2, design.shape[1]))

@@ -9,7 +9,7 @@ from scipy import special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.estimators.equations import chain_rule, through_links
+from robustmix.estimators.equations import sparse_chain_rule, through_links
 from robustmix.inference.covariance import Covariance
 from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
 from robustmix.likelihoods.predictive import (
@@ -20,6 +20,7 @@ from robustmix.likelihoods.predictive import (
 )
 from robustmix.numerics.autodiff import Dual
 from robustmix.numerics.blocks import BLOCK_ROWS, stack_blocks
+from robustmix.numerics.low_rank import row_products
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def standard_errors(
 ) -> Array:
     def of_block(block: slice) -> Array:
         partials = evaluate(likelihood, params, rows[block], quantity).partials
-        return covariance.deviations(chain_rule(likelihood, params, rows[block], partials))
+        return covariance.deviations(sparse_chain_rule(likelihood, params, rows[block], partials))
 
     return stack_blocks(of_block, rows)
 
@@ -168,14 +169,16 @@ def _plausible_predictors(
     predicted = likelihood.predict(params, rows)
     count = len(predicted)
     slopes = [through_links(Dual(0.0, {key: 1.0}), predicted).partials for key in range(count)]
-    gradients = np.stack([chain_rule(likelihood, params, rows, slope) for slope in slopes], axis=1)
+    own = [covariance.of(sparse_chain_rule(likelihood, params, rows, slope)) for slope in slopes]
     # A predictor at its boundary stays there.
-    roots = np.where(covariance.unbounded(gradients)[..., None], 0.0, gradients @ covariance.root)
-    moves = np.linalg.qr(roots.transpose(0, 2, 1), mode="r") * np.sqrt(count)
+    free = np.isfinite([one.errors for one in own])
+    products = (
+        np.array([[row_products(a.root, b.root) for b in own] for a in own]) * free * free[:, None]
+    )
+    moves = _upper_roots(products.T * count)
     for key, predictor in enumerate(likelihood.predictors):
         if predictor.is_dispersion:  # one number for all rows, so it moves on its own
-            deviation = np.linalg.norm(roots[:1, key]) * np.sqrt(count)
-            moves[:, :, key] = np.eye(count)[key] * deviation
+            moves[:, :, key] = np.eye(count)[key] * np.sqrt(products[key, key, :1].sum() * count)
     return [
         [
             PredictorValue(
@@ -187,6 +190,16 @@ def _plausible_predictors(
         for j in range(count)
         for sign in (-1, 1)
     ]
+
+
+def _upper_roots(covariances: Array) -> Array:
+    """Return Cholesky's factor R, with R'R each matrix, which may be singular."""
+    roots = np.zeros_like(covariances)
+    for j in range(roots.shape[1]):
+        left = covariances[:, j, j:] - np.einsum("ik,ikl->il", roots[:, :j, j], roots[:, :j, j:])
+        usable = left[:, 0] > 1e-12 * covariances[:, j, j]
+        roots[usable, j, j:] = left[usable] / np.sqrt(left[usable, :1])
+    return roots
 
 
 def simulate(

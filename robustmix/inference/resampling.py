@@ -9,6 +9,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.exceptions import ConvergenceWarning
 from robustmix.messages import warn
+from robustmix.numerics.design import level_weights, rough_leverages
 from robustmix.numerics.newton import Solution
 
 _MOST_CASES = 5000
@@ -40,7 +41,11 @@ def bootstrap_root(
     independent = rows.groups is None and rows.clusters is None
     width = sum(design.shape[1] for design in rows.designs.values())
     # The smaller samples must still hold every level, which the rarest one's leverage tells.
-    rarest = max(np.einsum("ij,ij->i", x, x).max() / np.mean(x**2) for x in rows.designs.values())
+    leverages = (
+        (rough_leverages(x, level_weights(x, rows.weights)), x.shape[1])
+        for x in rows.designs.values()
+    )
+    rarest = max(own.max() / own.mean() * columns for own, columns in leverages)
     wanted = max(_MOST_CASES, 200 * width, 30 * rarest)
     fraction = min(wanted / len(rows), 1.0) if independent else 1.0
     solutions = [refit(resample(rows, rng, fraction)) for _ in range(reps)]
@@ -58,5 +63,4 @@ def bootstrap_root(
     typical = (distance <= _BROKEN_DOWN * np.median(distance, axis=0) + 1e-9).all(axis=1)
     draws = draws[typical] if typical.mean() > 0.8 else draws
     centred = (draws - draws.mean(axis=0)) * np.sqrt(fraction / (len(draws) - 1))
-    padded = np.vstack([centred, np.zeros((centred.shape[1],) * 2)])
-    return np.asarray(np.linalg.qr(padded, mode="r")).T
+    return np.asarray(np.linalg.qr(centred, mode="r")).T

@@ -1,46 +1,76 @@
-"""The filling of a sandwich: the variance of the summed estimating functions."""
+"""The meat of a sandwich: the variance of the summed estimating functions."""
 
-from collections.abc import Iterator
+from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
-from robustmix.estimators.equations import INDIRECT, Equations, RowTerms, chain_rule
-from robustmix.estimators.expectations import expected_factors
+from robustmix.estimators.equations import (
+    INDIRECT,
+    Equations,
+    chain_rule,
+    cross_products,
+    sparse_chain_rule,
+)
+from robustmix.estimators.expectations import expected_sums, function_values
 from robustmix.estimators.hellinger.criterion import Criterion
-from robustmix.numerics.blocks import map_blocks
+from robustmix.numerics.arrowhead import Square, root_of
+from robustmix.numerics.assembly import TermAssembler, cross_product
+from robustmix.numerics.blocks import sum_blocks
+from robustmix.numerics.low_rank import Matrix, dense
+
+# A row that the fit all but passes through shows nothing of its variance, so the model's takes over
+# between these leverages. Robust equations are far from linear, and need that sooner.
+_MODELLED_ML, _MODELLED_ROBUST = (0.98, 0.99), (0.4, 0.7)
 
 
-def row_meat(equations: Equations, params: Array, bread: Array | None) -> Array:
-    """Sum the rows' (or groups') outer products; given the bread, corrected for leverage."""
+def row_meat(equations: Equations, params: Array, bread: Square | None) -> Square:
+    """Sum the rows' (or groups') outer products of the estimating functions.
 
-    def of_block(part: Equations) -> tuple[Array]:
-        if part.rows.groups is not None and bread is None:
-            return _by_group(part.rows, part.contributions(params))
-        terms = part.terms(params)
+    Given the entries of the bread, each function is divided by one minus its leverage, as in HC3
+    (MacKinnon & White, 1985).
+    """
+    assembler = equations.assembler
+    inverse = None if bread is None else assembler.by_level(bread)
+
+    def of_block(block: Equations) -> tuple[Any]:
+        likelihood, rows = block.likelihood, block.rows
+        if rows.groups is not None and inverse is None:
+            return _by_group(rows, block.contributions(params))
+        terms, placed = block.terms(params), block.placed(params)
         values = {key: function.value for key, function in terms.functions.items()}
-        largest = np.zeros(len(part.rows))
-        for key, leverage in () if bread is None else _leverages(part, params, terms, bread):
+        largest = np.zeros(len(rows))
+        for key, function in () if inverse is None else terms.functions.items():
+            leverage = -sum(
+                slope * assembler.row_forms(inverse, other, own)
+                for other_key, slope in function.partials.items()
+                for other, own in product(placed[other_key], placed[key])
+            )
             values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
             largest = np.maximum(largest, leverage)
-        columns = chain_rule(part.likelihood, params, part.rows, values)
-        columns += part.rows.extras.get(INDIRECT, 0.0)
-        if part.rows.groups is None:
-            # A row that the fit all but passes through shows nothing of its variance, so the
-            # model's stands in. Robust equations are far from linear, and need that sooner.
-            ramp = (0.98, 0.99) if terms.robustness_weights is None else (0.4, 0.7)
-            modelled = ((largest - ramp[0]) / (ramp[1] - ramp[0])).clip(0.0, 1.0)
-            meat = (columns.T * (part.rows.weights * (1 - modelled))) @ columns
-            if modelled.any():
-                scores = Equations(part.likelihood, part.rows.reweighted(modelled)[modelled > 0])
-                meat += expected_factors(scores, params)[1]
-            return (meat,)
-        return _by_group(part.rows, columns)
+        if rows.groups is not None:
+            return _by_group(rows, chain_rule(likelihood, params, rows, values))
+        low, high = _MODELLED_ML if terms.robustness_weights is None else _MODELLED_ROBUST
+        modelled = ((largest - low) / (high - low)).clip(0.0, 1.0)
+        weights = rows.weights * (1 - modelled)
+        if INDIRECT in rows.extras:
+            columns = chain_rule(likelihood, params, rows, values) + rows.extras[INDIRECT]
+            sums = cross_product(columns, weights, columns)
+        else:
+            products = {
+                (a, b): weights * values[a] * values[b] for a in values for b in values if a >= b
+            }
+            sums = cross_products(assembler, placed, products, symmetric=True)
+        if modelled.any():
+            scores = Equations(likelihood, rows.reweighted(modelled)[modelled > 0])
+            sums = sums + expected_sums(scores, params, assembler)[1]
+        return (sums,)
 
-    return equations.sum(of_block)[0]
+    return assembler.finish(equations.sum(of_block)[0])
 
 
 def _by_group(rows: ModelData, columns: Array) -> tuple[Array]:
@@ -49,42 +79,29 @@ def _by_group(rows: ModelData, columns: Array) -> tuple[Array]:
     return (sums.T @ sums,)
 
 
-def _leverages(
-    equations: Equations, params: Array, terms: RowTerms, bread: Array
-) -> Iterator[tuple[int, Array]]:
-    """Yield how far each row moves its own function, for each predictor."""
-    designs = [
-        [(b.span, predictor.design(b, params, equations.rows).T) for b in predictor.blocks]
-        for predictor in equations.likelihood.predictors
-    ]
-    for key, function in terms.functions.items():
-        moves: Any = sum(bread[:, span] @ design for span, design in designs[key])
-        own = (
-            slope * np.einsum("ij,ij->j", moves[span], design)
-            for other, slope in function.partials.items()
-            for span, design in designs[other]
-        )
-        yield key, -sum(own, np.zeros(1))
+def cluster_root(equations: Equations, params: Array) -> Matrix:
+    """Return a root of G / (G - 1) times the sum of the G clusters' outer products."""
+    rows, clusters = equations.rows, equations.rows.clusters
+    assert clusters is not None
+    count = clusters.max() + 1
+    is_sparse = isinstance(equations.assembler, TermAssembler)
 
+    def of_block(block: slice) -> tuple[Matrix]:
+        own = equations.on(rows[block])
+        entries = own.rows.weights, clusters[block], np.arange(len(own.rows) + 1)
+        summing = sparse.csc_array(entries, shape=(count, len(own.rows))).tocsr()
+        if not is_sparse:
+            return (summing @ own.contributions(params),)
+        values = function_values(own, params)
+        return (summing @ sparse_chain_rule(own.likelihood, params, own.rows, values),)
 
-def cluster_meat(equations: Equations, params: Array) -> Array:
-    groups = equations.rows.clusters
-    assert groups is not None
-    count = groups.max() + 1
-
-    def of_block(block: slice) -> tuple[Array, Array]:
-        rows = equations.rows[block]
-        clustering = Grouping.of(groups[block], rows.weights)
-        return np.unique(groups[block]), clustering.sums(equations.on(rows).contributions(params))
-
-    sums = np.zeros((count, params.size))
-    for present, block_sums in map_blocks(of_block, equations.rows, equations.rows.block_size):
-        sums[present] += block_sums
-    return sums.T @ sums * count / (count - 1)
+    size = max(rows.block_size, count)  # each block's sums have a row for every cluster
+    sums = sum_blocks(of_block, rows, size)[0] * np.sqrt(count / (count - 1))
+    return sums.T.tocsr() if equations.assembler.eliminates else root_of(dense(sums.T @ sums))
 
 
 def hellinger_factors(criterion: Criterion, params: Array, cov_type: str) -> tuple[Array, Array]:
-    """Return a Hellinger fit's expected curvature, and the filling that ``cov_type`` asks for."""
+    """Return a Hellinger fit's expected information, and the meat that ``cov_type`` asks for."""
     if cov_type == "expected":
         return criterion.sandwich(params)
     (information, influences), rows = criterion.sandwich(params, empirical=True), criterion.rows

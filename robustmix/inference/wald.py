@@ -9,18 +9,25 @@ import patsy
 from robustmix._typing import Array
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import listing
+from robustmix.numerics.arrowhead import root_of
+from robustmix.numerics.low_rank import outer_square
 
 
 def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Read 'a = b, c = 0', a matrix R or a pair (R, q) as the constraints R params = q."""
+    # patsy takes seconds over thousands of names, so it sees only those that the text mentions.
+    is_text = isinstance(hypothesis, str) and any(name in hypothesis for name in names)
+    used = [j for j, name in enumerate(names) if not is_text or name in hypothesis]
     try:
-        parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+        parsed = patsy.DesignInfo([names[j] for j in used]).linear_constraint(hypothesis)
     except (patsy.PatsyError, ValueError, TypeError) as error:
         raise ValueError(
             f"The hypothesis {hypothesis!r} cannot be read: {getattr(error, 'message', error)}. "
             f"Write it like 'a = 0, b = c' with the parameters {listing(names, most=40)}."
         ) from error
-    return parsed.coefs, parsed.constants[:, 0]
+    contrasts = np.zeros((len(parsed.coefs), len(names)))
+    contrasts[:, used] = parsed.coefs
+    return contrasts, parsed.constants[:, 0]
 
 
 def wald_statistic(
@@ -35,10 +42,14 @@ def wald_statistic(
             raise ValueError(
                 "The constraints contradict each other, so no parameters meet them all."
             )
-    if covariance.unbounded(contrasts).any():
-        return np.nan, df
-    root = contrasts @ covariance.root
-    deviations = np.linalg.norm(root, axis=1) + 1e-300
-    gaps = (contrasts @ params - constants) / deviations
-    standardised, _, rank, _ = np.linalg.lstsq(root / deviations[:, None], gaps, rcond=1e-9)
-    return (float(standardised @ standardised) if rank >= df else np.nan), df
+    return chi_square(contrasts @ params - constants, covariance.of(contrasts), df), df
+
+
+def chi_square(gaps: Array, covariance: Covariance, df: int) -> float:
+    """Return g' V^-1 g, or NaN if V is infinite or has a rank below ``df``."""
+    deviations, root = covariance.errors + 1e-300, covariance.root
+    if np.isinf(deviations).any():
+        return np.nan
+    root = root if isinstance(root, np.ndarray) else root_of(outer_square(root))
+    standardised, _, rank, _ = np.linalg.lstsq(root / deviations[:, None], gaps / deviations, 1e-9)
+    return float(standardised @ standardised) if rank >= df else np.nan

@@ -15,6 +15,7 @@ from robustmix.families.base import Family, Parameters
 from robustmix.families.links import Link
 from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, log_add, log_sum
 from robustmix.numerics.blocks import BLOCK_ROWS
+from robustmix.numerics.design import Design
 
 CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
 
@@ -57,16 +58,17 @@ class Predictor:
         if self.is_dispersion:
             return params[self.blocks[0].span][0]
         if self.curve is not None:
-            return self.curve.value(params[self.blocks[0].span], rows.design(self.part))
+            return self.curve.value(params[self.blocks[0].span], rows.matrix(self.part))
         terms = [rows.design(block.design) @ params[block.span] for block in self.blocks]
         if self.part in rows.offsets:
             terms.append(rows.offsets[self.part])
         return sum(terms[1:], terms[0])
 
-    def design(self, block: Block, params: Array, rows: ModelData) -> Array:
+    def design(self, block: Block, params: Array, rows: ModelData) -> Design:
         """Return the derivative of the linear predictor in a block's parameters."""
-        design = rows.design(block.design)
-        return design if self.curve is None else self.curve.jacobian(params[block.span], design)
+        if self.curve is None:
+            return rows.design(block.design)
+        return self.curve.jacobian(params[block.span], rows.matrix(block.design))
 
     def change(self, step: Array, rows: ModelData) -> Numeric:
         """Return how far a step moves each row, in units; for a curve, from its start."""
@@ -75,7 +77,7 @@ class Predictor:
         if self.curve is None:
             terms = [rows.design(b.design) @ (step[b.span] / self.unit) for b in self.blocks]
             return sum(terms[1:], terms[0])
-        slopes = self.curve.jacobian(self.curve.start, rows.design(self.part))
+        slopes = self.curve.jacobian(self.curve.start, rows.matrix(self.part))
         return slopes @ step[self.blocks[0].span] / self.unit
 
     def __call__(self, params: Array, rows: ModelData) -> PredictorValue:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ from robustmix.messages import as_seed, choose, listing, number_between, suggest
 from robustmix.models import options as fit_options
 from robustmix.models.checks import check
 from robustmix.models.dask import on_cluster, refuse_on_dask
+from robustmix.numerics.low_rank import dense
 from robustmix.numerics.threads import numerics
 from robustmix.results import predictions
 from robustmix.results.base import Results
@@ -148,14 +150,21 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         # Designs stay off `self.data`, where statsmodels would slice terms as if there were one.
         super().__init__(np.zeros(1))
         self._spec = spec
-        self.data.xnames, self.data.ynames = spec.names, spec.metadata.response
+        self.data.xnames, self.data.ynames = list(spec.names), spec.metadata.response
         self.formula = spec.metadata.design_info and spec.metadata.design_info.formula
-        self.endog = self.exog = None
+        self.endog = None
+        self.__dict__.pop("exog", None)  # leaves the property
         if spec.sample is not None:
             rows = spec.sample.rows
-            self.endog, self.exog = rows.y, rows.designs[MEAN]
+            self.endog = rows.y
             if rows.trials is not None:
                 self.endog = np.column_stack([rows.y, rows.trials - rows.y])
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The mean's design, which is written out only when asked for."""
+        sample = self._spec.sample
+        return None if sample is None else sample.rows.matrix(MEAN)
 
     @classmethod
     def _refuse_unknown(cls, unknown: Iterable[str]) -> None:
@@ -318,7 +327,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
         """Return the matrix of second derivatives of `loglike`."""
-        return -self._scores().evaluate(self._spec.parameter_vector(params)).information
+        return -dense(self._scores().evaluate(self._spec.parameter_vector(params)).information)
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""

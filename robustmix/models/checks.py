@@ -6,14 +6,18 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING, SHARED
+from robustmix.estimators.equations import assembler_of
 from robustmix.families.base import Family
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.messages import choose, listing, plural, refuse_rows
-from robustmix.numerics.linalg import factorise
+from robustmix.numerics.assembly import TermAssembler
+from robustmix.numerics.design import MOST_COLUMNS, MOST_LEVELS, Design, factor_terms, side_by_side
+from robustmix.numerics.rank import collinearity
 from robustmix.numerics.threads import numerics
 from robustmix.results.specification import Specification
 
+_MOST_CROSSED = 25_000_000  # one factor's parameters times the others: 200 MB a matrix
 _TRUNCATED = (
     " But if a zero cannot be observed, the counts are truncated and that would be biased: add one "
     "row with a zero, and read the count part of hurdle() with '| 1'."
@@ -28,6 +32,7 @@ def check(spec: Specification) -> None:
             "exposure= multiplies the mean, which needs the log link. "
             "Use offset=, or for a binomial cbind(successes, failures)."
         )
+    _check_size(spec)
     _check_response(spec)
     total, size = spec.metadata.total_weight, len(spec.names)
     if total < size:
@@ -43,15 +48,48 @@ def check(spec: Specification) -> None:
         raise ValueError(f"Two parameters would be called {listing(repeated)}. Rename that column.")
     rows, names = spec.rows, spec.metadata.names
     if SHARED in names:
-        both = np.hstack([rows.designs[MEAN], rows.designs[SHARED]])
+        both = side_by_side([rows.designs[MEAN], rows.designs[SHARED]])
         check_rank(both, rows.weights, names[MEAN] + names[SHARED])
     for design, part in {part.design: part for part in spec.parts}.items():
         if design in (MEAN, MIXING) and spec.has_linear_mean:
             check_rank(
-                rows.matrix(design), rows.weights, part.labels if spec.components else part.names
+                rows.design(design), rows.weights, part.labels if spec.components else part.names
             )
     if rows.groups is not None and spec.components:
         _check_groups(spec, rows.groups)
+
+
+def _check_size(spec: Specification) -> None:
+    """Refuse factors with more levels than the model can take, before any memory is taken."""
+    designs = spec.rows.designs.values()
+    terms = [term for design in designs for term in factor_terms(design)]
+    if not terms:
+        return
+    largest, assembler = (
+        max(terms, key=lambda t: t.levels),
+        assembler_of(spec.likelihood, spec.rows),
+    )
+    has = f"{largest.name!r} has {largest.levels:,} levels"
+    if largest.levels > max(MOST_COLUMNS, 0.9 * spec.metadata.total_weight):
+        raise ValueError(
+            f"{has} in {spec.metadata.nobs:,} rows. Merge levels; or, if it is an id, leave it out "
+            "and fit with cov_type='cluster'."
+        )
+    if not (spec.is_plain and assembler.eliminates):
+        if max(design.shape[1] for design in designs) > MOST_COLUMNS:
+            raise ValueError(
+                f"{has}, and this model's designs have at most {MOST_COLUMNS:,} columns. Merge "
+                f"levels; glm(), zeroinfl() and hurdle() take up to {MOST_LEVELS:,} in one factor."
+            )
+        return
+    assert isinstance(assembler, TermAssembler)
+    others = len(assembler.rest)
+    most = min(_MOST_CROSSED // assembler.levels.size, len(designs) * MOST_COLUMNS + 1)
+    if others > most:
+        raise ValueError(
+            f"{has}, which leaves room for {most:,} other parameters, and the model has "
+            f"{others:,}. Merge the levels of a factor, or leave it out of a part."
+        )
 
 
 def _check_groups(spec: Specification, groups: Array) -> None:
@@ -139,21 +177,17 @@ def _covariates_identify(spec: Specification) -> bool:
     return len(np.unique(means, axis=0)) > spec.likelihood.size
 
 
-def check_rank(design: Array, weights: Array, names: list[str]) -> None:
-    factorisation = factorise(design, weights)
-    if not factorisation.dependent.size:
+def check_rank(design: Design, weights: Array, names: list[str]) -> None:
+    found = collinearity(design, weights)
+    if found is None:
         return
-    first, triangle = factorisation.dependent[0], factorisation.triangle
-    others = [names[j] for j in factorisation.dependent[1:]]
-    likewise = f" The same goes for {listing(others)}." if others else ""
+    first, *others = (names[j] for j in found.dependent)
     cause = "is zero in every row in use"
-    if design[:, first].any():
-        shares = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
-        shares = np.abs(shares) * np.linalg.norm(triangle[:, :first], axis=0)
-        partners = [names[j] for j in np.flatnonzero(shares > 1e-6 * shares.max())]
-        cause = f"is an exact linear combination of {listing(partners)}"
+    if found.partners.size:
+        cause = f"is an exact linear combination of {listing(names[j] for j in found.partners)}"
+    likewise = f" The same goes for {listing(others)}." if others else ""
     raise ValueError(
-        f"The columns are collinear: {names[first]!r} {cause}, so it has no effect of its own. "
+        f"The columns are collinear: {first!r} {cause}, so it has no effect of its own. "
         f"Drop a term, or merge levels.{likewise}"
     )
 

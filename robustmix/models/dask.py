@@ -15,6 +15,8 @@ from robustmix.formula.model_frame import ModelFrame
 from robustmix.messages import listing
 from robustmix.models.checks import check_support
 from robustmix.models.options import X_WEIGHT_RULES
+from robustmix.numerics.blocks import add_up
+from robustmix.numerics.design import Design, TermDesign, level_weights, numeric_columns
 from robustmix.numerics.linalg import factorise, transformed
 from robustmix.numerics.partitions import Partitions
 from robustmix.numerics.threads import numerics
@@ -32,29 +34,49 @@ def on_cluster(
     family, name = spec.likelihood.family.parent, spec.metadata.response
     zeros = spec.likelihood.has_point_mass
 
-    def roots(sample: ModelFrame) -> dict[str, Any]:
+    def summaries(sample: ModelFrame) -> dict[str, Any]:
         check_support(sample, name, family, has_point_mass=zeros)
-        rows = sample.rows
-        weights = np.sqrt(rows.weights)[:, None]
-        return {part: np.linalg.qr(x * weights, mode="r") for part, x in rows.designs.items()}
+        weights = sample.rows.weights
+        return {
+            part: (
+                np.linalg.qr(numeric_columns(x)[0] * np.sqrt(weights)[:, None], mode="r"),
+                level_weights(x, weights),
+            )
+            for part, x in sample.rows.designs.items()
+        }
 
-    # Stacked, the partitions' triangles have the cross-products of the whole design.
-    triangles = samples.collect(roots)
-    stacked = {part: np.vstack([one[part] for one in triangles]) for part in triangles[0]}
-    transforms = {part: factorise(x, np.ones(len(x))).inverse() for part, x in stacked.items()}
+    collected, transforms, totals = samples.collect(summaries), {}, {}
+    for part in collected[0]:
+        triangles, counts = zip(*(one[part] for one in collected), strict=True)
+        # Stacked, the partitions' triangles have the cross-products of the whole design.
+        stacked = np.vstack(triangles) * np.sqrt(
+            sum(map(len, triangles)) / spec.metadata.total_weight
+        )
+        transforms[part] = factorise(stacked, np.ones(len(stacked))).inverse()
+        totals[part] = list(add_up(counts))
     share = max(_SAMPLE_ROWS, 100 * spec.likelihood.size) / spec.metadata.nobs
     whole = samples.map(lambda sample: sample.rows)
-    drawn = ModelData.join(whole.collect(partial(_draw, transforms, share)))
+    drawn = ModelData.join(whole.collect(partial(_draw, transforms, totals, share)))
     return replace(spec, dask_data=DaskData(samples, replace(drawn, whole=whole), example, frame))
 
 
-def _draw(transforms: Mapping[str, Array], share: float, rows: ModelData) -> ModelData:
+def _draw(
+    transforms: Mapping[str, Array],
+    totals: Mapping[str, list[Array]],
+    share: float,
+    rows: ModelData,
+) -> ModelData:
     """Draw by leverage in the whole data, so that no rare level is missed."""
-    designs = {part: transformed(x, transforms[part]) for part, x in rows.designs.items()}
+    designs = {part: _orthonormal(x, transforms[part]) for part, x in rows.designs.items()}
     numbered = ModelData(rows.y, designs, rows.weights, extras={"position": np.arange(len(rows))})
     rng = np.random.default_rng([len(rows), int(np.count_nonzero(rows.y))])
-    drawn = subsample(numbered, max(round(share * len(rows)), 20), rng)
+    drawn = subsample(numbered, max(round(share * len(rows)), 20), rng, totals)
     return replace(rows[drawn.extras["position"]], weights=drawn.weights)
+
+
+def _orthonormal(design: Design, transform: Array) -> Design:
+    numeric = transformed(numeric_columns(design)[0], transform)
+    return replace(design, numeric=numeric) if isinstance(design, TermDesign) else numeric
 
 
 def refuse_on_dask(method: str, cov_type: str | None, options: Mapping[str, Any]) -> None:

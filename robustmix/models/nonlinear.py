@@ -105,7 +105,7 @@ class NonlinearRegression(RegressionModel):
         super()._set_up(
             options, metadata, replace(sample, rows=replace(sample.rows, covariates=()))
         )
-        curve, design = self._spec.likelihood.main.curve, sample.rows.designs[MEAN]
+        curve, design = self._spec.likelihood.main.curve, sample.rows.matrix(MEAN)
         assert curve is not None
         at_start = np.column_stack(
             [curve.value(curve.start, design), curve.jacobian(curve.start, design)]

@@ -13,7 +13,8 @@ from robustmix.estimators.generic import GenericFit, fit_generic
 from robustmix.estimators.registry import METHODS
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
-from robustmix.inference.covariance import FLAT_DEVIATION, Covariance, inverse_apart_from
+from robustmix.inference.bread import inverse_apart_from
+from robustmix.inference.covariance import FLAT_DEVIATION, Covariance
 from robustmix.messages import listing, number_between, plural, switch, whole_number
 from robustmix.models.base import RegressionModel
 from robustmix.results.bootstrap import generator
@@ -161,7 +162,7 @@ def _results(
     root = np.asarray(np.linalg.qr(moves, mode="r")).T * np.sqrt(n / max(n - size, 1))
     covariance = Covariance(root, fit.basis @ flat * FLAT_DEVIATION)
 
-    unbounded = np.array(names)[covariance.unbounded(np.eye(size))]
+    unbounded = np.array(names)[np.isinf(covariance.errors)]
     found: list[Finding] = []
     if not fit.converged:
         message = "The fit did not converge, so its numbers are not to be trusted."

@@ -91,7 +91,7 @@ class SemiparametricZeroInflated(RegressionModel):
         return {MEAN: parsed.sides[0], MIXING: Side(zero.terms, intercept=False)}, formula
 
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
-        names, w = metadata.names[MIXING], sample.rows.designs[MIXING]
+        names, w = metadata.names[MIXING], sample.rows.matrix(MIXING)
         if len(names) != 1:
             raise ValueError(f"The zero part has the columns {listing(names)}. {_ONE_COVARIATE}")
         if np.ptp(w) == 0:

@@ -52,7 +52,7 @@ class WithZeros(RegressionModel):
     @property
     def exog_infl(self) -> Array:
         """The zero part's design."""
-        return self._spec.data.rows.designs[MIXING]
+        return self._spec.data.rows.matrix(MIXING)
 
     @staticmethod
     def _read_options(

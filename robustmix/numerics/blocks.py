@@ -13,7 +13,7 @@ from robustmix._typing import Array
 from robustmix.numerics.threads import on_threads
 
 BLOCK_ROWS = 8192  # a block's working arrays stay in the processor's cache
-_LONG_BLOCK = 32768
+LONG_BLOCK = 32768
 _THREADED_BLOCK = 12_000  # on shorter arrays, threads spend their time passing the GIL around
 _BLOCK_CELLS = 1_000_000
 
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 def block_size(rows: int, width: int) -> int:
     """Return blocks long enough for threads, once such blocks are a small share of the data."""
-    return max(min(-(-rows // 12), _LONG_BLOCK, _BLOCK_CELLS // max(width, 1)), BLOCK_ROWS)
+    return max(min(-(-rows // 12), LONG_BLOCK, _BLOCK_CELLS // max(width, 1)), BLOCK_ROWS)
 
 
 def map_blocks(

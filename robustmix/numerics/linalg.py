@@ -1,12 +1,17 @@
 """Orthogonalising designs, and weighted order statistics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from robustmix._typing import Array, Numeric
+from robustmix.numerics import arrowhead
+from robustmix.numerics.assembly import assembler_for, gram
 from robustmix.numerics.blocks import block_size, map_blocks, sum_blocks
+from robustmix.numerics.design import Design, TermDesign, numeric_columns, take_rows
+from robustmix.numerics.low_rank import Matrix
 
 _COLLINEAR = 1e-11  # of a column's length: below this, what other columns leave of it is rounding
 _WELL_CONDITIONED = 1e-3
@@ -25,6 +30,8 @@ class Factorisation:
 
 def factorise(design: Array, weights: Array) -> Factorisation:
     """Factorise a design, by Cholesky where that is accurate and by QR where it is not."""
+    if not design.shape[1]:
+        return Factorisation(np.zeros((0, 0)), np.zeros(0, dtype=int))
     share = weights / weights.sum()
     equal = weights.min() == weights.max()
 
@@ -32,12 +39,12 @@ def factorise(design: Array, weights: Array) -> Factorisation:
         block = design[rows]
         return (block.T @ block * share[0] if equal else (block.T * share[rows]) @ block,)
 
-    (gram,) = sum_blocks(of_block, design, block_size(*design.shape))
-    lengths = np.sqrt(np.diag(gram))
+    (products,) = sum_blocks(of_block, design, block_size(*design.shape))
+    lengths = np.sqrt(np.diag(products))
     lengths = np.where(lengths > 0, lengths, 1.0)
-    triangle, failed = linalg.lapack.dpotrf(gram / np.outer(lengths, lengths))
+    triangle, failed = linalg.lapack.dpotrf(products / np.outer(lengths, lengths))
     if failed or np.diag(triangle).min(initial=1.0) < _WELL_CONDITIONED:
-        triangle = np.zeros_like(gram)
+        triangle = np.zeros_like(products)
         for block in map_blocks(lambda rows: design[rows] * np.sqrt(share[rows, None]), design):
             triangle = np.linalg.qr(np.vstack([triangle, block / lengths]), mode="r")
         triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
@@ -46,15 +53,32 @@ def factorise(design: Array, weights: Array) -> Factorisation:
     return Factorisation(triangle * lengths, dependent)
 
 
-def take_rows(design: Array, index: slice | Array) -> Array:
-    """Return ``design[index]``, with its columns still in one piece each if they were."""
-    if isinstance(index, np.ndarray) and design.flags.f_contiguous:
-        return design.T.take(np.flatnonzero(index) if index.dtype == bool else index, axis=1).T
-    return design[index]
+def orthonormaliser(design: Design, weights: Array) -> Matrix:
+    """Return the T for which X T has orthonormal numeric columns under these weights.
+
+    Dummies stay as they are, which keeps T sparse, and slopes by level get a mean square of one.
+    """
+    numeric, columns = numeric_columns(design)
+    inverse = factorise(numeric, weights).inverse()
+    if not isinstance(design, TermDesign):
+        return inverse
+    scales = np.zeros(design.shape[1])
+    for term in design.factors:
+        square = 1.0 if term.values is None else weights @ term.values**2 / weights.sum()
+        scales[term.contrast.indices] = 1 / np.sqrt(square or 1.0)
+    places = np.repeat(columns, len(columns)), np.tile(columns, len(columns))
+    block = sparse.csr_array((inverse.ravel(), places), (len(scales),) * 2)
+    return block + sparse.diags_array(scales, format="csr")
 
 
-def transformed(design: Array, matrix: Array, kept: Array | None = None) -> Array:
+def transformed(design: Any, matrix: Matrix, kept: Array | None = None) -> Any:
     """Return ``design[kept] @ matrix``, column by column in memory, with no copy in between."""
+    if isinstance(design, TermDesign):
+        columns = design.columns
+        numeric = transformed(design.numeric, matrix[columns][:, columns].toarray(), kept)
+        terms = (term if kept is None else term.take(kept) for term in design.factors)
+        factors = tuple(replace(term, contrast=term.contrast @ matrix) for term in terms)
+        return TermDesign(numeric, columns, factors)
     product = np.empty((matrix.shape[1], len(design if kept is None else kept)))
 
     def fill(block: slice) -> None:
@@ -65,17 +89,40 @@ def transformed(design: Array, matrix: Array, kept: Array | None = None) -> Arra
     return product.T
 
 
-def ridge_solve(design: Array, target: Array, weights: Array, centre: Numeric = 0.0) -> Array:
+def ridge_solve(design: Design, target: Array, weights: Array, centre: Numeric = 0.0) -> Array:
     """Solve weighted least squares on an orthonormal design, for each row of ``weights``.
 
     Directions that the weighted rows leave open stay at ``centre``.
     """
     centre = np.broadcast_to(centre, design.shape[1])
+    residuals = target - design @ centre
+    if isinstance(design, TermDesign):
+        assembler = assembler_for([(slice(0, len(centre)), design)], len(centre))
+
+        def step(own: Array) -> Array:
+            matrix = gram(design, own, assembler)
+            ridge = 1e-9 * matrix.diagonal().max() + 1e-300
+            return arrowhead.solve(
+                arrowhead.plus_diagonal(matrix, ridge), (own * residuals) @ design
+            )
+
+        return centre + np.apply_along_axis(step, -1, weights)
     weighted = design.T * weights[..., None, :]
-    gram = weighted @ design
-    ridge = 1e-9 * np.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
-    gradient = weighted @ (target - design @ centre)
-    return centre + np.linalg.solve(gram + ridge * np.eye(len(centre)), gradient[..., None])[..., 0]
+    grams = weighted @ design
+    ridge = 1e-9 * np.trace(grams, axis1=-2, axis2=-1)[..., None, None] + 1e-300
+    scores = (weighted @ residuals)[..., None]
+    return centre + np.linalg.solve(grams + ridge * np.eye(len(centre)), scores)[..., 0]
+
+
+def is_in_span(design: Design, column: Array) -> bool:
+    """Say whether a column is a linear combination of the design's, up to rounding."""
+    weights, left = np.ones(len(design)), column
+    design = transformed(design, orthonormaliser(design, weights))
+    for _ in range(4):  # each pass takes out what the ridge held back in the last
+        left = left - design @ ridge_solve(design, left, weights)
+        if np.abs(left).max() <= 1e-7 * np.abs(column).max() + 1e-12:
+            return True
+    return False
 
 
 def highest_share(values: Array, weights: Array, share: float) -> Array:

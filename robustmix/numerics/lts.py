@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from robustmix._typing import Array
+from robustmix.numerics.design import Design
 from robustmix.numerics.linalg import ridge_solve, weighted_quantile
 
 _FINALISTS = 3
@@ -19,7 +20,7 @@ class ResistantFit:
 
 
 def resistant_fit(
-    design: Array,
+    design: Design,
     target: Array,
     weights: Array,
     *,
@@ -37,11 +38,13 @@ def resistant_fit(
     share = min(0.5 + (width + 1) / (2 * n), 0.9)
 
     def residuals(candidates: Array) -> Array:
-        return np.abs(target - candidates @ design.T)
+        return np.abs(target - (design @ candidates.T).T)
 
-    chance = rng.exponential(size=(n_starts, n)) / weights
-    elemental = chance <= np.sort(chance, axis=1)[:, [min(width, n) - 1]]
-    candidates = np.vstack([median_fit, ridge_solve(design, target, 1.0 * elemental, median_fit)])
+    candidates = median_fit[None]
+    if n_starts:
+        chance = rng.exponential(size=(n_starts, n)) / weights
+        elemental = 1.0 * (chance <= np.sort(chance, axis=1)[:, [min(width, n) - 1]])
+        candidates = np.vstack([median_fit, ridge_solve(design, target, elemental, median_fit)])
     for _ in range(3):
         distance = residuals(candidates)
         best_share = distance <= weighted_quantile(distance, weights, share)[:, None]
@@ -58,7 +61,7 @@ def resistant_fit(
     return ResistantFit(best, max(float(spread), least_scale))
 
 
-def least_absolute(design: Array, target: Array, weights: Array, least_scale: float) -> Array:
+def least_absolute(design: Design, target: Array, weights: Array, least_scale: float) -> Array:
     """Approximate the L1 fit by reweighting, starting from the median."""
     residuals = target - weighted_quantile(target, weights, 0.5)
     fit = np.zeros(design.shape[1])

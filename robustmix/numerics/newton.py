@@ -4,12 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from robustmix._typing import Array
+from robustmix.numerics.arrowhead import (
+    Square,
+    is_positive_definite,
+    made_definite,
+    plus_diagonal,
+    scaled,
+    solve,
+)
 
 _FIRST_RADIUS = 3.0
 _HALVINGS = 30
+# On the way to a boundary every Newton step is the same. Two that agree to 1% show that any finite
+# maximum is over four steps off, so four can be taken at once.
+_STRIDE = 4.0
 _ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
 
 
@@ -18,12 +28,12 @@ class Evaluation:
     """An objective, its gradient and minus its Hessian; or equations and minus their Jacobian.
 
     Equations have no objective to guide a search. Their ``support`` is the weight of the data
-    that they still listen to: redescending equations also vanish where they reject every row.
+    that they still give weight to: redescending equations also vanish where they reject every row.
     """
 
     value: float
     gradient: Array
-    information: Array
+    information: Square
     support: float | None = None
 
     def finite(self) -> bool:
@@ -57,9 +67,11 @@ def newton(
     """
     params, evaluation, radius = start, evaluate(start), _FIRST_RADIUS
     path = [(params, evaluation.value)]
-    smallest, stalls = np.inf, 0
+    smallest, stalls, last_step = np.inf, 0, 0 * start
     while evaluation.finite() and radius > 1e-12:
-        information = _repaired(evaluation.information)
+        information = evaluation.information
+        if not is_positive_definite(information):
+            information = made_definite(information, _reflection)
         step = _damped_step(information, evaluation.gradient, 1e-13)
         decrement = abs(float(step @ evaluation.gradient))
         # Rounding can hold the decrement above a tolerance that the data cannot resolve.
@@ -76,11 +88,15 @@ def newton(
         if len(path) > maxiter:
             break
         confined = length > radius
+        repeated = length > 0.1 and np.abs(step - last_step).max() < 0.01 * np.abs(step).max()
+        last_step = step
         if confined:
             step, length = (
                 _trust_region_step(information, evaluation.gradient, step, step_norm, radius),
                 radius,
             )
+        elif repeated and decrement < 1.0:
+            step, length = _STRIDE * step, _STRIDE * length
         found = _line_search(evaluate, params, evaluation, step)
         if found is None:
             return Solution(params, evaluation, decrement < 1e-6, path)
@@ -95,32 +111,28 @@ def newton(
 
 
 def _unit_scale(diagonal: Array) -> Array:
-    """Return the factors that give a curvature a unit diagonal."""
+    """Return the factors that give a matrix a unit diagonal."""
     return 1 / np.sqrt(np.abs(diagonal) + 1e-13)
 
 
-def _repaired(information: Array) -> Array:
-    """Reflect negative curvature, so that steps lead away from saddles and unstable roots."""
-    if lapack.dpotrf(information + information.T)[1] == 0:
-        return information
-    scale = _unit_scale(information.diagonal())
-    scale = scale[:, None] * scale
-    scaled = information * scale
-    values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+def _reflection(symmetric: Array) -> Array:
+    """Return what turns negative eigenvalues positive, so that steps lead away from saddles."""
+    scale = _unit_scale(np.einsum("...ii->...i", symmetric))
+    scale = scale[..., None, :] * scale[..., None]
+    values, vectors = np.linalg.eigh(symmetric * scale)
     lift = np.maximum(np.abs(values), 1e-13) - values
-    return information + (vectors * lift) @ vectors.T / scale
+    return (vectors * lift[..., None, :]) @ vectors.mT / scale
 
 
-def _damped_step(information: Array, gradient: Array, damping: float) -> Array:
-    diagonal = information.diagonal() * (1 + 1e-15) + damping
-    scale = _unit_scale(diagonal)
-    damped = information * scale * scale[:, None]
-    damped.flat[:: len(damped) + 1] = diagonal * scale * scale
-    return scale * np.linalg.solve(damped, gradient * scale)
+def _damped_step(information: Square, gradient: Array, damping: float) -> Array:
+    diagonal = information.diagonal()
+    added = 1e-15 * diagonal + damping
+    scale = _unit_scale(diagonal + added)
+    return scale * solve(scaled(plus_diagonal(information, added), scale), gradient * scale)
 
 
 def _trust_region_step(
-    information: Array,
+    information: Square,
     gradient: Array,
     step: Array,
     step_norm: Callable[[Array], float],
@@ -133,7 +145,7 @@ def _trust_region_step(
             break
         # The step's own curvature, raised by the factor by which the step is too long.
         damping = abs(step @ gradient) / (step @ step) * (length / radius - 1)
-        information = information + damping * np.eye(len(step))
+        information = plus_diagonal(information, damping)
         step = _damped_step(information, gradient, 0.0)
         length = step_norm(step)
     return step * min(radius / length, 1.0)

@@ -77,6 +77,9 @@ class Results(Estimates):
     def _by_parameter(self, values: Array, columns: Any = None) -> Any:
         return self._spec.by_parameter(values, columns)
 
+    def _large_terms(self, most: int) -> dict[str, Array]:
+        return self._spec.large_terms(most)
+
     def _report(self, alpha: float) -> summary.Report:
         return summary.fit_report(self._fit, self._table(alpha), alpha)
 
@@ -626,7 +629,7 @@ class Results(Estimates):
         if params is not None:
             fit = replace(fit, params=self._spec.parameter_vector(params), at_boundary=False)
         values = influence.efficiency(fit)
-        errors = self._state.covariance.deviations(np.eye(len(values)))
+        errors = self._state.covariance.errors
         return self._spec.by_parameter(np.where((errors > 0) & (errors < np.inf), values, np.nan))
 
     # Plots. Each takes ax= and returns the figure.

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+from robustmix.families.registry import FAMILIES
 from robustmix.formula.frames import is_dask
 from robustmix.formula.model_frame import ModelFrame
 from robustmix.numerics.threads import Job
@@ -40,8 +41,10 @@ def _localiser(result: Any) -> Callable[[ModelFrame | None], Any]:
     model: type[Model] = type(result.model)
     kind, state = type(result), result._state
     options, metadata = result._spec.options, result._spec.metadata
+    family = result._spec.likelihood.family.parent
 
     def localised(sample: ModelFrame | None) -> Any:
+        FAMILIES.setdefault(family.name, family)  # a worker has not seen a user's registration
         if sample is None:
             return kind(model._rebuilt(options, metadata, None), state)
         weights, leverage_weights = (

@@ -13,11 +13,15 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from robustmix._typing import Array, Numeric
 from robustmix.exceptions import MisfitWarning
 from robustmix.inference.covariance import Covariance
-from robustmix.inference.wald import constraints, wald_statistic
-from robustmix.messages import warn
+from robustmix.inference.wald import chi_square, constraints, wald_statistic
+from robustmix.messages import listing, warn, whole_number
+from robustmix.numerics.design import MOST_COLUMNS
 from robustmix.results.fit import Fit
-from robustmix.results.summary import Report, Summary, Summary2, estimate_table
+from robustmix.results.specification import MANY_LEVELS
+from robustmix.results.summary import Report, Summary, Summary2, estimate_table, folded
 from robustmix.saving import Saveable
+
+_MOST_TESTED = 2 * MOST_COLUMNS  # in one Wald test, which needs their whole covariance
 
 
 class Estimates(Saveable):
@@ -37,9 +41,14 @@ class Estimates(Saveable):
         """Return what the summary shows."""
         raise NotImplementedError
 
+    def _large_terms(self, most: int) -> dict[str, Array]:
+        """Return the positions of each term that has over ``most`` coefficients."""
+        return {}
+
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        errors = self._covariance.deviations(np.eye(len(self._params)))
-        return estimate_table(self._names, self._params, errors, alpha, self._positive)
+        return estimate_table(
+            self._names, self._params, self._covariance.errors, alpha, self._positive
+        )
 
     @property
     def params(self) -> Any:
@@ -49,7 +58,7 @@ class Estimates(Saveable):
     @property
     def bse(self) -> Any:
         """Standard errors."""
-        return self._by_parameter(self._table().to_numpy(copy=True)[:, 1])
+        return self._by_parameter(self._covariance.errors.copy())
 
     @property
     def tvalues(self) -> Any:
@@ -84,9 +93,11 @@ class Estimates(Saveable):
         covariance, names = self._covariance, self._names
         if r_matrix is not None:
             return covariance.matrix(constraints(r_matrix, names)[0])
-        return self._by_parameter(covariance.matrix(np.eye(len(names))), names)
+        return self._by_parameter(covariance.matrix(), names)
 
-    def summary(self, *, alpha: float = 0.05, title: str | None = None) -> Summary:
+    def summary(
+        self, *, alpha: float = 0.05, title: str | None = None, max_levels: int | None = MANY_LEVELS
+    ) -> Summary:
         """Summarise the fit, with a titled block for each part.
 
         Parameters
@@ -95,6 +106,8 @@ class Estimates(Saveable):
             The intervals have the level ``1 - alpha``.
         title : str, optional
             Replaces the model's name.
+        max_levels : int or None
+            A term with more coefficients than this is folded into one line. None shows them all.
 
         Returns
         -------
@@ -108,6 +121,9 @@ class Estimates(Saveable):
         ...
         """
         report = self._report(alpha)
+        if max_levels is not None:
+            terms = self._large_terms(whole_number("max_levels", max_levels, 1))
+            report = folded(report, {t: [self._names[j] for j in own] for t, own in terms.items()})
         return Summary(replace(report, title=title or report.title))
 
     def summary2(self, *, alpha: float = 0.05, title: str | None = None) -> Any:
@@ -183,30 +199,39 @@ def wald_test_terms(
         if len(names) > 1 and term not in ("Intercept", "const"):
             combined[f"{term} (jointly)"] = names
 
-    identity = np.eye(len(state.params))
-    hypotheses: list[tuple[str, Array, Array | float]] = [
-        (name, identity[positions], 0.0)
-        for name, positions in tested.items()
-        if len(positions) > skip_single
-    ]
+    sets = {name: positions for name, positions in tested.items() if len(positions) > skip_single}
     for title, names in combined.items():
         if not names:
             raise ValueError(f"combine_terms has {title!r}, which is in no term's name.")
-        hypotheses.append((title, identity[[p for name in names for p in tested[name]]], 0.0))
-    hypotheses += [(name, *constraints(given, spec.names)) for name, given in extra]
+        sets[title] = [position for name in names for position in tested[name]]
+    too_large = [name for name, positions in sets.items() if len(positions) > _MOST_TESTED]
+    if too_large:
+        warn(
+            f"{listing(too_large)} has over {_MOST_TESTED:,} coefficients, too many for a Wald "
+            "test, and gets NaN. Use compare_lr_test() against a fit without it.",
+            MisfitWarning,
+        )
 
-    results = [wald_statistic(state.params, state.covariance, r, q) for _, r, q in hypotheses]
-    table = pd.DataFrame(
-        results, [name for name, _, _ in hypotheses], ["statistic", "df_constraint"]
-    )
+    def of_zeros(name: str) -> tuple[float, int]:
+        own = np.array(sets[name], dtype=int)
+        if name in too_large:
+            return np.nan, len(own)
+        return chi_square(state.params[own], state.covariance.rows(own), len(own)), len(own)
+
+    results = [(name, of_zeros(name)) for name in sets]
+    for name, given in extra:
+        hypothesis = constraints(given, spec.names)
+        results.append((name, wald_statistic(state.params, state.covariance, *hypothesis)))
+    labels, values = [name for name, _ in results], [own for _, own in results]
+    table = pd.DataFrame(values, labels, ["statistic", "df_constraint"])
     table.insert(1, "pvalue", special.chdtrc(*table.to_numpy(dtype=float).T[::-1]))
-    if table["statistic"].isna().any() and not state.covariance.flat.size:
+    if table["statistic"].isna().sum() > len(too_large) and not state.covariance.is_at_boundary:
         _warn_untestable(state.covariance)
     return WaldTestResults(None, "chi2", None, table=table)
 
 
 def _warn_untestable(covariance: Covariance) -> None:
     cause = "its covariance is singular, as happens with more constraints than clusters"
-    if covariance.flat.size:
+    if covariance.is_at_boundary:
         cause = "it involves a parameter at a boundary, which has no standard error"
     warn(f"A hypothesis has no Wald test, and gets NaN: {cause}.", MisfitWarning)

@@ -126,7 +126,7 @@ class Fit:
             )
         extras = {name: v for name, v in state.settings.items() if isinstance(v, np.ndarray)}
         rows = replace(self.spec.data.rows, extras=extras, clusters=state.clusters)
-        likelihood, at_boundary = self.spec.likelihood, bool(state.covariance.flat.size)
+        likelihood, at_boundary = self.spec.likelihood, state.covariance.is_at_boundary
         return Fitted(likelihood, rows, state.all_params, self.method, state.settings, at_boundary)
 
 

@@ -1,20 +1,22 @@
 """The warnings that a fit gives: about convergence, boundaries and standard errors."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from robustmix._typing import Array
+from robustmix.data.model_data import MEAN
 from robustmix.estimators.bayes.posterior import Posterior
 from robustmix.estimators.estimate import Estimate
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.messages import listing, plural, warn
+from robustmix.numerics.design import factor_terms, level_weights
 from robustmix.results import outliers
 from robustmix.results.outliers import RejectionCounts
-from robustmix.results.specification import Specification
+from robustmix.results.specification import MANY_LEVELS, Specification
 
 _FEW_CLUSTERS = 10  # below this, a sandwich's intervals cover far too seldom
 _WORST_R_HAT, _LEAST_ESS = 1.05, 100  # the customary limits; 100 draws give a mean to 0.1 sd
@@ -79,7 +81,7 @@ def _about_estimates(
     misfits = [*estimate.warnings, *spec.likelihood.parameter_warnings(all_params, spec.rows)]
     counts = None if choices is None else counts
     if choices is not None and counts is not None:
-        errors = uncertainty.deviations(np.eye(len(spec.names)))
+        errors = uncertainty.errors
         z = all_params[: len(errors)] / errors
         misfits += outliers.decision_warnings(spec, choices, counts)
         misfits += outliers.depleted_levels(counts)
@@ -91,7 +93,7 @@ def _about_estimates(
         warnings.append((message, ConvergenceWarning))
     if estimate.degeneracy:
         warnings.append((estimate.degeneracy, BoundaryWarning))
-    elif solution.converged and (uncertainty.flat.size or estimate.details.get("boundaries")):
+    elif solution.converged and (uncertainty.is_at_boundary or estimate.details.get("boundaries")):
         message = _boundary_message(spec, all_params, uncertainty, estimate.details, counts)
         if estimate.criterion is not None:
             message += " A Hellinger fit's cells can also be too coarse: try method='robust'."
@@ -99,14 +101,20 @@ def _about_estimates(
     return warnings + [(message, MisfitWarning) for message in misfits]
 
 
+def _of_large_terms(spec: Specification) -> Array:
+    """Return the positions of fixed effects, which are there to be controlled for."""
+    return np.concatenate([np.zeros(0, dtype=int), *spec.large_terms(MANY_LEVELS).values()])
+
+
 def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None) -> list[str]:
     units = spec.rows.groups if clusters is None and cov_type.startswith("HC") else clusters
     count = np.inf if units is None else units.max() + 1
-    if count >= _FEW_CLUSTERS and count > len(spec.names):
+    size = len(spec.names) - len(_of_large_terms(spec))
+    if count >= _FEW_CLUSTERS and count > size:
         return []
     return [
         f"The {cov_type} standard errors rest on {plural(count, 'group')}, for "
-        f"{plural(len(spec.names), 'parameter')}, and are likely far too small. They need about 40 "
+        f"{plural(size, 'parameter')}, and are likely far too small. They need about 40 "
         "groups. With so few, make the groups a factor in the formula."
     ]
 
@@ -132,9 +140,9 @@ def _understated(
 ) -> list[str]:
     """Object to empirical standard errors that rest on too few rows or clusters to be real."""
     positions = np.concatenate([own for part, own in spec.located_parts() if part.design])
-    contrasts = np.eye(len(spec.names))[positions]
-    least = 0.15 * by_model.deviations(contrasts)  # far more than underdispersion explains
-    small = positions[uncertainty.deviations(contrasts) < least]
+    positions = np.setdiff1d(positions, _of_large_terms(spec))
+    least = 0.15 * by_model.errors[positions]  # far more than underdispersion explains
+    small = positions[uncertainty.errors[positions] < least]
     if not small.size or cov_type == "expected":
         return []
     return [
@@ -169,12 +177,12 @@ def _boundary_message(
     """Name what diverged and why. ``counts`` are those of a robust fit's rejected rows."""
     erased = counts and any(level.loses_all for level in (counts.overall, *counts.levels))
     thin = counts and outliers.is_thin(spec, counts)
-    unbounded = uncertainty.unbounded(np.eye(len(spec.names)))
+    unbounded = np.isinf(uncertainty.errors)
     # A coefficient that diverges only together with a dispersion is not separated.
     limits = np.flatnonzero(unbounded & spec.positive)
     alone = unbounded
     if limits.size:
-        alone = uncertainty.apart_from(limits).unbounded(np.eye(len(unbounded)))
+        alone = np.isinf(uncertainty.apart_from(limits).errors)
     carried = [spec.names[j] for j in np.flatnonzero(unbounded & ~alone & ~spec.positive)]
     unbounded = alone | (unbounded & spec.positive)
     findings, separated = list(details.get("boundaries", ())), []
@@ -197,6 +205,8 @@ def _boundary_message(
             )
         else:
             separated += [spec.names[position] for position in open_positions]
+    if separated:
+        findings += _levels_of_zeros(spec)
     if carried:
         findings.append(f"{listing(carried)} diverged with it.")
     if separated and not spec.has_linear_mean:
@@ -216,12 +226,37 @@ def _boundary_message(
         )
         if counts and counts.rejected:
             findings.append("The rejected rows may be the cause: see outliers().")
-    if uncertainty.flat.size:
+    if uncertainty.is_at_boundary:
         others = "take them as known" if thin else "are valid"
         findings.append(
             f"Such parameters have no standard error or test; those of the others {others}."
         )
     return " ".join(["The fit is at a boundary.", *findings])
+
+
+def _levels_of_zeros(spec: Specification) -> Iterator[str]:
+    """Count, for each large factor of the mean, the levels that have no other response."""
+    info, terms = spec.metadata.design_info, factor_terms(spec.rows.designs[MEAN])
+    if info is None or not terms or not spec.likelihood.family.discrete:
+        return
+    events = spec.rows.sum(
+        lambda rows: tuple(level_weights(rows.designs[MEAN], 1.0 * (rows.y != 0)))
+    )
+    for name, (term, counts) in {
+        t.name: (t, c) for t, c in zip(terms, events, strict=True)
+    }.items():
+        empty = np.flatnonzero(counts == 0)
+        if empty.size and name in info.factors:
+            levels = info.factors[name].levels or []
+            yield (
+                f"{name!r} has {plural(empty.size, 'level')} with only zeros "
+                f"({listing((levels[j] for j in empty), 5)})."
+            )
+            if term.contrast[empty].sum(axis=1).min() == 0 and term.is_dummy_coded:
+                yield (
+                    "One is the reference level, so every contrast with it is infinite: choose "
+                    f"another with Treatment({levels[int(np.argmax(counts))]!r})."
+                )
 
 
 def _is_uninflated(spec: Specification, params: Array) -> bool:

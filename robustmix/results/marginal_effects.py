@@ -17,6 +17,7 @@ from robustmix.formula.model_frame import DesignInfo, ModelFrame
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.margins import Change, around, at_typical_row, average_effect, typical
 from robustmix.messages import choose, warn
+from robustmix.numerics.design import MOST_COLUMNS, covariates_of
 from robustmix.results.fit import Fit
 from robustmix.results.predictions import quantity_called
 from robustmix.results.specification import Specification
@@ -203,6 +204,8 @@ def variable_changes(variables: Variables, dummy: bool) -> Iterator[Change]:
         factor = variables.design_info.factors[name]
         columns = list(dict.fromkeys(factor.expression.columns))
         # A step in a number, or in columns that nothing else uses, is an effect of its own.
+        if len(factor.levels or ()) > MOST_COLUMNS:  # each level would cost a pass over the rows
+            continue
         is_step = contrast is not None and all(
             column not in variables.spellings
             and (variables.is_numeric(column) or len(variables.using(column)) == 1)
@@ -221,7 +224,7 @@ def variable_changes(variables: Variables, dummy: bool) -> Iterator[Change]:
 
 
 def _reference(contrast: Array | None) -> int:
-    return 0 if contrast is None else int(np.argmax(~contrast.any(axis=1)))
+    return 0 if contrast is None else int(np.argmax(abs(contrast).sum(axis=1) == 0))
 
 
 def _steps(variables: Variables, name: str) -> Iterator[Change]:
@@ -291,7 +294,13 @@ def _ends(
 def _is_smooth(short: Change, long: Change, *, may_be_flat: bool) -> bool:
     """Say whether the designs have slopes, which a jump or a root of zero denies them."""
     slopes, others = (
-        np.hstack([c.after.designs[k] - x for k, x in c.before.designs.items()]) / c.step[:, None]
+        np.hstack(
+            [
+                covariates_of(c.after.designs[k]) - covariates_of(x)
+                for k, x in c.before.designs.items()
+            ]
+        )
+        / c.step[:, None]
         for c in (short, long)
     )
     slack = 0.01 * np.abs(others).max(axis=0) + 1e-6 * np.abs(others).max() + 1e-300
@@ -314,7 +323,7 @@ def column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
 
     def at_value(old: Array, new: Array) -> ModelData:
         designs = {
-            part: np.where((design == old[:, None]).all(axis=0), new[:, None], design)
+            part: np.where((np.asarray(design) == old[:, None]).all(axis=0), new[:, None], design)
             for part, design in rows.designs.items()
         }
         return replace(rows, designs=designs)

@@ -180,7 +180,7 @@ def _covariates(spec: Specification) -> dict[str, pd.Series]:
         return {
             name: pd.Series(column)
             for part, design in sample.rows.designs.items()
-            for name, column in zip(spec.metadata.names[part], design.T, strict=True)
+            for name, column in zip(spec.metadata.names[part], np.transpose(design), strict=True)
             if part != MIXING and np.ptp(column) > 0
         }
     products = (
@@ -206,8 +206,8 @@ def _rows_along(
         return grid if np.array_equal(column, covariates[x]) else typical(pd.Series(column))
 
     if design_info is None:
-        designs = {
-            part: np.column_stack([along(column) for column in design.T])
+        designs: dict[str, Any] = {
+            part: np.column_stack([along(column) for column in np.transpose(design)])
             for part, design in sample.rows.designs.items()
         }
     else:

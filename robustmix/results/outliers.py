@@ -1,6 +1,6 @@
 """The rows that a robust fit rejects: their counts by level, and what to report of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +12,8 @@ from robustmix.estimators.estimate import Choices, Estimate
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.messages import listing, plural
 from robustmix.numerics.blocks import add_up
+from robustmix.numerics.design import factor_terms, numeric_columns
+from robustmix.numerics.low_rank import Matrix, dense
 from robustmix.results.specification import Specification
 
 _LOST_SHARE, _MANY_LOST = 0.25, 10  # of a level's rows: more than chance would reject
@@ -66,19 +68,22 @@ class RejectionCounts:
 
 @dataclass(frozen=True)
 class _Factor:
-    """Columns of a part's design, and their values in each level."""
+    """A factor's ``codes`` in any rows, and the names of its levels."""
 
-    part: str
-    columns: list[int]
-    coding: Array
+    codes: Callable[[ModelData], Array]
     names: list[str]
 
-    def codes(self, rows: ModelData) -> Array:
-        mix = np.random.default_rng(0).random(len(self.columns))  # gives each level its own number
-        keys, design = self.coding @ mix, rows.designs[self.part]
-        own = sum(design[:, j] * factor for j, factor in zip(self.columns, mix, strict=True))
-        order = np.argsort(keys)
-        return order[np.searchsorted((keys[order][1:] + keys[order][:-1]) / 2, own)]
+
+def _held_codes(part: str, number: int, rows: ModelData) -> Array:
+    return factor_terms(rows.designs[part])[number].codes
+
+
+def _decoded(part: str, columns: Array, coding: Array, rows: ModelData) -> Array:
+    """Tell the levels from the numeric ``columns``, which have ``coding``'s values in each."""
+    mix = np.random.default_rng(0).random(len(columns))  # gives each level its own number
+    keys, own = coding @ mix, numeric_columns(rows.designs[part])[0][:, columns] @ mix
+    order = np.argsort(keys)
+    return order[np.searchsorted((keys[order][1:] + keys[order][:-1]) / 2, own)]
 
 
 def count_rejections(spec: Specification, estimate: Estimate) -> RejectionCounts:
@@ -122,29 +127,41 @@ def _factors(spec: Specification) -> list[_Factor]:
     design_info, found = spec.metadata.design_info, dict[str, _Factor]()
     for part, design in spec.rows.designs.items() if spec.has_linear_mean else ():
         names, terms = spec.metadata.names[part], spec.metadata.terms[part]
-        others = set(range(len(names)))
+        numeric, positions = numeric_columns(design)
+        held = [term.name for term in factor_terms(design)]
+        others = set(positions.tolist())
         for product in () if design_info is None else design_info.codings[part].products:
             factor, coding = product[0] if len(product) == 1 else ("", None)
             if coding is not None and factor in terms:
                 own = terms[factor]
+                if own[0] in others:
+                    codes = partial(_decoded, part, np.searchsorted(positions, own), dense(coding))
+                else:
+                    codes = partial(_held_codes, part, held.index(factor))
                 labels = _level_names(spec, factor, coding, [names[j] for j in own])
-                found.setdefault(factor, _Factor(part, own, coding, labels))
+                found.setdefault(factor, _Factor(codes, labels))
                 others -= set(own)
         for j in sorted(others):
-            if len(np.unique(design[:1000, j])) <= 2 == len(values := np.unique(design[:, j])):
+            place = np.searchsorted(positions, [j])
+            column = numeric[:, place[0]]
+            if len(np.unique(column[:1000])) <= 2 == len(values := np.unique(column)):
                 labels = [f"{names[j]} = {value:g}" for value in values]
-                found.setdefault(names[j], _Factor(part, [j], values[:, None], labels))
+                found.setdefault(
+                    names[j], _Factor(partial(_decoded, part, place, values[:, None]), labels)
+                )
     return list(found.values())
 
 
-def _level_names(spec: Specification, factor: str, coding: Array, columns: list[str]) -> list[str]:
+def _level_names(spec: Specification, factor: str, coding: Matrix, columns: list[str]) -> list[str]:
     """Name each level, with its coefficient if it has one of its own."""
     assert spec.metadata.design_info is not None
     levels = spec.metadata.design_info.factors[factor].levels or []
-    is_dummy = (coding != 0).sum(axis=0).max() == 1
+    level, column = coding.nonzero()
+    is_dummy = np.bincount(column).max() == 1
+    own = dict(zip(level.tolist(), column.tolist(), strict=True)) if is_dummy else {}
     return [
-        f"{factor} = {level}" + (f" ({columns[row.argmax()]})" if is_dummy and row.any() else "")
-        for level, row in zip(levels, coding, strict=True)
+        f"{factor} = {level}" + (f" ({columns[own[j]]})" if j in own else "")
+        for j, level in enumerate(levels)
     ]
 
 

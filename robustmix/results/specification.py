@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol, Self
 
 import numpy as np
@@ -15,6 +16,8 @@ from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import listing
 from robustmix.numerics.partitions import Partitions
+
+MANY_LEVELS = 100  # the coefficients of a larger factor are seldom read one by one
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class Specification:
     groups_title: str = "Groups"
     new_group_advice: str = "For a new one, use level='population'."
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [name for part in self.parts for name in part.names]
 
@@ -153,6 +156,15 @@ class Specification:
             (p, np.arange(end - len(p.labels), end))
             for p, end in zip(self.parts, ends, strict=True)
         ]
+
+    def large_terms(self, most: int) -> dict[str, Array]:
+        """Return the positions of each term that has over ``most`` coefficients."""
+        return {
+            part.prefix + term: positions[columns]
+            for part, positions in self.located_parts()
+            for term, columns in (self.metadata.terms[part.design] if part.design else {}).items()
+            if len(columns) > most
+        }
 
     def parameter_vector(self, params: Any, option: str = "params") -> Array:
         """Return the parameters in the model's order, given in that order or by name."""

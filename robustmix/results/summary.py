@@ -20,6 +20,7 @@ from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
 from robustmix.results.fit import Fit
+from robustmix.results.specification import MANY_LEVELS
 
 _LEAST_WIDTH = 78  # that of statsmodels' summaries
 _LATEX = str.maketrans(
@@ -272,6 +273,21 @@ def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
     return Report(spec.title, list(facts(fit)), table_header(table), sections, state.warnings)
 
 
+def folded(report: Report, terms: Mapping[str, list[str]]) -> Report:
+    """Put one line in place of each term's coefficients, which are given by name."""
+    if not terms:
+        return report
+    blank = [""] * (len(report.header) - 1)
+    lines = {own[0]: [f"{term} ({len(own):,} coefficients)", *blank] for term, own in terms.items()}
+    hidden = {name for own in terms.values() for name in own[1:]}
+    sections = [
+        replace(one, rows=[lines.get(row[0], row) for row in one.rows if row[0] not in hidden])
+        for one in report.sections
+    ]
+    note = f"{', '.join(terms)}: see params, or summary(max_levels=None)"
+    return replace(report, sections=sections, facts=[*report.facts, ("Folded", note)])
+
+
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     state, metadata, method = fit.state, fit.spec.metadata, fit.method
     if metadata.design_info is None:
@@ -298,6 +314,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         pointer = "; see outliers()" if state.n_outliers else ""
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
     yield covariance_fact(state.cov_type, state.n_clusters)
+    if state.n_clusters and (large := fit.spec.large_terms(MANY_LEVELS)):
+        yield "Note", f"a level of {', '.join(large)} that is in few clusters has no valid error"
     if method.maximises_likelihood:
         aic, bic = fit.information_criteria()
         yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"

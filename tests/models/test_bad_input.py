@@ -48,7 +48,7 @@ def spoiled(column, *values):
         ("y ~ " + "x + " * 6000 + "z", "20,000"),
         ("y ~ " + "(" * 51 + "x" + ")" * 51, "50 deep"),
         ("y ~ " + " * ".join(f"I(x + {i})" for i in range(40)), "2,000 columns"),
-        ("y ~ C(x):C(z)", "89,402|89,401"),
+        ("y ~ C(x):C(z)", "90,000 levels in 300 rows"),
     ],
     ids=lambda value: value[:25],
 )

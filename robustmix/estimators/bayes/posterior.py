@@ -57,6 +57,7 @@ def sample_posterior(
     The priors are those of `priors`; a `Spatial` model adds its areas' effects to the log mean. The
     sampler is NUTS (Hoffman & Gelman 2014), on parameters whitened at the posterior's mode.
     """
+    rows = rows.with_matrices()
     settings: dict[str, Any] = {
         "chains": whole_number("chains", chains, 1),
         "draws": whole_number("draws", draws, 10),

@@ -52,7 +52,7 @@ def thin_share(cells: Cells, weights: Array) -> float:
 def _varying_columns(rows: ModelData) -> list[Array]:
     """Return the designs' columns, without constants and repeats."""
     columns: list[Array] = []
-    for column in (column for design in rows.designs.values() for column in design.T):
+    for column in (column for part in rows.designs for column in rows.matrix(part).T):
         if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in columns):
             columns.append(column)
     return columns

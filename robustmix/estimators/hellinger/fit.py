@@ -82,6 +82,7 @@ def _fit(
     settings: dict[str, Any],
     n_starts: int | None,
 ) -> Estimate:
+    rows = rows.with_matrices()
     if rows.groups is not None:
         raise ValueError(
             "Hellinger fits compare single rows with the model, and cannot use groups. Use "

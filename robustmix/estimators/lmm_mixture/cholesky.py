@@ -32,8 +32,9 @@ class CholeskyProblem(Problem):
     @classmethod
     def in_units(cls, likelihood: MixedMixture, rows: ModelData, unit: float) -> CholeskyProblem:
         transforms = {
-            part: factorise(design, rows.weights).inverse() * (1.0 if part == MIXING else unit)
-            for part, design in rows.designs.items()
+            part: factorise(rows.matrix(part), rows.weights).inverse()
+            * (1.0 if part == MIXING else unit)
+            for part in rows.designs
         }
         turn, upper = transforms[RANDOM], np.triu_indices(likelihood.q)
         on_triangle = (turn @ symmetric_units(likelihood.q) @ turn.T)[:, *upper].T

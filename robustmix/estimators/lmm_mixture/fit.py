@@ -32,6 +32,7 @@ def fit_mixed_mixture(
     over subjects i and classes j, where t is the multivariate t density, or for infinite df the
     normal. Short ECM runs find the maxima, and Newton's method finishes the best.
     """
+    rows = rows.with_matrices()
     assert rows.groups is not None
     centre, unit = _rough_fit(rows)
     problem = CholeskyProblem.in_units(likelihood, rows, unit)

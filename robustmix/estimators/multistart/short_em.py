@@ -19,6 +19,7 @@ from robustmix.families.binomial import Binomial
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.poisson import Poisson
 from robustmix.likelihoods.likelihood import CUTOFF, Likelihood
+from robustmix.numerics.assembly import cross_product
 from robustmix.numerics.autodiff import IMPOSSIBLE
 from robustmix.numerics.linalg import highest_share, ridge_solve, weighted_quantile
 
@@ -42,10 +43,12 @@ class SurrogateModel(MixtureEM):
     ) -> None:
         family = likelihood.family.parent
         self.likelihood, self.rows, self.rule, self.trim = likelihood, rows, rule, trim
+        self.mixing = rows.matrix(MIXING)
         self.k, self.own = len(likelihood.families), rows.matrix(MEAN).shape[1]
         self.design = np.hstack([rows.matrix(block.design) for block in likelihood.main.blocks])
         self.offset = rows.offsets.get(MEAN, 0.0) if likelihood.main.link is None else 0.0
         self.weights = rows.fitting_weights(MEAN)
+        self.mixing_inverse = np.linalg.pinv(cross_product(self.mixing, self.weights, self.mixing))
         self.grouping = None if rows.groups is None else Grouping.of(rows.groups, rows.weights)
         self.rough = family.rough_theta(rows.y, rows.trials)
         self.counted = (rows.y != 0) | (not likelihood.has_point_mass)
@@ -90,7 +93,7 @@ class SurrogateModel(MixtureEM):
             typical = weighted_quantile(nearest, weights[self.counted], level)
             scales *= np.maximum(np.sqrt(typical) / 0.6745, self.least_scale)
         components = len(self.likelihood.components)
-        odds = np.zeros((count, components, self.rows.matrix(MIXING).shape[1]))
+        odds = np.zeros((count, components, self.mixing.shape[1]))
         return Runs((coefficients, scales, odds), np.zeros(count), np.zeros((count, components, n)))
 
     def settle(self, runs: Runs) -> Runs:
@@ -124,7 +127,7 @@ class SurrogateModel(MixtureEM):
         if self.grouping is not None:
             sums = self.grouping.sums(logs.reshape(-1, len(self.y)).T)[self.grouping.of_row]
             logs = sums.T.reshape(logs.shape)
-        log_odds = odds @ self.rows.matrix(MIXING).T
+        log_odds = odds @ self.mixing.T
         log_priors = log_odds - self.normalise(log_odds)[0]
         return logs + log_priors, (deviance, score, information, log_priors)
 
@@ -185,13 +188,12 @@ class SurrogateModel(MixtureEM):
 
     def _odds(self, odds: Array, mass: Array, priors: Array) -> Array:
         """Take a bounded step towards the multinomial fit, which is exact for constant odds."""
-        design = self.rows.matrix(MIXING)
         if self.grouping is not None:
             mass = mass * (self.grouping.shares / self.grouping.shares.mean())
         expected = priors * mass.sum(axis=1, keepdims=True)
         ratio = (mass.sum(2, keepdims=True) + 1e-3) / (expected.sum(2, keepdims=True) + 1e-3)
         target = np.log(ratio) * self.weights + 2 * (mass - ratio * expected)
-        return odds + target @ design / self.weights.sum()
+        return odds + target @ self.mixing @ self.mixing_inverse
 
     def params(self, run: Runs) -> Array:
         """Return one run's solution as working parameters of the real model."""

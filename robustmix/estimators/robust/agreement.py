@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, ModelData
@@ -15,6 +15,9 @@ from robustmix.estimators.robust.leverage_groups import OutlyingRows, Position
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT, robustness_weights
 from robustmix.estimators.starts import PILOT_RIDGE, informative
 from robustmix.likelihoods.likelihood import CUTOFF
+from robustmix.numerics.arrowhead import Square, inverse, made_definite, plus_diagonal, zeros_like
+from robustmix.numerics.design import covariates_of, numeric_columns, with_covariates
+from robustmix.numerics.low_rank import Matrix, row_products
 
 CONFLICT = 10.8  # the 0.1% point of a chi-square with one degree of freedom
 # Twice the log of the likelihood ratio for "the covariates are right", against "they are wrong and
@@ -33,7 +36,7 @@ class Fit:
     """Working parameters, and the curvature that stands for the rows behind them."""
 
     params: Array
-    information: Array
+    information: Square
 
     @classmethod
     def solving(cls, equations: Equations, start: Array) -> "Fit":
@@ -41,8 +44,15 @@ class Fit:
         return cls(solution.params, _positive(solution.evaluation.information))
 
     @cached_property
-    def covariance(self) -> Array:
-        return np.linalg.inv(self.information)
+    def covariance(self) -> Matrix:
+        return inverse(self.information)
+
+    def variances(self, contrasts: Array) -> Array:
+        return row_products(contrasts @ self.covariance, contrasts)
+
+    @property
+    def total_variance(self) -> float:
+        return float(self.covariance.diagonal().sum())
 
 
 def admit_groups(
@@ -52,7 +62,7 @@ def admit_groups(
 
     Return the new fit, the groups that are left out, and those that are isolated.
     """
-    centre, isolated, evidences = mean_designs(equations.rows), set(), {}
+    centre, isolated, evidences = mean_covariates(equations.rows), set(), {}
     # A dispersion from a few rows may be far too small, as Student's t allows.
     spare = max(equations.rows.weights.sum(), 3.0)  # the weights add up to the residual df
     caution = (
@@ -141,9 +151,7 @@ def conflict(group: Equations, without: Fit, both: Fit) -> float:
     estimates and their covariance without the group, and b1 and V1 are those with it.
     """
     contrasts = _mean_rows(group, without.params)
-    before, after = (
-        np.einsum("ij,jk,ik->i", contrasts, fit.covariance, contrasts) for fit in (without, both)
-    )
+    before, after = without.variances(contrasts), both.variances(contrasts)
     moves = contrasts @ (both.params - without.params)
     return float((moves**2 / np.maximum(before - after, 0.15 * before + 1e-300)).max())
 
@@ -155,7 +163,7 @@ def _mean_rows(equations: Equations, params: Array) -> Array:
     for contrast, predictor in zip(contrasts, predictors, strict=True):
         for block in () if predictor.is_dispersion else predictor.blocks:
             design = predictor.design(block, params, rows)
-            contrast[block.span] = np.average(design, axis=0, weights=rows.weights)
+            contrast[block.span] = rows.weights @ design / rows.weights.sum()
     return contrasts
 
 
@@ -190,8 +198,12 @@ def _evidence(
 ) -> float:
     """Return twice the log-likelihood ratio of the group where it is, and moved to the centre."""
     likelihood, rows = group.likelihood, group.rows.ungrouped()
-    own = mean_designs(rows)
-    moved = replace(rows, designs={p: x - own[p] + centre[p] for p, x in rows.designs.items()})
+    own = mean_covariates(rows)
+    designs = {
+        p: with_covariates(x, covariates_of(x) - own[p] + centre[p])
+        for p, x in rows.designs.items()
+    }
+    moved = replace(rows, designs=designs)
     readings = ((both.params, rows), (fit.params, moved))
     here, there = (likelihood.log_densities(*reading) for reading in readings)
     # A response that is wrong on either reading says nothing, and no one row decides.
@@ -202,19 +214,35 @@ def _evidence(
     return float(2 * (rows.weights * np.nan_to_num(weights)) @ gains - price)
 
 
-def mean_designs(rows: ModelData) -> dict[str, Array]:
-    return {part: rows.weights @ x / rows.weights.sum() for part, x in rows.designs.items()}
+def mean_covariates(rows: ModelData) -> dict[str, Array]:
+    return {
+        part: rows.weights @ covariates_of(x) / rows.weights.sum()
+        for part, x in rows.designs.items()
+    }
 
 
 def _shrinkage(problem: Problem, without: Fit, both: Fit) -> float:
     """Return the largest factor by which the group divides a coefficient's standard error."""
     basis = problem.basis
-    before, after = (np.einsum("ij,jk,ik->i", basis, f.covariance, basis) for f in (without, both))
-    return float(np.sqrt((before / after).max()))
+    if sparse.issparse(basis):  # a rare level may well rest on a few rows
+        basis = basis[_numeric_positions(problem)].toarray()
+    return float(np.sqrt((without.variances(basis) / both.variances(basis)).max(initial=1.0)))
 
 
-def _positive(information: Array) -> Array:
-    if not np.isfinite(information).all():
-        return PILOT_RIDGE * np.eye(len(information))
-    values, vectors = np.linalg.eigh((information + information.T) / 2)
-    return (vectors * np.maximum(np.abs(values), PILOT_RIDGE)) @ vectors.T
+def _numeric_positions(problem: Problem) -> Array:
+    blocks = (block for p in problem.likelihood.predictors for block in p.blocks)
+    columns = (b.span.start + numeric_columns(problem.rows.design(b.design))[1] for b in blocks)
+    return np.concatenate(list(columns))
+
+
+def _positive(information: Square) -> Square:
+    """Return the symmetric part, with each eigenvalue positive and at least the ridge."""
+
+    def lift(symmetric: Array) -> Array:
+        values, vectors = np.linalg.eigh(symmetric)
+        lifts = np.maximum(np.abs(values), PILOT_RIDGE) - values
+        return (vectors * lifts[..., None, :]) @ vectors.mT
+
+    if not np.isfinite(information.sum()):
+        return plus_diagonal(zeros_like(information), PILOT_RIDGE)
+    return made_definite((information + information.T) * 0.5, lift)

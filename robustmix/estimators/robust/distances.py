@@ -7,10 +7,11 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
+from robustmix.numerics.design import covariates_of, factor_terms, level_weights
 from robustmix.numerics.linalg import factorise, weighted_quantile
 from robustmix.numerics.mcd import Scatter, mcd
 
-Column = tuple[str, int]  # a part, and a position in its design
+Column = tuple[str, int]  # a part, and a position among its design's covariates
 
 # An outlying row is only checked, not dropped, so these limits can be near.
 _JOINT_LEVEL = 0.995
@@ -29,6 +30,7 @@ class Distances:
 
     A ``stepped`` column has few values, as a dose or a rating does. The rows that ``essential``
     maps to anything but zero are never outlying: without them a coefficient is not identified.
+    Nor are those of the ``absent`` levels, of each part's factors, which the bulk lacks.
     """
 
     columns: tuple[Column, ...]
@@ -39,6 +41,7 @@ class Distances:
     scatter: Scatter | None
     limits: tuple[float, float] = (1.0, 1.0)  # what long tails multiply the usual two by
     essential: Mapping[str, Array] | None = None
+    absent: Mapping[str, list[Array]] | None = None
 
     def standardised(self, rows: ModelData) -> Array:
         return (_values(self.columns, rows) - self.medians) / self.spreads
@@ -61,9 +64,12 @@ class Distances:
         """Return a distance that is above 1 in the outlying rows."""
         ratio = np.maximum(*self.ratios(self.standardised(rows)))
         for part, contrasts in (self.essential or {}).items():
-            design = rows.designs[part]
+            design = covariates_of(rows.designs[part])
             noise = 1e-7 * (np.abs(design) @ np.abs(contrasts))
             ratio[(np.abs(design @ contrasts) > noise + 1e-7).any(axis=1)] = 0.0
+        for part, masks in (self.absent or {}).items():
+            for term, mask in zip(factor_terms(rows.designs[part]), masks, strict=True):
+                ratio[mask[term.codes]] = 0.0
         return ratio
 
 
@@ -94,12 +100,19 @@ def learn_distances(rows: ModelData, parts: list[str]) -> Distances:
     ratios = np.array(distances.ratios(distances.standardised(rows)))
     limits = np.maximum(weighted_quantile(ratios, weights, _LEAST_BULK) * (1 + 1e-9), 1.0)
     bulk = (ratios <= limits[:, None]).all(axis=0)
-    essential = None if bulk.all() else _null_spaces(rows[bulk], parts)
-    return replace(distances, limits=tuple(limits), essential=essential)
+    distances = replace(distances, limits=tuple(limits))
+    if bulk.all():
+        return distances
+    inner = rows[bulk]
+    absent = {
+        p: [own == 0 for own in level_weights(inner.designs[p], inner.weights)] for p in parts
+    }
+    return replace(distances, essential=_null_spaces(inner, parts), absent=absent)
 
 
 def _values(columns: tuple[Column, ...], rows: ModelData) -> Array:
-    stacked = [rows.designs[part][:, position] for part, position in columns]
+    covariates = {part: covariates_of(design) for part, design in rows.designs.items()}
+    stacked = [covariates[part][:, position] for part, position in columns]
     return np.array(stacked).reshape(len(columns), len(rows)).T
 
 
@@ -107,7 +120,7 @@ def _varying_columns(rows: ModelData, parts: list[str]) -> tuple[Column, ...]:
     """Return the columns with over two values; one that several parts have, only once."""
     distinct: dict[int, Column] = {}
     for part in parts:
-        design = rows.designs[part]
+        design = covariates_of(rows.designs[part])
         between = (design > design.min(axis=0)) & (design < design.max(axis=0))
         for position in np.flatnonzero(between.any(axis=0)):
             distinct.setdefault(hash(design[:, position].tobytes()), (part, int(position)))
@@ -141,7 +154,7 @@ def _null_spaces(bulk: ModelData, parts: list[str]) -> dict[str, Array]:
     """Return, for each design, the combinations of its columns that vanish in the bulk."""
     spaces = {}
     for part in parts:
-        design = bulk.designs[part]
+        design = covariates_of(bulk.designs[part])
         dependent = factorise(design, bulk.weights).dependent
         if dependent.size:
             others = np.setdiff1d(np.arange(design.shape[1]), dependent)

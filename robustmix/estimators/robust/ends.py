@@ -12,6 +12,7 @@ from robustmix.estimators.robust.distances import Column
 from robustmix.estimators.robust.misfit import is_binary, pearson_residuals
 from robustmix.estimators.robust_function import robustness_weights
 from robustmix.estimators.starts import informative
+from robustmix.numerics.design import covariate_positions, covariates_of
 
 _SHARES = 0.02, 0.25  # of the rows, that an end may have
 _LEAST_ROWS = 5
@@ -29,7 +30,12 @@ class End:
     edge: float
 
     def values(self, rows: ModelData) -> Array:
-        return self.side * rows.designs[self.column[0]][:, self.column[1]]
+        return self.side * covariates_of(rows.designs[self.column[0]])[:, self.column[1]]
+
+    def place(self, rows: ModelData) -> tuple[str, int]:
+        """Return the part, and the covariate's position in its design."""
+        part, number = self.column
+        return part, covariate_positions(rows.designs[part])[number]
 
     def holds(self, rows: ModelData) -> Array:
         return self.values(rows) > self.edge

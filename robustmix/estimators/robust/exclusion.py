@@ -13,6 +13,7 @@ from robustmix.estimators.robust.distances import Distances
 from robustmix.estimators.robust.ends import End
 from robustmix.estimators.robust.leverage_groups import Group, group_numbers
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT, robustness_weights
+from robustmix.numerics.design import with_covariates
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,10 @@ class Exclusion:
         if rejected.size:
             rows = equations.rows[rejected].ungrouped()
             numbers = self._numbers(rows)
-            designs = {part: np.tile(mean, (len(rows), 1)) for part, mean in self.centre.items()}
+            designs = {
+                part: with_covariates(rows.designs[part], np.tile(mean, (len(rows), 1)))
+                for part, mean in self.centre.items()
+            }
             central = robustness_weights(equations.on(replace(rows, designs=designs)), params)
             explained = (central >= OUTLIER_WEIGHT) | np.isin(numbers, self.isolated)
             blamed[rejected] = (numbers >= 0) & explained

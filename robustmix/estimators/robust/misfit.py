@@ -6,13 +6,15 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.estimators.equations import Equations
+from robustmix.estimators.equations import Equations, cross_products, summed_chain_rule
+from robustmix.estimators.expectations import function_values
 from robustmix.estimators.psi import Bisquare
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
 from robustmix.estimators.starts import pilot_rows
 from robustmix.families.base import THETA, Family, Parameters
 from robustmix.families.table import Table
 from robustmix.likelihoods.likelihood import ComponentDensity, Likelihood
+from robustmix.numerics.arrowhead import plus_diagonal, solve
 from robustmix.numerics.autodiff import Dual, Jet
 
 _SIGNIFICANT = 3.0  # standard errors; more where the counts are large, and the bias is small
@@ -90,12 +92,22 @@ def overdispersion(equations: Equations, params: Array) -> float | None:
             slopes += posterior * (weight > 0) * slope / (1 + information) / (information + 1e-12)
             largeness += np.minimum(information / 5, 1.0) / len(likelihood.families)
     # What the estimated parameters can absorb is no part of the test's variance.
-    roots, functions = np.sqrt(rows.weights), equations.contributions(params)
-    fitted = functions @ np.linalg.lstsq(functions * roots[:, None], terms * roots)[0]
+    fitted = _projection(equations, params, terms)
     total = rows.weights @ (terms - fitted)
     z = total / np.sqrt(rows.weights @ (terms - fitted) ** 2 + 1e-300)
     significant = z > _SIGNIFICANT + np.average(largeness, weights=rows.weights)
     return float(z) if significant and total > _MATERIAL * (rows.weights @ slopes) else None
+
+
+def _projection(equations: Equations, params: Array, target: Array) -> Array:
+    """Return the least-squares fit of a column on the rows' estimating functions."""
+    likelihood, rows, assembler = equations.likelihood, equations.rows, equations.assembler
+    values, placed = function_values(equations, params), equations.placed(params)
+    products = {(a, b): rows.weights * values[a] * values[b] for a in values for b in values}
+    gram = assembler.finish(cross_products(assembler, placed, products, symmetric=True))
+    crossed = summed_chain_rule(likelihood, params, rows, values, rows.weights * target)
+    step = solve(plus_diagonal(gram, 1e-12 * gram.diagonal().max() + 1e-300), crossed)
+    return equations.along(params, step)
 
 
 def is_binary(equations: Equations) -> bool:

@@ -17,7 +17,7 @@ from robustmix.estimators.estimate import Choices, Control
 from robustmix.estimators.multistart.search import Candidate, search
 from robustmix.estimators.problem import Problem, positions_in_use
 from robustmix.estimators.robust import strictness
-from robustmix.estimators.robust.agreement import Fit, admit_groups, mean_designs
+from robustmix.estimators.robust.agreement import Fit, admit_groups, mean_covariates
 from robustmix.estimators.robust.ends import End, find_end
 from robustmix.estimators.robust.exclusion import Exclusion
 from robustmix.estimators.robust.leverage_groups import OutlyingRows
@@ -101,7 +101,7 @@ def run_pilot(
         ends.append(finding[0])
         used, fit = used & ~finding[0].holds(original), finding[1]
 
-    centre, chosen = mean_designs(original[bulk]), equations.function
+    centre, chosen = mean_covariates(original[bulk]), equations.function
     assert isinstance(chosen, RobustFunction)
     exclusion = Exclusion(outlying.distances, outlying.groups, dropped, isolated, centre, ends)
     choices = Choices(
@@ -110,7 +110,7 @@ def run_pilot(
         is_strict=chosen is not function,
         screens=screens,
         kept_leverage=bool(set(checked) - set(dropped)),
-        ends=tuple((*end.column, end.side, end.side * end.edge) for end in ends),
+        ends=tuple((*end.place(rows), end.side, end.side * end.edge) for end in ends),
         about_roots=rivals.remark,
     )
     return Pilot(problem, chosen, fit.params, exclusion, choices, rivals)

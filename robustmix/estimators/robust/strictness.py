@@ -16,6 +16,7 @@ from robustmix.estimators.robust.agreement import Fit
 from robustmix.estimators.robust.misfit import is_binary, overdispersion, pearson_residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, robustness_weights
 from robustmix.estimators.starts import PILOT_RIDGE, informative
+from robustmix.numerics.arrowhead import inverse, plus_diagonal, restricted, solve
 from robustmix.numerics.linalg import ridge_solve, weighted_quantile
 
 STRICT = 3.0
@@ -87,7 +88,7 @@ def unseparated(equations: Equations, fit: Fit) -> Fit:
     if not is_binary(equations):
         return fit
     ml = Fit.solving(Equations(equations.likelihood, equations.rows), fit.params)
-    separated = np.trace(fit.covariance) > 2 * _MOST_VARIANCE * np.trace(ml.covariance)
+    separated = fit.total_variance > 2 * _MOST_VARIANCE * ml.total_variance
     return Fit.solving(equations, ml.params) if separated else fit
 
 
@@ -127,8 +128,10 @@ def _differences(usual: Fit, strict: Fit, equations: Equations) -> tuple[bool, b
     def is_large(own: Array, noise: float, material: float) -> bool:
         if not own.any():
             return False
-        covariance = usual.covariance[np.ix_(own, own)]
-        statistic = difference[own] @ np.linalg.solve(covariance, difference[own])
+        # V^-1 is the information of these parameters with the others profiled out.
+        scores = usual.information @ (difference * own)
+        explained = (scores * ~own) @ solve(restricted(usual.information, ~own), scores * ~own)
+        statistic = (difference * own) @ scores - explained
         chance = noise * special.chdtri(own.sum(), _LEVEL) * inflation
         return bool(statistic > max(chance, material * equations.rows.weights.sum()))
 
@@ -193,8 +196,9 @@ def _short_of_separation(
         # With no ridge, which would hide separation.
         solution = equations.solve(fit.params, maxiter=25, tol=1e-4)
         if solution.converged:
-            variances = 1 / np.abs(np.linalg.eigvals(solution.evaluation.information))
-            if variances.sum() < most * np.trace(fit.covariance):
+            # The ridge only keeps a matrix that separation has made singular invertible.
+            variances = inverse(plus_diagonal(solution.evaluation.information, 1e-12)).diagonal()
+            if np.abs(variances).sum() < most * fit.total_variance:
                 return equations, Fit.solving(equations, solution.params)
     return usual, fit
 

@@ -44,6 +44,7 @@ def fit_backfit(
 
     with kernel K and bandwidth h. Unlike in the source, steps 2 and 3 repeat until they agree.
     """
+    rows = rows.with_matrices()
     if degree not in (0, 1):
         raise ValueError(f"degree must be 0 (local constant) or 1 (local linear), not {degree!r}.")
     if isinstance(bandwidth, str):

@@ -1,0 +1,238 @@
+"""Cross-products X' diag(w) Z of designs, gathered into one matrix for all the parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from robustmix._typing import Array, Numeric
+from robustmix.numerics.arrowhead import Arrowhead, Square
+from robustmix.numerics.design import Design, FactorTerm, factor_terms, numeric_columns
+
+Placed: TypeAlias = tuple[slice, Design]  # the positions of some parameters, and their design
+_Term: TypeAlias = Array | FactorTerm
+_Place: TypeAlias = slice | int  # among the rest, or else among an eliminated level's parameters
+LEAST_ELIMINATED = 64  # levels; with fewer, a plain matrix is as quick
+
+
+def cross_product(left: Array, weights: Numeric, right: Array) -> Array:
+    """Return left' diag(weights) right, weighting whichever is smaller."""
+    if left.shape[1] <= right.shape[1]:
+        return (left.T * weights) @ right
+    return left.T @ (right.T * weights).T
+
+
+@dataclass(frozen=True)
+class Assembler:
+    """Adds up cross-products of designs that are written out.
+
+    Each block of rows fills `zeros` by `add`. The blocks' sums are added, and go through `finish`.
+    """
+
+    size: int
+
+    @property
+    def eliminates(self) -> bool:
+        """Whether the finished matrix is an `Arrowhead`."""
+        return False
+
+    def zeros(self) -> Any:
+        return np.zeros((self.size, self.size))
+
+    def add(self, sums: Any, one: Any, weights: Numeric, other: Any, *, mirror: bool) -> None:
+        """Add X' diag(w) Z, for two `Placed` designs; and, to ``mirror`` it, its transpose."""
+        product = cross_product(np.asarray(one[1]), weights, np.asarray(other[1]))
+        sums[one[0], other[0]] += product
+        if mirror:
+            sums[other[0], one[0]] += product.T
+
+    def finish(self, sums: Any) -> Square:
+        return sums
+
+    def by_level(self, matrix: Square) -> Any:
+        """Put a finished matrix in the form of the sums, for `row_forms`."""
+        return matrix
+
+    def row_forms(self, sums: Any, one: Any, other: Any) -> Array:
+        """Return x' M z for each row, with x and z from two `Placed` designs."""
+        x, z = np.asarray(one[1]), np.asarray(other[1])
+        return np.einsum("ij,ij->j", sums[one[0], other[0]].T @ x.T, z.T)
+
+
+@dataclass(frozen=True)
+class TermAssembler(Assembler):
+    """Adds up tables of levels by levels, and applies the factors' contrasts once, at the end.
+
+    ``places`` has those of each design's terms, by its first position. ``contrast`` takes the
+    parameters of the ``rest`` to a value for each numeric column and level. The eliminated factor's
+    ``levels`` are positions as in `Arrowhead`, and ``scales`` the entries of its contrasts.
+    """
+
+    places: dict[int, list[_Place]]
+    rest: Array
+    contrast: sparse.csr_array
+    levels: Array
+    scales: Array
+
+    @property
+    def eliminates(self) -> bool:
+        return bool(self.levels.size)
+
+    def zeros(self) -> Arrowhead:
+        (count, m), width = self.levels.shape, self.contrast.shape[0]
+        shapes = (count, m, m), (count, m, width), (count, m, width), (width, width)
+        return Arrowhead(self.levels, self.rest, *map(np.zeros, shapes))
+
+    def add(self, sums: Any, one: Any, weights: Numeric, other: Any, *, mirror: bool) -> None:
+        weights, same = np.broadcast_to(weights, len(one[1])), one[0] == other[0]
+        for i, j, (term, place), (other_term, other_place) in self._pairs(one, other):
+            if same and j < i:
+                continue
+            table = _table(term, weights, other_term)
+            copies = 1 + (same and mirror)
+            _view(sums, place, other_place, table.ndim == 1)[...] += copies * table
+            if j > i if same else mirror:
+                _view(sums, other_place, place, table.ndim == 1)[...] += copies * table.T
+
+    def finish(self, sums: Arrowhead) -> Square:
+        corner = self.contrast.T @ sums.corner @ self.contrast
+        if not self.eliminates:
+            return corner
+        return self._rescaled(sums, self.contrast, corner)
+
+    def by_level(self, matrix: Square) -> Arrowhead:
+        if self.eliminates:
+            corner = self.contrast @ matrix.corner @ self.contrast.T
+            return self._rescaled(matrix, self.contrast.T, corner)
+        sums = self.zeros()
+        sums.corner[...] = self.contrast @ matrix @ self.contrast.T
+        return sums
+
+    def row_forms(self, sums: Any, one: Any, other: Any) -> Array:
+        total = np.zeros(len(one[1]))
+        for _, _, (term, place), (other_term, other_place) in self._pairs(one, other):
+            table = _view(sums, place, other_place, _same_codes(term, other_term))
+            total += _lookup(term, table, other_term)
+        return total
+
+    def _pairs(self, one: Placed, other: Placed) -> Iterator[tuple[int, int, Any, Any]]:
+        ours, theirs = (
+            list(zip(_terms(design), self.places[span.start], strict=True))
+            for span, design in (one, other)
+        )
+        return ((i, j, a, b) for i, a in enumerate(ours) for j, b in enumerate(theirs))
+
+    def _rescaled(self, matrix: Arrowhead, contrast: Any, corner: Array) -> Arrowhead:
+        def border(values: Array) -> Array:
+            flat = values.reshape(self.scales.size, -1) @ contrast
+            return flat.reshape(*self.scales.shape, -1) * self.scales[..., None]
+
+        blocks = matrix.blocks * self.scales[:, None, :] * self.scales[:, :, None]
+        return Arrowhead(
+            self.levels, self.rest, blocks, border(matrix.upper), border(matrix.lower), corner
+        )
+
+
+def eliminated_factor(designs: Sequence[Design]) -> str | None:
+    """Name the dummy-coded factor with the most levels, if it has enough to be eliminated."""
+    terms = (t for x in designs for t in factor_terms(x) if t.levels >= LEAST_ELIMINATED)
+    largest = max((t for t in terms if t.is_dummy_coded), key=lambda t: t.levels, default=None)
+    return None if largest is None else largest.name
+
+
+def assembler_for(placed: Sequence[Placed], size: int, *, eliminate: bool = True) -> Assembler:
+    """Return the assembler of these designs. It holds none of their rows."""
+    if all(isinstance(design, np.ndarray) for _, design in placed):
+        return Assembler(size)
+    name = eliminated_factor([design for _, design in placed]) if eliminate else None
+    places: dict[int, list[_Place]] = {}
+    contrasts: list[sparse.csr_array] = []
+    levels: list[Array] = []
+    scales: list[Array] = []
+    for span, design in {span.start: (span, design) for span, design in placed}.values():
+        columns, places[span.start] = numeric_columns(design)[1], []
+        count = len(columns)
+        own = [(np.ones(count), columns, np.arange(count + 1), False)]
+        for term in factor_terms(design):
+            matrix, eliminated = term.contrast, term.name == name and term.is_dummy_coded
+            own.append((matrix.data, matrix.indices, matrix.indptr, eliminated))
+        for data, indices, starts, eliminated in own:
+            if eliminated:
+                places[span.start].append(len(levels))
+                absent = np.diff(starts) == 0
+                levels.append(
+                    np.where(absent, -1, indices.take(starts[:-1], mode="clip") + span.start)
+                )
+                scales.append(np.where(absent, 0.0, data.take(starts[:-1], mode="clip")))
+            else:
+                first, count = sum(one.shape[0] for one in contrasts), len(starts) - 1
+                places[span.start].append(slice(first, first + count))
+                contrasts.append(
+                    sparse.csr_array((data, indices + span.start, starts), (count, size))
+                )
+    positions = np.array(levels, dtype=int, ndmin=2).T
+    is_rest = np.ones(size + 1, dtype=bool)
+    is_rest[positions] = False
+    rest = np.flatnonzero(is_rest[:size])
+    contrast = sparse.vstack(contrasts, format="csr")[:, rest]
+    return TermAssembler(size, places, rest, contrast, positions, np.array(scales, ndmin=2).T)
+
+
+def gram(design: Design, weights: Numeric, assembler: Assembler | None = None) -> Square:
+    """Return X' diag(w) X."""
+    placed = slice(0, design.shape[1]), design
+    assembler = assembler or assembler_for([placed], design.shape[1])
+    sums = assembler.zeros()
+    assembler.add(sums, placed, weights, placed, mirror=False)
+    return assembler.finish(sums)
+
+
+def _terms(design: Design) -> list[_Term]:
+    return [numeric_columns(design)[0], *factor_terms(design)]
+
+
+def _same_codes(one: _Term, other: _Term) -> bool:
+    return isinstance(one, FactorTerm) and isinstance(other, FactorTerm) and one.name == other.name
+
+
+def _table(one: _Term, weights: Array, other: _Term) -> Array:
+    """Return the weighted sums by level and column, or for one factor just their diagonal."""
+    if not isinstance(one, FactorTerm):
+        if isinstance(other, FactorTerm):
+            return _table(other, weights, one).T
+        return cross_product(one, weights, other)
+    if not isinstance(other, FactorTerm):
+        return np.reshape([one.sums(weights * column) for column in other.T], (-1, one.levels)).T
+    if _same_codes(one, other):
+        return one.sums(other.times(weights))
+    cells, size = one.codes * other.levels + other.codes, one.levels * other.levels
+    return np.bincount(cells, one.times(other.times(weights)), size).reshape(one.levels, -1)
+
+
+def _lookup(one: _Term, table: Array, other: _Term) -> Numeric:
+    """Return each row's entries of a `_table`, times its values."""
+    if not isinstance(one, FactorTerm):
+        if isinstance(other, FactorTerm):
+            return _lookup(other, table.T, one)
+        return np.einsum("ij,ij->j", table.T @ one.T, other.T)
+    if not isinstance(other, FactorTerm):
+        return one.times(np.einsum("ij,ij->j", table.T.take(one.codes, axis=1), other.T))
+    entries = table[one.codes] if table.ndim == 1 else table[one.codes, other.codes]
+    return one.times(other.times(entries))
+
+
+def _view(sums: Arrowhead, place: _Place, other: _Place, diagonal: bool) -> Array:
+    """Return the part of the sums that two terms' table belongs in."""
+    if isinstance(place, int):
+        view = (
+            sums.blocks[:, place, other] if isinstance(other, int) else sums.upper[:, place, other]
+        )
+    else:
+        view = (
+            sums.lower[:, other, place].T if isinstance(other, int) else sums.corner[place, other]
+        )
+    return np.einsum("ii->i", view) if diagonal and view.ndim == 2 else view
