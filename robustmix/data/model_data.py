@@ -21,9 +21,10 @@ from robustmix.numerics.design import Design, TermDesign, numeric_columns, stack
 from robustmix.numerics.partitions import Partitions
 
 MEAN, MIXING = "main", "mixing"  # the parts before and after the bar
+DISPERSION = "dispersion"
 RANDOM = "random"  # the design of random effects
-_GROUPED_BLOCK = 4096
 SHARED = "shared"  # the design whose coefficients all components have in common
+_GROUPED_BLOCK = 4096  # rows of whole groups, whose quadrature nodes then fit in the cache
 
 
 @dataclass(frozen=True)
@@ -144,6 +145,10 @@ class ModelData:
     def with_matrices(self) -> ModelData:
         """Write out every design, for the methods that do not work row by row."""
         return replace(self, designs={part: self.matrix(part) for part in self.designs})
+
+    def leverage_weights_of(self, part: str) -> Array | None:
+        """Return a part's leverage weights. A dispersion has those of the mean."""
+        return self.leverage_weights.get(MEAN if part == DISPERSION else part)
 
     def fitting_weights(self, part: str) -> Array:
         return (

@@ -18,8 +18,9 @@ from robustmix.estimators.res import fit_robust
 from robustmix.estimators.starts import PILOT_RIDGE
 from robustmix.families.links import Link
 from robustmix.families.quadrature import NODE_ROWS
-from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import Distribution, at_nodes
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.messages import choose, number_between, switch, whole_number
 from robustmix.numerics.arrowhead import is_positive_definite, restricted
 from robustmix.numerics.autodiff import Dual, Jet

@@ -42,7 +42,7 @@ def tuning_for_target(
     rows = replace(
         subsample(problem.rows, size, np.random.default_rng(0)), leverage_weights={}, groups=None
     )
-    means = [p for p in likelihood.predictors if p.part == MEAN and not p.is_dispersion]
+    means = [p for p in likelihood.predictors if p.part == MEAN]
     own = np.unique(np.r_[tuple(block.span for predictor in means for block in predictor.blocks)])
     best = variances(expected_factors(Equations(likelihood, rows), params), jacobian)[own]
 

@@ -14,7 +14,8 @@ from robustmix.estimators.ml import best_maximum
 from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.zero_means import with_zero_means
-from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.newton import Solution
 
 # EM crawls near a maximum and never arrives at a boundary, so Newton takes the last steps.

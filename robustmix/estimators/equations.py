@@ -12,7 +12,8 @@ from scipy import sparse
 from robustmix._typing import Array, Numeric
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
-from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.arrowhead import Square, plus_diagonal
 from robustmix.numerics.assembly import Assembler, Placed, assembler_for
 from robustmix.numerics.autodiff import Dual, Jet
@@ -108,7 +109,7 @@ class Equations:
             function, own = through_links(natural, predicted), predicted[key]
             if own.slope is not None:
                 function *= Dual(own.slope, {key: own.second})
-            leverage_weights = self.rows.leverage_weights.get(self.likelihood.predictors[key].part)
+            leverage_weights = self.rows.leverage_weights_of(self.likelihood.predictors[key].part)
             functions[key] = function if leverage_weights is None else function * leverage_weights
         return replace(terms, functions=functions)
 
@@ -156,7 +157,7 @@ class Equations:
 
         def of_block(rows: ModelData) -> Array:
             changes = (predictor.change(step, rows) for predictor in self.likelihood.predictors)
-            return np.array([max(change.max(), -change.min()) for change in changes])
+            return np.abs(np.hstack(list(changes))).max(keepdims=True)
 
         return float(self.rows.ungrouped().stack(of_block).max())
 
@@ -169,11 +170,14 @@ class Equations:
         ridge: float | Square = 0.0,
         centre: Array | None = None,
         loose: bool = False,
+        until: Callable[[Array], bool] | None = None,
+        first: Evaluation | None = None,
     ) -> Solution:
         """Solve by Newton's method.
 
         A ``ridge``, a number or a matrix, ties the solution to ``centre``, by default the start.
         A ``loose`` solution is as exact, but its information is up to 0.03 standard errors off.
+        ``until`` and ``first`` are as in `newton`.
         """
         is_number = np.isscalar(ridge)
 
@@ -190,7 +194,14 @@ class Equations:
         coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * loose)
         evaluate = self.evaluate if is_number and not ridge else penalised
         return newton(
-            evaluate, start, self.step_norm, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol
+            evaluate,
+            start,
+            self.step_norm,
+            maxiter=maxiter,
+            tol=tol,
+            coarse_tol=coarse_tol,
+            until=until,
+            first=first,
         )
 
     def placed(self, params: Array) -> list[list[Placed]]:
@@ -228,7 +239,7 @@ class Equations:
         likelihood, rows, grouping = self.likelihood, self.rows, coupling.grouping
         slopes = [1.0 if p.slope is None else p.slope for p in likelihood.predict(params, rows)]
         weighted_slopes = [
-            s * rows.leverage_weights.get(p.part, 1.0)
+            s if (own := rows.leverage_weights_of(p.part)) is None else s * own
             for s, p in zip(slopes, likelihood.predictors, strict=True)
         ]
 

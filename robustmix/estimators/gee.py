@@ -55,7 +55,8 @@ class Correlated(Equations):
         def part(key: int, scale: Dual) -> _Part:
             predictor = likelihood.predictors[key]
             own = structure if key < 2 else Independence(rows)  # a dispersion has no correlation
-            root = np.sqrt(rows.leverage_weights.get(predictor.part, np.ones(len(rows))))
+            weights = rows.leverage_weights_of(predictor.part)
+            root = np.ones(len(rows)) if weights is None else np.sqrt(weights)
             residuals = terms.functions[key] / scale * root
             rho = own.estimate(residuals.value) if self.rho is None else self.rho[key]
             (block,) = predictor.blocks

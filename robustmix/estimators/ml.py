@@ -14,7 +14,7 @@ from robustmix.estimators.multistart.search import Candidate, search
 from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.starts import pilot_rows, plain_starts, refined
-from robustmix.estimators.steepness import is_interior, steeper_maxima
+from robustmix.estimators.steepness import can_steepen, is_interior, steeper_maxima
 from robustmix.estimators.zero_means import with_zero_means
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import whole_number
@@ -47,7 +47,7 @@ def fit_ml(
 
 
 def best_maximum(problem: Problem, control: Control, n_starts: int | None) -> Maximum:
-    """Climb from the user's start, or from as many as the likelihood's shape calls for."""
+    """Maximise from the user's start, or from as many as the likelihood's shape calls for."""
     likelihood, rng = problem.likelihood, control.rng()
     given = [] if control.start is None else [problem.working(control.start)]
     if len(likelihood.families) > 1:
@@ -58,44 +58,78 @@ def best_maximum(problem: Problem, control: Control, n_starts: int | None) -> Ma
         # Only zeros that two components compete for give rise to several maxima.
         contested = likelihood.has_point_mass and not likelihood.family.is_truncated
         n_starts = 3 if contested and not given else 1
-    sample = pilot_rows(likelihood, problem.rows, rng)
+    pilot = Equations(likelihood, pilot_rows(likelihood, problem.rows, rng))
+    is_sample = pilot.rows is not problem.rows
     wanted = whole_number("n_starts", n_starts, 1) - len(given)
-    starts = list(islice(plain_starts(likelihood, sample, rng), wanted))
-    routes, elsewhere = [(start, start) for start in starts], []
-    if n_starts > 1 or sample is not problem.rows:
-        pilot = Equations(likelihood, sample)
-        ends = on_workers(partial(ridge_start, pilot), starts)
-        routes = list(zip(starts, ends, strict=True))
-        if routes and sample is not problem.rows:  # all rows are too many to visit from each
-            start, end = max(routes, key=lambda route: _height(likelihood.total(route[1], sample)))
-            elsewhere = [one.params for one in steeper_maxima(pilot, end)] if n_starts > 1 else []
-            routes = [(start, refined(pilot.on(problem.rows), end, rng))]
+    starts = ends = list(islice(plain_starts(likelihood, pilot.rows, rng), wanted))
+    if n_starts > 1 or is_sample:
+        ends = list(on_workers(partial(ridge_start, pilot), starts))
+    routes = list(zip(starts, ends, strict=True))
+    if routes and is_sample:  # all rows are too many to visit from each
+        start, end = max(routes, key=lambda route: _height(likelihood.total(route[1], pilot.rows)))
+        others = _others_in_sample(pilot, end) if n_starts > 1 else []
+        routes = [
+            (start, refined(pilot.on(problem.rows), end, rng)),
+            *zip(others, others, strict=True),
+        ]
 
-    equations = Equations(likelihood, problem.rows)
-    climb = partial(
-        equations.solve, maxiter=control.iterations(), tol=control.tol, loose=not control.diagnose
-    )
-    maxima: list[Maximum] = []
-    counts: list[int] = []
-
-    def add(start: Array, end: Array) -> None:
-        known = (j for j, one in enumerate(maxima) if _is_beside(equations, end, one.solution))
-        if (position := next(known, None)) is None:
-            maxima.append(Maximum(start, end, climb(end)))
-            counts.append(1)
-        else:
-            counts[position] += 1
-
+    maxima = _Maxima(Equations(likelihood, problem.rows) if is_sample else pilot, control)
     for start, end in [*zip(given, given, strict=True), *routes]:
-        add(start, end)
-    if n_starts > 1 and sample is problem.rows and control.iterations():
-        first = min(maxima, key=lambda one: np.abs(one.solution.params).max()).solution
-        elsewhere = [one.params for one in steeper_maxima(equations, first.params)]
-    for end in elsewhere:
-        add(end, end)
-    best = highest([maximum.solution for maximum in maxima])
-    chosen = next(maximum for maximum in maxima if maximum.solution is best)
-    return replace(chosen, maxima=_distinct(best, [one.solution for one in maxima], counts))
+        maxima.add(start, end)
+    if n_starts > 1 and not is_sample and control.iterations():
+        first = min(maxima.solutions, key=lambda one: np.abs(one.params).max())
+        for steeper in steeper_maxima(pilot, first, maxima.is_known):
+            maxima.add(steeper, steeper)
+    best = highest(maxima.solutions)
+    chosen = next(maximum for maximum in maxima.found if maximum.solution is best)
+    return replace(chosen, maxima=_distinct(best, maxima.solutions, maxima.counts))
+
+
+class _Maxima:
+    """The maxima found so far, and how many starts led to each."""
+
+    def __init__(self, equations: Equations, control: Control) -> None:
+        self.equations, self.control = equations, control
+        self.found: list[Maximum] = []
+        self.counts: list[int] = []
+
+    @property
+    def solutions(self) -> list[Solution]:
+        return [maximum.solution for maximum in self.found]
+
+    def is_known(self, params: Array) -> bool:
+        return self._position(params) is not None
+
+    def add(self, start: Array, params: Array) -> None:
+        """Maximise from ``params``, unless and until the way leads to a known maximum."""
+        control, position = self.control, self._position(params)
+        if position is None:
+            solution = self.equations.solve(
+                params,
+                maxiter=control.iterations(),
+                tol=control.tol,
+                loose=not control.diagnose,
+                until=self.is_known,
+            )
+            position = None if solution.converged else self._position(solution.params)
+        if position is None:
+            self.found.append(Maximum(start, params, solution))
+            self.counts.append(1)
+        else:
+            self.counts[position] += 1
+
+    def _position(self, params: Array) -> int | None:
+        beside = (_is_beside(self.equations, params, one) for one in self.solutions)
+        return next((j for j, is_it in enumerate(beside) if is_it), None)
+
+
+def _others_in_sample(pilot: Equations, params: Array) -> list[Array]:
+    """Return a sample's maxima that have a steeper zero part than the one next to ``params``."""
+    if not can_steepen(pilot):
+        return []
+    first = pilot.solve(params, maxiter=25, tol=1e-2)
+    is_known = partial(_is_beside, pilot, maximum=first)
+    return [params for params in steeper_maxima(pilot, first, is_known) if not is_known(params)]
 
 
 def _distinct(

@@ -14,8 +14,9 @@ from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.equations import assembler_of
 from robustmix.families.links import soft_limit
-from robustmix.likelihoods.likelihood import Likelihood, Predictor
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.nonlinear import Curve
+from robustmix.likelihoods.predictors import Predictor
 from robustmix.numerics.linalg import orthonormaliser, transformed
 from robustmix.numerics.low_rank import Matrix, dense
 
@@ -51,7 +52,7 @@ class Problem:
         link = None if limit is None else soft_limit(*limit)
         predictors = [
             replace(p, link=link)
-            if p.is_dispersion
+            if p.is_constant
             else replace(p, curve=curve, unit=unit)
             if p.part == MEAN
             else p
@@ -64,14 +65,14 @@ class Problem:
 
     def reported(self, params: Array) -> Array:
         reported = self.basis @ params
-        for predictor in self._dispersions():
+        for predictor in self._constants():
             reported[predictor.blocks[0].span] = np.exp(predictor(params, self.rows).value)
         return reported
 
     def working(self, reported: Array) -> Array:
         solve = spsolve if sparse.issparse(self.basis) else np.linalg.solve
         params = solve(self.basis, reported)
-        for predictor in self._dispersions():
+        for predictor in self._constants():
             span = predictor.blocks[0].span
             params[span] = predictor.to_linear(np.log(reported[span]))
         return params
@@ -79,15 +80,15 @@ class Problem:
     def jacobian(self, params: Array) -> Matrix:
         """Return the derivative of the reported parameters in the working ones."""
         factors = np.ones(len(params))
-        for predictor in self._dispersions():
+        for predictor in self._constants():
             tau = predictor(params, self.rows)
             slope = 1.0 if tau.slope is None else tau.slope
             factors[predictor.blocks[0].span] = np.exp(tau.value) * slope
         jacobian = self.basis * factors
         return jacobian.tocsr() if sparse.issparse(jacobian) else jacobian
 
-    def _dispersions(self) -> list[Predictor]:
-        return [predictor for predictor in self.likelihood.predictors if predictor.is_dispersion]
+    def _constants(self) -> list[Predictor]:
+        return [predictor for predictor in self.likelihood.predictors if predictor.is_constant]
 
 
 def _basis(likelihood: Likelihood, rows: ModelData, transforms: Mapping[str, Matrix]) -> Matrix:

@@ -18,7 +18,8 @@ from robustmix.estimators.psi import (
     quantile_limits,
     weights_kept,
 )
-from robustmix.likelihoods.likelihood import ComponentDensity, Density, Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import ComponentDensity, Density, Likelihood
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.autodiff import Dual
 from robustmix.numerics.newton import Solution
 

@@ -10,7 +10,8 @@ from robustmix.data.model_data import MIXING, ModelData
 from robustmix.estimators.equations import Equations, RowFunction, RowTerms
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.starts import plain_starts
-from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.messages import plural
 from robustmix.numerics.design import elementwise
 

@@ -12,6 +12,7 @@ from robustmix.families.poisson import draw_poisson
 from robustmix.families.quadrature import by_count
 from robustmix.numerics.autodiff import Dual, Jet, safe_exp, softplus
 
+_SHORT_SUM = 200  # up to this count, a sum of terms is quicker than special functions
 _ASYMPTOTIC = 100.0  # from here on, series beat differences of special functions
 
 
@@ -42,7 +43,7 @@ class NegativeBinomial(CountFamily):
         minus_log_zero = size * np.log1p(odds)
         score = y * rest - zero_slope
         curvature = -(y * odds * rest + zero_slope) * rest
-        constant, tau_slope, tau_curvature = by_count(lambda count: _coefficient(count, size), y)
+        constant, tau_slope, tau_curvature = _coefficient(y, size)
         value = constant - y * softplus(-log_odds) - minus_log_zero
         if self.dispersion is None:
             return Jet(value, {THETA: score}, {(THETA, THETA): curvature})
@@ -98,7 +99,21 @@ class Geometric(NegativeBinomial):
 
 
 def _coefficient(y: Array, size: float) -> Array:
-    """Return log choose(y + size - 1, y) and its first two derivatives in -log(size)."""
+    """Return log choose(y + size - 1, y) and its first two derivatives in -log(size).
+
+    Which formula a count gets depends on that count alone, and so does its rounding.
+    """
+    counts = np.minimum(np.maximum(y, 0), _SHORT_SUM).astype(np.intp)
+    j = np.arange(counts.max(initial=0))
+    share, table = size / (size + j), np.zeros((3, len(j) + 1))
+    np.cumsum([np.log((size + j) / (j + 1)), -share, share * j / (size + j)], 1, out=table[:, 1:])
+    values, others = table.take(counts, axis=1), counts != y
+    if others.any():
+        values[:, others] = by_count(lambda count: _by_gamma_functions(count, size), y[others])
+    return values
+
+
+def _by_gamma_functions(y: Array, size: float) -> Array:
     if size >= _ASYMPTOTIC:
         value = np.where(
             y + 1 > size,

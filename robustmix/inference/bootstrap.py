@@ -95,7 +95,7 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
         coefficients = [
             p.blocks[0].span
             for p in likelihood.predictors
-            if not p.is_dispersion and p.part != RANDOM
+            if not p.is_constant and p.part != RANDOM
         ]
         diverged = any(row_norms(flat[span]).max(initial=0) > 0.01 for span in coefficients)
         params = estimate.all_params

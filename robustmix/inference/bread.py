@@ -4,7 +4,6 @@ At a boundary, such as separation, the equations no longer change along some dir
 is then that of the model with those directions held fixed.
 """
 
-from robustmix.numerics.design import factor_terms
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy import sparse
 from robustmix._typing import Array
 from robustmix.estimators.equations import Equations, cross_products
 from robustmix.numerics.arrowhead import Arrowhead, Square, is_positive_definite, root_of
+from robustmix.numerics.design import factor_terms
 from robustmix.numerics.low_rank import LowRank, Matrix
 from robustmix.numerics.rank import collinearity
 

@@ -11,13 +11,14 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import sparse_chain_rule, through_links
 from robustmix.inference.covariance import Covariance
-from robustmix.likelihoods.likelihood import Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import (
     Clustered,
     Distribution,
     PredictiveComponent,
     average_quantile,
 )
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.autodiff import Dual
 from robustmix.numerics.blocks import BLOCK_ROWS, stack_blocks
 from robustmix.numerics.low_rank import row_products
@@ -177,13 +178,12 @@ def _plausible_predictors(
     )
     moves = _upper_roots(products.T * count)
     for key, predictor in enumerate(likelihood.predictors):
-        if predictor.is_dispersion:  # one number for all rows, so it moves on its own
+        if predictor.is_constant:  # one number for all rows, so it moves on its own
             moves[:, :, key] = np.eye(count)[key] * np.sqrt(products[key, key, :1].sum() * count)
     return [
         [
             PredictorValue(
-                own.value
-                + sign * (moves[:1, j, key].sum() if p.is_dispersion else moves[:, j, key])
+                own.value + sign * (moves[:1, j, key].sum() if p.is_constant else moves[:, j, key])
             )
             for key, (own, p) in enumerate(zip(predicted, likelihood.predictors, strict=True))
         ]

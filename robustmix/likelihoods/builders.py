@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.data.model_data import MEAN, MIXING, RANDOM, SHARED
+from robustmix.data.model_data import DISPERSION, MEAN, MIXING, RANDOM, SHARED
 from robustmix.families.base import Family
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.links import LINKS
 from robustmix.families.truncated import without_zero
 from robustmix.likelihoods.glmm import RandomIntercepts
 from robustmix.likelihoods.interpolant import Interpolant
-from robustmix.likelihoods.likelihood import Block, Component, Likelihood, Predictor
+from robustmix.likelihoods.likelihood import Component, Likelihood
 from robustmix.likelihoods.lmm_mixture import MixedMixture, QuadraticForm
 from robustmix.likelihoods.nonlinear import Curve
+from robustmix.likelihoods.predictors import Block, Predictor
 
 DEFAULT_POINTS = {1: 15, 2: 9}  # of quadrature, along each random intercept
 
@@ -134,4 +135,6 @@ def mixed_mixture(k: int, widths: Mapping[str, int], df: float | str) -> MixedMi
 
 def positive(position: int) -> Predictor:
     # Users read such a parameter itself, and likelihoods take its log.
-    return Predictor((Block(None, slice(position, position + 1)),), MEAN, LINKS["log"]["identity"])
+    return Predictor(
+        (Block(None, slice(position, position + 1)),), DISPERSION, LINKS["log"]["identity"]
+    )

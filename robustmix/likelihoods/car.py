@@ -12,8 +12,9 @@ import numpy as np
 
 from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import ModelData
-from robustmix.likelihoods.likelihood import Likelihood, Predictor
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import Rowwise
+from robustmix.likelihoods.predictors import Predictor
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from scipy import special
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
-from robustmix.likelihoods.likelihood import Density, Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Density, Likelihood
 from robustmix.likelihoods.predictive import Clustered, Distribution, PredictiveComponent
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.autodiff import Dual, Jet
 
 _NUDGE = 3e-3  # in posterior standard deviations

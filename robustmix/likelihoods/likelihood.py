@@ -4,88 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from robustmix._typing import Array, Numeric
+from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, ModelData
 from robustmix.families.base import Family, Parameters
-from robustmix.families.links import Link
-from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, log_add, log_sum
+from robustmix.likelihoods.predictors import Predictor, PredictorValue
+from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, between, log_add, log_sum
 from robustmix.numerics.blocks import BLOCK_ROWS
-from robustmix.numerics.design import Design
 
 CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
-
-
-@dataclass(frozen=True)
-class Block:
-    """Parameters that multiply one design, or a single dispersion if ``design`` is None."""
-
-    design: str | None
-    span: slice
-
-
-@dataclass(frozen=True)
-class PredictorValue:
-    """A predictor on its natural scale, and its derivatives in the linear one if they differ."""
-
-    value: Numeric
-    slope: Numeric | None = None
-    second: Numeric | None = None
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """A sum of blocks and an offset, put through a link; or a ``curve`` of one block.
-
-    A change of one ``unit`` is a sizeable one.
-    """
-
-    blocks: tuple[Block, ...]
-    part: str
-    link: Link | None = None
-    curve: Any = None  # a `Curve`, or whatever has its `value` and `jacobian`
-    unit: float = 1.0
-
-    @property
-    def is_dispersion(self) -> bool:
-        return self.blocks[0].design is None
-
-    def linear(self, params: Array, rows: ModelData) -> Numeric:
-        if self.is_dispersion:
-            return params[self.blocks[0].span][0]
-        if self.curve is not None:
-            return self.curve.value(params[self.blocks[0].span], rows.matrix(self.part))
-        terms = [rows.design(block.design) @ params[block.span] for block in self.blocks]
-        if self.part in rows.offsets:
-            terms.append(rows.offsets[self.part])
-        return sum(terms[1:], terms[0])
-
-    def design(self, block: Block, params: Array, rows: ModelData) -> Design:
-        """Return the derivative of the linear predictor in a block's parameters."""
-        if self.curve is None:
-            return rows.design(block.design)
-        return self.curve.jacobian(params[block.span], rows.matrix(block.design))
-
-    def change(self, step: Array, rows: ModelData) -> Numeric:
-        """Return how far a step moves each row, in units; for a curve, from its start."""
-        if self.is_dispersion:
-            return self.linear(step, rows) / self.unit
-        if self.curve is None:
-            terms = [rows.design(b.design) @ (step[b.span] / self.unit) for b in self.blocks]
-            return sum(terms[1:], terms[0])
-        slopes = self.curve.jacobian(self.curve.start, rows.matrix(self.part))
-        return slopes @ step[self.blocks[0].span] / self.unit
-
-    def __call__(self, params: Array, rows: ModelData) -> PredictorValue:
-        eta = self.linear(params, rows)
-        return PredictorValue(eta) if self.link is None else PredictorValue(*self.link.forward(eta))
-
-    def to_linear(self, natural: Numeric) -> Numeric:
-        return natural if self.link is None else self.link.inverse(natural)
 
 
 @dataclass(frozen=True)
@@ -244,7 +174,7 @@ class Likelihood:
         if len(odds) != 2 or None not in keys:
             return odds, log_sum(odds)[0].map(np.negative)
         (only,) = (jet for jet in odds if jet.gradient)
-        ratio = np.exp(only.value.clip(-300.0, 300.0))
+        ratio = np.exp(between(only.value, 300.0))
         rest = 1 / (1 + ratio)
         slope = -ratio * rest
         value = np.minimum(np.log(rest), -only.value)

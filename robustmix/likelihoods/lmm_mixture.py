@@ -15,9 +15,10 @@ from robustmix.data.model_data import MEAN, RANDOM, ModelData
 from robustmix.families.base import Parameters
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.student import Student
-from robustmix.likelihoods.likelihood import Component, PredictorValue
+from robustmix.likelihoods.likelihood import Component
 from robustmix.likelihoods.lmm import Solved, Subjects, symmetric_units
 from robustmix.likelihoods.predictive import Clustered, Distribution, PredictiveComponent
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.autodiff import Dual
 
 BETA, SIGMA, COVARIANCE, DF = range(4)  # the order of a component's keys

@@ -11,7 +11,8 @@ from scipy import special
 from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import ModelData
 from robustmix.families.base import Family, Parameters
-from robustmix.likelihoods.likelihood import Density, Likelihood, PredictorValue
+from robustmix.likelihoods.likelihood import Density, Likelihood
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.autodiff import Dual, Jet
 
 

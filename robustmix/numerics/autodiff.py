@@ -25,8 +25,13 @@ _NEGLIGIBLE = 340.0  # a term this far below another adds nothing to their sum
 _DUST = np.exp(np.full(1, -_NEGLIGIBLE))
 
 
+def between(x: Numeric, limit: float) -> Numeric:
+    """Clip to plus or minus ``limit``. On short arrays, `numpy.clip` takes three times as long."""
+    return np.minimum(np.maximum(x, -limit), limit)
+
+
 def safe_exp(x: Numeric) -> Numeric:
-    return np.exp(np.asarray(x).clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+    return np.exp(between(x, _LARGEST_EXPONENT))
 
 
 def softplus(x: Numeric) -> Numeric:
@@ -196,10 +201,10 @@ def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
 def log_add(first: Jet, second: Jet, present: Array) -> tuple[Jet, Array, Array]:
     """Do `log_sum` for two terms, of which the second is ``present`` in some rows only."""
     gap = second.value - first.value
-    ratio = np.exp(gap.clip(-_NEGLIGIBLE, _NEGLIGIBLE)) * present
+    ratio = np.exp(between(gap, _NEGLIGIBLE)) * present
     share = 1 / (1 + ratio)
     value, other_share = first.value - np.log(share), ratio * share
-    if np.max(gap, initial=0.0) > _NEGLIGIBLE:
+    if gap.max(initial=0.0) > _NEGLIGIBLE:
         swamped = present & (gap > _NEGLIGIBLE)
         value, share = np.where(swamped, second.value, value), share * ~swamped
     return _blend(value, (first, second), (share, other_share)), share, other_share

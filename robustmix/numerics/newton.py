@@ -1,9 +1,11 @@
 """Newton's method for a maximum or a stable root, in a trust region with a line search."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from robustmix._typing import Array
 from robustmix.numerics.arrowhead import (
@@ -37,7 +39,7 @@ class Evaluation:
     support: float | None = None
 
     def finite(self) -> bool:
-        return bool(np.isfinite(self.value + self.gradient.sum() + self.information.sum()))
+        return math.isfinite(self.value + self.gradient.sum() + self.information.sum())
 
 
 @dataclass(frozen=True)
@@ -58,21 +60,21 @@ def newton(
     maxiter: int,
     tol: float,
     coarse_tol: float = 0.0,
+    until: Callable[[Array], bool] | None = None,
+    first: Evaluation | None = None,
 ) -> Solution:
     """Iterate until the Newton decrement is below ``tol``, and take that last step unchecked.
 
     ``coarse_tol`` is enough for a step so short that the function is quadratic along it.
     ``step_norm`` measures a step for the trust region. A start that cannot be evaluated is returned
-    as it is, unconverged.
+    as it is, unconverged. So is the first point to be tried that satisfies ``until``. ``first`` is
+    the start's evaluation, if the caller has it.
     """
-    params, evaluation, radius = start, evaluate(start), _FIRST_RADIUS
+    params, evaluation, radius = start, first or evaluate(start), _FIRST_RADIUS
     path = [(params, evaluation.value)]
     smallest, stalls, last_step = np.inf, 0, 0 * start
     while evaluation.finite() and radius > 1e-12:
-        information = evaluation.information
-        if not is_positive_definite(information):
-            information = made_definite(information, _reflection)
-        step = _damped_step(information, evaluation.gradient, 1e-13)
+        information, step = _newton_step(evaluation)
         decrement = abs(float(step @ evaluation.gradient))
         # Rounding can hold the decrement above a tolerance that the data cannot resolve.
         stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
@@ -87,6 +89,8 @@ def newton(
             return Solution(params, evaluation, True, [*path[:-1], (params, evaluation.value)])
         if len(path) > maxiter:
             break
+        if until is not None and until(params + step):
+            return Solution(params + step, evaluation, False, path)
         confined = length > radius
         repeated = length > 0.1 and np.abs(step - last_step).max() < 0.01 * np.abs(step).max()
         last_step = step
@@ -108,6 +112,19 @@ def newton(
         elif confined:
             radius *= 2
     return Solution(params, evaluation, False, path)
+
+
+def _newton_step(evaluation: Evaluation) -> tuple[Square, Array]:
+    """Return the information, made positive definite if it is not, and the step that it gives."""
+    information, gradient = evaluation.information, evaluation.gradient
+    if isinstance(information, np.ndarray) and evaluation.support is None:  # so it is symmetric
+        damped = plus_diagonal(information, 1e-15 * information.diagonal() + 1e-13)
+        _, step, failed = lapack.dposv(damped, gradient)
+        if not failed:
+            return information, step
+    if not is_positive_definite(information):
+        information = made_definite(information, _reflection)
+    return information, _damped_step(information, gradient, 1e-13)
 
 
 def _unit_scale(diagonal: Array) -> Array:

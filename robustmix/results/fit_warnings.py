@@ -102,8 +102,12 @@ def _about_estimates(
 
 
 def _of_large_terms(spec: Specification) -> Array:
-    """Return the positions of fixed effects, which are there to be controlled for."""
-    return np.concatenate([np.zeros(0, dtype=int), *spec.large_terms(MANY_LEVELS).values()])
+    """Return the positions of fixed effects, and of the intercepts that are their first levels."""
+    positions = np.concatenate([np.zeros(0, dtype=int), *spec.large_terms(MANY_LEVELS).values()])
+    for part, own in spec.located_parts() if positions.size else ():
+        if part.labels[0] == "Intercept" and np.isin(own, positions).any():
+            positions = np.append(positions, own[0])
+    return positions
 
 
 def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None) -> list[str]:

@@ -57,6 +57,20 @@ def test_maximum_likelihood_equals_the_fit_in_memory(models):
     assert "70 dropped" in str(ours.summary())
 
 
+@pytest.mark.parametrize("options", [{}, {"method": "res", "psi": "huber"}, {"method": "robust"}])
+def test_a_factor_of_many_levels_stays_codes(client, options):
+    rng = np.random.default_rng(0)
+    level, x = np.sort(rng.integers(120, size=70_000)), rng.normal(size=70_000)
+    y = rng.poisson(np.exp(1 + 0.3 * x + rng.normal(0, 0.3, 120)[level]))
+    data = pd.DataFrame({"y": y, "x": x, "level": level})  # no partition has every level
+    frames = dd.from_pandas(data, npartitions=3), data
+    ours, theirs = (rmf.glm("y ~ x + C(level)", d, family="poisson").fit(**options) for d in frames)
+    assert ours.model._spec.rows.designs["main"].largest.levels == 120
+    assert_allclose(ours.params, theirs.params, atol=1e-6)
+    assert_allclose(ours.bse, theirs.bse, rtol=3e-3)
+    assert_allclose(ours.fittedvalues.compute(), theirs.fittedvalues, rtol=1e-5)
+
+
 def test_a_robust_fit_and_its_lazy_rows_equal_those_in_memory(models, data, frame):
     ours, theirs = (model.fit("robust") for model in models)
     assert_allclose((ours.params - theirs.params) / theirs.bse, 0, atol=0.01)

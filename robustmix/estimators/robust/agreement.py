@@ -161,7 +161,7 @@ def _mean_rows(equations: Equations, params: Array) -> Array:
     rows, predictors = equations.rows, equations.likelihood.predictors
     contrasts = np.zeros((len(predictors), len(params)))
     for contrast, predictor in zip(contrasts, predictors, strict=True):
-        for block in () if predictor.is_dispersion else predictor.blocks:
+        for block in () if predictor.is_constant else predictor.blocks:
             design = predictor.design(block, params, rows)
             contrast[block.span] = rows.weights @ design / rows.weights.sum()
     return contrasts

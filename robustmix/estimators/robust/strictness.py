@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from robustmix._typing import Array
-from robustmix.data.model_data import MEAN
+from robustmix.data.model_data import DISPERSION, MEAN
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.robust.agreement import Fit
 from robustmix.estimators.robust.misfit import is_binary, overdispersion, pearson_residuals
@@ -120,7 +120,7 @@ def _differences(usual: Fit, strict: Fit, equations: Equations) -> tuple[bool, b
     difference, spare = usual.params - strict.params, _rows_per_parameter(equations, usual.params)
     is_mean, is_dispersion = np.zeros((2, len(difference)), dtype=bool)
     for predictor in equations.likelihood.predictors:
-        for block in predictor.blocks if predictor.part == MEAN else ():
+        for block in predictor.blocks if predictor.part in (MEAN, DISPERSION) else ():
             (is_dispersion if predictor.is_dispersion else is_mean)[block.span] = True
     # With few rows, redescending equations are far from linear.
     inflation = 1 + 20 / spare + 2 * (20 / spare) ** 2

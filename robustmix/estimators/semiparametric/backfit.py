@@ -18,7 +18,8 @@ from robustmix.estimators.semiparametric.profile import Profiled, Smooth, W, at_
 from robustmix.estimators.semiparametric.smoother import KERNELS, cross_validated
 from robustmix.estimators.starts import subsample
 from robustmix.likelihoods.interpolant import Interpolant
-from robustmix.likelihoods.likelihood import Block, Likelihood, Predictor
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.predictors import Block, Predictor
 from robustmix.messages import choose, number_between
 from robustmix.numerics.newton import Solution
 

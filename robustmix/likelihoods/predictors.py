@@ -1,0 +1,83 @@
+"""From parameters and designs to the parameters of each row's distribution."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import DISPERSION, ModelData
+from robustmix.families.links import Link
+from robustmix.numerics.design import Design
+
+
+@dataclass(frozen=True)
+class Block:
+    """Parameters that multiply one design; or, if ``design`` is None, one for all rows."""
+
+    design: str | None
+    span: slice
+
+
+@dataclass(frozen=True)
+class PredictorValue:
+    """A predictor on its natural scale, and its derivatives in the linear one if they differ."""
+
+    value: Numeric
+    slope: Numeric | None = None
+    second: Numeric | None = None
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A sum of blocks and an offset, put through a link; or a ``curve`` of one block.
+
+    Each parameter of a row's distribution has one: the mean, the odds of a zero or of a component,
+    and the dispersion, as its ``part`` says. A change of one ``unit`` is a sizeable one.
+    """
+
+    blocks: tuple[Block, ...]
+    part: str
+    link: Link | None = None
+    curve: Any = None  # a `Curve`, or whatever has its `value` and `jacobian`
+    unit: float = 1.0
+
+    @property
+    def is_dispersion(self) -> bool:
+        return self.part == DISPERSION
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it is one number for all rows, which spares families a pass over them."""
+        return self.blocks[0].design is None
+
+    def linear(self, params: Array, rows: ModelData) -> Numeric:
+        if self.is_constant:
+            return params[self.blocks[0].span][0]
+        if self.curve is not None:
+            return self.curve.value(params[self.blocks[0].span], rows.matrix(self.part))
+        terms = [rows.design(block.design) @ params[block.span] for block in self.blocks]
+        if self.part in rows.offsets:
+            terms.append(rows.offsets[self.part])
+        return sum(terms[1:], terms[0])
+
+    def design(self, block: Block, params: Array, rows: ModelData) -> Design:
+        """Return the derivative of the linear predictor in a block's parameters."""
+        if self.curve is None:
+            return rows.design(block.design)
+        return self.curve.jacobian(params[block.span], rows.matrix(block.design))
+
+    def change(self, step: Array, rows: ModelData) -> Numeric:
+        """Return how far a step moves each row, in units; for a curve, from its start."""
+        if self.is_constant:
+            return self.linear(step, rows) / self.unit
+        if self.curve is None:
+            terms = [rows.design(b.design) @ (step[b.span] / self.unit) for b in self.blocks]
+            return sum(terms[1:], terms[0])
+        slopes = self.curve.jacobian(self.curve.start, rows.matrix(self.part))
+        return slopes @ step[self.blocks[0].span] / self.unit
+
+    def __call__(self, params: Array, rows: ModelData) -> PredictorValue:
+        eta = self.linear(params, rows)
+        return PredictorValue(eta) if self.link is None else PredictorValue(*self.link.forward(eta))
+
+    def to_linear(self, natural: Numeric) -> Numeric:
+        return natural if self.link is None else self.link.inverse(natural)
