@@ -23,7 +23,7 @@ mixture <- function(family) {
 }
 fit <- switch(arguments[2],
   zip = , small = function() with_errors(zeroinfl(formula, data)),
-  zinb = function() with_errors(zeroinfl(formula, data, dist = "negbin")),
+  tiny = , zinb = function() with_errors(zeroinfl(formula, data, dist = "negbin")),
   poisson_mixture = function() mixture("poisson"),
   gaussian_mixture = function() mixture("gaussian"),
   huber = function() {
@@ -38,7 +38,9 @@ fit <- switch(arguments[2],
 
 times <- c()
 while (length(times) < as.numeric(arguments[6]) && sum(times) < as.numeric(arguments[7])) {
-  times <- c(times, system.time(loglike <- fit())[["elapsed"]])
+  start <- Sys.time()
+  loglike <- fit()
+  times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }
 status <- if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "VmHWM: 0"
 peak <- as.numeric(gsub("\\D", "", grep("VmHWM", status, value = TRUE))) * 1024

@@ -1,6 +1,6 @@
 """How time and memory grow with the rows and with the counts, in memory and on a cluster.
 
-Run ``python benchmarks/scaling.py [rows | counts | cluster]``.
+Run ``python benchmarks/scaling.py [rows | levels | counts | cluster]``.
 """
 
 import statistics
@@ -9,6 +9,7 @@ import tempfile
 import threading
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import workloads as w
 from simulation import publish, table
 
 import robustmix.formula.api as rmf
+from robustmix import BoundaryWarning
 
 METHODS = ("ml", "robust")
 PARTITIONS, PARTITION_ROWS, WORKER_MEMORY = 120, 150_000, 600e6
@@ -52,6 +54,21 @@ def rows():
             last[method] = spent
     header = ["Method", "Rows", "Seconds", "Growth", "Extra memory, in designs"]
     return table(header, sorted(lines, key=lambda line: line[0]))
+
+
+def levels():
+    lines = []
+    for count, size in ((10**5, 5000), (10**6, 5000), (10**6, 50_000), (10**6, 100_000)):
+        data, spent = w.with_categories(w.factors(count, (size,))), {}
+        for method in METHODS:
+            for _ in range(3):
+                start = time.perf_counter()
+                with warnings.catch_warnings(action="ignore", category=BoundaryWarning):
+                    assert rmf.glm(w.ONE_FACTOR, data, family="poisson").fit(method).converged
+                spent.setdefault(method, []).append(time.perf_counter() - start)
+        medians = (f"{statistics.median(spent[method]):.2f}" for method in METHODS)
+        lines.append([f"{count:,}", f"{size:,}", *medians])
+    return table(["Rows", "Levels", *(f"`{method}`" for method in METHODS)], lines)
 
 
 def counts():
@@ -95,5 +112,5 @@ def cluster():
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("rows", "counts", "cluster"):
+    for study in sys.argv[1:] or ("rows", "levels", "counts", "cluster"):
         publish("speed", study, globals()[study]())

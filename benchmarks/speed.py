@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -20,49 +21,65 @@ from simulation import DOCS, publish, table
 
 PATIENCE = 40  # seconds after which no further run starts
 REPLICATES = 200
-WORKLOADS = {  # title, data, formula, runs, and how many times as fast as each peer we aim to be
+BY_COEFFICIENT = ("factors", "levels")  # compared by the slope of x0, not the log-likelihood
+WORKLOADS = {  # title, data, formula, runs, and peers
     "zip": (
         "ZIP, 1e6 rows",
         lambda: w.counts(10**6),
         w.TWO_PARTS,
         5,
-        {"statsmodels": 30, "pscl": 120},
+        ["statsmodels", "pscl"],
     ),
     "zinb": (
         "ZINB, 2e5 rows",
         lambda: w.counts(200_000, alpha=0.5),
         w.TWO_PARTS,
         5,
-        {"statsmodels": 30, "pscl": 60},
+        ["statsmodels", "pscl"],
     ),
-    "small": ("ZIP, 1,000 rows", lambda: w.counts(1000), w.TWO_PARTS, 41, {"pscl": 2}),
+    "small": ("ZIP, 1,000 rows", lambda: w.counts(1000), w.TWO_PARTS, 41, ["pscl"]),
+    "tiny": ("ZINB, 100 rows", lambda: w.counts(100, alpha=0.5), w.TWO_PARTS, 201, ["pscl"]),
+    "factors": (
+        "Poisson GLM, 2e5 rows, three factors",
+        lambda: w.factors(200_000, (300, 50, 12)),
+        w.THREE_FACTORS,
+        11,
+        ["glum", "pyfixest"],
+    ),
+    "levels": (
+        "Poisson GLM, 1e6 rows, 50,000 levels",
+        lambda: w.factors(10**6, (50_000,)),
+        w.ONE_FACTOR,
+        5,
+        ["pyfixest"],
+    ),
     "poisson_mixture": (
         "Poisson mixture",
         lambda: w.three_components(20_000, "poisson"),
         w.MIXTURE,
         3,
-        {"flexmix": 15},
+        ["flexmix"],
     ),
     "gaussian_mixture": (
         "Gaussian mixture",
         lambda: w.three_components(20_000, "gaussian"),
         w.MIXTURE,
         3,
-        {"flexmix": 5},
+        ["flexmix"],
     ),
     "huber": (
         "Huber Poisson GLM, 1e5 rows",
         lambda: w.counts(10**5, inflated=False),
         w.ONE_PART,
         7,
-        {"robustbase": 3},
+        ["robustbase"],
     ),
     "mixed": (
         "Random-intercept ZIP, 2,000 groups",
         lambda: w.repeated_counts(2000),
         "y ~ x0 + x1 | x0",
         3,
-        {"glmmTMB": 3},
+        ["glmmTMB"],
     ),
 }
 
@@ -77,8 +94,10 @@ def ours(workload, formula, data, method="ml"):
     elif workload == "huber":
         model = rmf.glm(formula, data, family="poisson")
         result = model.fit("res", psi="huber", x_weights="none")
+    elif workload in ("factors", "levels"):
+        result = rmf.glm(formula, data, family="poisson").fit(method)
     else:
-        family = "negbin" if workload == "zinb" else "poisson"
+        family = "negbin" if workload in ("zinb", "tiny") else "poisson"
         result = rmf.zeroinfl(formula, data, family=family).fit(method)
     assert result.converged
     return result
@@ -98,6 +117,23 @@ def statsmodels(workload, formula, data):
         return kind(y[:, 0], design, patsy.dmatrix(zeros, data)).fit(maxiter=500, disp=0)
 
 
+def glum(formula, data):
+    from glum import GeneralizedLinearRegressor
+
+    model = GeneralizedLinearRegressor(family="poisson", alpha=0, formula=formula, drop_first=True)
+    assert np.isfinite(model.fit(data).std_errors(data, data.y, robust=False)).all()
+    return model.coef_[:3]
+
+
+def pyfixest(formula, data):
+    """The factors are absorbed, so their coefficients and errors are not computed."""
+    from pyfixest import fepois
+
+    fit = fepois(formula.replace("+ f0", "| f0"), data, vcov="iid")
+    assert np.isfinite(fit.se()).all()
+    return fit.coef().to_numpy()
+
+
 def one_pass(x, z, y):
     """The yardstick: a ZIP's value, gradient and Hessian in plain NumPy, block by block."""
     value, gradient, hessian = 0.0, 0.0, 0.0
@@ -115,14 +151,20 @@ def one_pass(x, z, y):
     return value
 
 
+PYTHON_PEERS = {"glum": glum, "pyfixest": pyfixest}
+
+
 def contestant(name, workload, formula, path, columns, runs, patience):
     """Print the median seconds, runs, log-likelihood and peak memory, as peers.R does."""
     names = columns.split(",")
     data = pd.DataFrame(np.fromfile(path).reshape(len(names), -1).T, columns=names, copy=False)
 
+    data = w.with_categories(data)
+    warnings.simplefilter("ignore" if workload == "levels" else "default")  # some have only zeros
+
     def loglike(result):
-        assert np.isfinite(result.bse).all()
-        return result.llf
+        assert np.isfinite(result.bse).all() or workload == "levels"
+        return result.params.x0 if workload in BY_COEFFICIENT else result.llf
 
     if name == "pass":
         from threadpoolctl import threadpool_limits
@@ -131,13 +173,19 @@ def contestant(name, workload, formula, path, columns, runs, patience):
         x = np.asfortranarray(np.column_stack([np.ones(len(data)), data.iloc[:, :9]]))
     elif name == "statsmodels":
         import statsmodels.discrete.count_model as _  # noqa: F401 (imports are not timed)
+    elif name in PYTHON_PEERS:
+        if not find_spec(name):
+            sys.exit(3)
+        PYTHON_PEERS[name](formula, data[:50_000])  # imports and compilation are not timed
     else:
-        small = ours(workload, formula, data[:1000])
+        small = ours("small", w.TWO_PARTS, w.counts(1000))
     fit = {
         "robustmix": lambda: loglike(ours(workload, formula, data)),
         "robust": lambda: loglike(ours(workload, formula, data, "robust")),
         "bootstrap": lambda: small.bootstrap(REPLICATES).n_failed,
         "statsmodels": lambda: loglike(statsmodels(workload, formula, data)),
+        "glum": lambda: glum(formula, data)[0],
+        "pyfixest": lambda: pyfixest(formula, data)[0],
         "pass": lambda: one_pass(x, x[:, :4], data.y.to_numpy()),
     }[name]
     times = []
@@ -172,28 +220,30 @@ def shown(one):
     return f"{one['time']:.3g} s, {one['peak'] / 1e6:,.0f} MB ({one['runs']:.0f})"
 
 
-def compared(title, own, peer, theirs, target):
+def compared(title, own, peer, theirs):
     if theirs is None:
-        return [title, shown(own), peer, "skipped: not installed", "", target, ""]
+        return [title, shown(own), peer, "skipped: not installed", "", ""]
     ratio, gain = theirs["time"] / own["time"], own["loglike"] - theirs["loglike"]
+    if peer in PYTHON_PEERS:
+        assert abs(gain) < 1e-5, f"{title}: {peer}'s slope differs by {gain}"
+        return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", f"slope: {abs(gain):.0e}"]
     if peer == "glmmTMB":  # its figure is Laplace's approximation, and ours is the integral
         gain = np.nan
     assert not gain < -1e-3, f"{title}: {peer} reached a log-likelihood higher by {-gain}"
-    aim = f"{target}" + " **missed**" * (ratio < target)
     gain = "" if np.isnan(gain) else f"{round(gain, 4) + 0:+.4f}"
-    return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", aim, gain]
+    return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", gain]
 
 
 def main(chosen):
     rows, notes = [], []
     for workload in chosen or WORKLOADS:
-        title, make, formula, runs, targets = WORKLOADS[workload]
+        title, make, formula, runs, peers = WORKLOADS[workload]
         with tempfile.TemporaryDirectory() as folder:
             data, path = make(), f"{folder}/data"
             data.to_numpy(float).T.tofile(path)
             arguments = [formula, path, ",".join(data.columns), str(runs), str(PATIENCE)]
             own = measure("robustmix", workload, arguments)
-            if workload in ("zip", "zinb"):
+            if workload in ("zip", "zinb", "factors"):
                 robust = measure("robust", workload, arguments)
                 ratio = robust["time"] / own["time"]
                 notes.append(f'{title}, `"robust"`: {shown(robust)}, or {ratio:.1f} times `"ml"`.')
@@ -204,20 +254,27 @@ def main(chosen):
                     f'`"ml"` costs {own["time"] / unit:.1f} such passes, formula included, and '
                     f'`"robust"` {robust["time"] / unit:.0f}.'
                 )
-            for peer, target in targets.items():
+            for peer in peers:
                 theirs = measure(peer, workload, arguments)
-                rows.append(compared(title, own, peer, theirs, target))
+                rows.append(compared(title, own, peer, theirs))
+            if workload == "factors":
+                inflated = w.factors(200_000, (300, 50, 12), inflated=True)
+                inflated.to_numpy(float).T.tofile(path)
+                for zeros, terms in (("x0", "one covariate"), (formula[4:], "all terms")):
+                    own = measure("robustmix", "zip", [f"{formula} | {zeros}", *arguments[1:]])
+                    notes.append(
+                        f"A ZIP on that design, with {terms} in the zero part: {shown(own)}."
+                    )
             if workload == "small":
                 each = measure("bootstrap", workload, [*arguments[:3], "5", str(PATIENCE)])
                 each |= {"time": each["time"] / REPLICATES, "loglike": np.nan}
-                rows.append(compared("A bootstrap replicate of it", each, "pscl", theirs, 20))
+                rows.append(compared("A bootstrap replicate of it", each, "pscl", theirs))
     header = [
         "Workload",
         "robustmix",
         "Peer",
         "Its figures",
         "Times as fast",
-        "Target",
         "Log-likelihood gained",
     ]
     text = table(header, rows) + "\n" + "".join(f"- {note}\n" for note in notes)
@@ -231,15 +288,12 @@ def main(chosen):
 def plot(rows):
     import matplotlib.pyplot as plt
 
-    ax = plt.subplots(figsize=(7, 3.6), layout="constrained")[1]
+    ax = plt.subplots(figsize=(8, 4.8), layout="constrained")[1]
     labels = [f"{row[0]}, against {row[2]}" for row in rows]
     bars = ax.barh(labels, [float(row[4]) for row in rows], color="#56B4E9")
     ax.bar_label(bars, padding=10)
-    targets = [float(str(row[5]).split()[0]) for row in rows]
-    ax.plot(targets, labels, "k|", markersize=14, label="target")
     ax.set(xscale="log", xlim=(1, 1000), xlabel="times as fast")
     ax.invert_yaxis()
-    ax.legend(loc="lower right")
     ax.figure.savefig(DOCS / "speed.png", dpi=100)
 
 

@@ -7,6 +7,8 @@ from scipy.special import expit
 COUNT_TERMS = " + ".join(f"x{j}" for j in range(9))
 TWO_PARTS = f"y ~ {COUNT_TERMS} | x0 + x1 + x2"
 ONE_PART = f"y ~ {COUNT_TERMS}"
+THREE_FACTORS = "y ~ x0 + x1 + x2 + f0 + f1 + f2"
+ONE_FACTOR = "y ~ x0 + x1 + x2 + f0"
 MIXTURE = "y ~ x0 + x1"
 
 
@@ -20,6 +22,24 @@ def counts(rows, *, alpha=0.0, inflated=True, level=0.7, seed=0):
     structural = rng.random(rows) < expit(-0.7 + x[:, :3] @ [0.5, -0.3, 0.2])
     data = pd.DataFrame(x, copy=False).add_prefix("x")
     return data.assign(y=rng.poisson(mean) * ~(structural & inflated))
+
+
+def factors(rows, levels, *, inflated=False):
+    """Three normal covariates, and a factor of each size: f0, f1 and so on, as level numbers."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(3, rows)).T).add_prefix("x")
+    eta = data.to_numpy() @ [0.3, -0.2, 0.1] - 0.5
+    for j, count in enumerate(levels):
+        data[f"f{j}"] = rng.integers(count, size=rows)
+        eta += rng.normal(0, 0.3, count)[data[f"f{j}"]]
+    structural = rng.random(rows) < expit(-1 + 0.5 * data.x0)
+    return data.assign(y=rng.poisson(np.exp(eta)) * ~(structural & inflated))
+
+
+def with_categories(data):
+    return data.astype({name: int for name in data if name[0] == "f"}).astype(
+        {name: "category" for name in data if name[0] == "f"}
+    )
 
 
 def three_components(rows, family):

@@ -93,6 +93,8 @@ def test_what_the_table_leaves_out_is_refused_with_the_choices(model):
 def test_what_the_table_lists_works(model, method, family):
     if method == "bayes" and not find_spec("numpyro"):
         pytest.skip("needs NumPyro")
+    if (model, family) == ("spatial_zeroinfl", "compois"):
+        pytest.skip("takes half a minute; genpois covers the same route into the sampler")
     options = QUICK.get(method, {}) | ({"n_starts": 4} if "mixture" in model else {})
     result = build(model, family, method).fit(method, **options)
     data, names = data_for(model, family), list(result.params.index)

@@ -16,8 +16,9 @@ from robustmix.messages import listing, plural, warn
 from robustmix.numerics.design import factor_terms, level_weights
 from robustmix.results import outliers
 from robustmix.results.outliers import RejectionCounts
-from robustmix.results.specification import MANY_LEVELS, Specification
+from robustmix.results.specification import CONTROLS, MANY_LEVELS, Specification
 
+_FEW_ROWS = 10  # of a level: the bias of fixed effects is about one over this
 _FEW_CLUSTERS = 10  # below this, a sandwich's intervals cover far too seldom
 _WORST_R_HAT, _LEAST_ESS = 1.05, 100  # the customary limits; 100 draws give a mean to 0.1 sd
 Finding = tuple[str, type[Warning]]
@@ -45,6 +46,7 @@ def fit_warnings(
     about_errors = _too_few_clusters(spec, cov_type, clusters)
     if not about_errors and all(category is MisfitWarning for _, category in warnings):
         about_errors = _understated(spec, uncertainty, by_model, cov_type)
+    about_errors += _incidental_parameters(spec)
     warnings += [(message, MisfitWarning) for message in about_errors]
     return issue(warnings + [(message, DataWarning) for message in _survey_weights(spec, cov_type)])
 
@@ -101,19 +103,38 @@ def _about_estimates(
     return warnings + [(message, MisfitWarning) for message in misfits]
 
 
-def _of_large_terms(spec: Specification) -> Array:
-    """Return the positions of fixed effects, and of the intercepts that are their first levels."""
-    positions = np.concatenate([np.zeros(0, dtype=int), *spec.large_terms(MANY_LEVELS).values()])
-    for part, own in spec.located_parts() if positions.size else ():
-        if part.labels[0] == "Intercept" and np.isin(own, positions).any():
-            positions = np.append(positions, own[0])
-    return positions
+def _incidental_parameters(spec: Specification) -> list[str]:
+    """Object to fixed effects with few rows each, which bias the rest (Neyman & Scott, 1948).
+
+    A Poisson GLM with the log link is exempt: its fit is that of the conditional likelihood.
+    """
+    likelihood, family, terms = (
+        spec.likelihood,
+        spec.likelihood.family,
+        spec.large_terms(MANY_LEVELS),
+    )
+    is_plain = len(likelihood.components) == 1 and likelihood.main.link is None
+    if not terms or (is_plain and family.is_canonical and not family.has_trials):
+        return []
+    name, rows = max(terms, key=lambda term: len(terms[term])), spec.rows
+    total = spec.metadata.total_weight if rows.trials is None else rows.weights @ rows.trials
+    each = total / (len(terms[name]) + 1)
+    if each > _FEW_ROWS:
+        return []
+    effect = f"{family.dispersion} understates the noise, and so may the standard errors"
+    if family.has_trials or not family.dispersion:
+        effect = "the other coefficients are biased"
+    return [
+        f"{name!r} has only {each:.3g} observations for each level. With so few, {effect}, by "
+        f"about {1 / each:.0%}, and more levels do not help. Use random effects, or merge "
+        "levels. For counts, a Poisson glm() has no such bias."
+    ]
 
 
 def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None) -> list[str]:
     units = spec.rows.groups if clusters is None and cov_type.startswith("HC") else clusters
     count = np.inf if units is None else units.max() + 1
-    size = len(spec.names) - len(_of_large_terms(spec))
+    size = len(spec.names) - len(spec.fixed_effects(CONTROLS))
     if count >= _FEW_CLUSTERS and count > size:
         return []
     return [
@@ -144,7 +165,7 @@ def _understated(
 ) -> list[str]:
     """Object to empirical standard errors that rest on too few rows or clusters to be real."""
     positions = np.concatenate([own for part, own in spec.located_parts() if part.design])
-    positions = np.setdiff1d(positions, _of_large_terms(spec))
+    positions = np.setdiff1d(positions, spec.fixed_effects(MANY_LEVELS))
     least = 0.15 * by_model.errors[positions]  # far more than underdispersion explains
     small = positions[uncertainty.errors[positions] < least]
     if not small.size or cov_type == "expected":
@@ -253,8 +274,8 @@ def _levels_of_zeros(spec: Specification) -> Iterator[str]:
         if empty.size and name in info.factors:
             levels = info.factors[name].levels or []
             yield (
-                f"{name!r} has {plural(empty.size, 'level')} with only zeros "
-                f"({listing((levels[j] for j in empty), 5)})."
+                f"{name!r} has {plural(empty.size, 'level')} with only zeros, namely "
+                f"{listing((levels[j] for j in empty), 5)}."
             )
             if term.contrast[empty].sum(axis=1).min() == 0 and term.is_dummy_coded:
                 yield (

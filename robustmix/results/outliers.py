@@ -14,7 +14,7 @@ from robustmix.messages import listing, plural
 from robustmix.numerics.blocks import add_up
 from robustmix.numerics.design import factor_terms, numeric_columns
 from robustmix.numerics.low_rank import Matrix, dense
-from robustmix.results.specification import Specification
+from robustmix.results.specification import MANY_LEVELS, Specification
 
 _LOST_SHARE, _MANY_LOST = 0.25, 10  # of a level's rows: more than chance would reject
 _LEVERAGE_SHARE, _LEVERAGE_ROWS = 0.06, 10  # more than clean covariates usually lose
@@ -35,6 +35,7 @@ class Level:
     rows: Array
     events: Array
     failures: Array
+    is_one_of_many: bool = False
 
     @property
     def events_left(self) -> float:
@@ -97,8 +98,11 @@ def count_rejections(spec: Specification, estimate: Estimate) -> RejectionCounts
     else:
         pieces = spec.rows.collect(lambda rows: count(rows, *weigh(rows)))
     rejected, for_covariates, sums = add_up(pieces)
-    names = ["the data", *(name for factor in factors for name in factor.names)]
-    overall, *levels = (Level(n, *s.reshape(3, 2)) for n, s in zip(names, sums, strict=True))
+    named = [(name, len(factor.names) > MANY_LEVELS) for factor in factors for name in factor.names]
+    overall, *levels = (
+        Level(name, own[:2], own[2:4], own[4:], is_one_of_many)
+        for (name, is_one_of_many), own in zip([("the data", False), *named], sums, strict=True)
+    )
     return RejectionCounts(rejected, for_covariates, overall, levels)
 
 
@@ -260,7 +264,9 @@ def _thinnest(spec: Specification, counts: RejectionCounts) -> Level | None:
     overall = counts.overall
     if not spec.likelihood.family.discrete or overall.events[0] > spec.metadata.total_weight / 2:
         return None
-    if overall.events_left < max(_HANDFUL, 2 * len(spec.names)):
+    if overall.events_left < max(
+        _HANDFUL, 2 * (len(spec.names) - len(spec.fixed_effects(MANY_LEVELS)))
+    ):
         return overall
     thin = [level for level in counts.levels if 0 < level.events_left < _HANDFUL]
     thinnest = min(thin, key=lambda level: level.events_left, default=None)
@@ -268,6 +274,8 @@ def _thinnest(spec: Specification, counts: RejectionCounts) -> Level | None:
 
 
 def _loss(level: Level, overall: Level) -> str | None:
+    if level.is_one_of_many and level.rows[1] < _MANY_LOST:  # chance does that to some of them
+        return None
     if level.loses_much(overall):
         total, lost = level.rows
         return f"{level.name} loses {lost:,.0f} of the {plural(total, 'row')} that give its mean"

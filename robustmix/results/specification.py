@@ -18,6 +18,7 @@ from robustmix.messages import listing
 from robustmix.numerics.partitions import Partitions
 
 MANY_LEVELS = 100  # the coefficients of a larger factor are seldom read one by one
+CONTROLS = 30  # a larger factor is there to be controlled for, and is often what is clustered on
 
 
 @dataclass(frozen=True)
@@ -165,6 +166,14 @@ class Specification:
             for term, columns in (self.metadata.terms[part.design] if part.design else {}).items()
             if len(columns) > most
         }
+
+    def fixed_effects(self, most: int) -> Array:
+        """Return the positions of `large_terms`, and of the intercepts: their first levels."""
+        positions = np.concatenate([np.zeros(0, int), *self.large_terms(most).values()])
+        for part, own in self.located_parts() if positions.size else ():
+            if part.labels[0] == "Intercept" and np.isin(own, positions).any():
+                positions = np.append(positions, own[0])
+        return positions
 
     def parameter_vector(self, params: Any, option: str = "params") -> Array:
         """Return the parameters in the model's order, given in that order or by name."""

@@ -3,6 +3,7 @@
 import csv
 import html
 import io
+import math
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
 from robustmix.results.fit import Fit
-from robustmix.results.specification import MANY_LEVELS
+from robustmix.results.specification import CONTROLS
 
 _LEAST_WIDTH = 78  # that of statsmodels' summaries
 _LATEX = str.maketrans(
@@ -37,6 +38,7 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
+_NESTED = "their errors and the intercept's are not valid"
 _COV_TYPES = {
     "nonrobust": "observed information",
     "HC0": "sandwich",
@@ -152,7 +154,7 @@ def _inert(text: str) -> str:
 
 def number(value: float) -> str:
     """Format an estimate so that it never looks like zero when it is not."""
-    if not np.isfinite(value):
+    if not math.isfinite(value):
         return "-"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.2e}"
 
@@ -241,11 +243,11 @@ def table_header(table: pd.DataFrame, estimate: str = "coef") -> list[str]:
 def section(heading: str, table: pd.DataFrame, *, tested: bool = True) -> Section:
     rows = []
     for name, (value, error, z, pvalue, low, high) in zip(
-        table.index, table.to_numpy(), strict=True
+        table.index, table.to_numpy().tolist(), strict=True
     ):
-        test = [f"{z:.2f}", f"{pvalue:.3f}"] if tested and np.isfinite(z) else ["", ""]
+        test = [f"{z:.2f}", f"{pvalue:.3f}"] if tested and math.isfinite(z) else ["", ""]
         spread = "fixed" if error == 0 and not tested else number(error)
-        spread = "boundary" if np.isinf(error) else spread
+        spread = "boundary" if math.isinf(error) else spread
         rows.append([name, number(value), spread, *test, number(low), number(high)])
     return Section(heading, rows)
 
@@ -314,8 +316,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         pointer = "; see outliers()" if state.n_outliers else ""
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
     yield covariance_fact(state.cov_type, state.n_clusters)
-    if state.n_clusters and (large := fit.spec.large_terms(MANY_LEVELS)):
-        yield "Note", f"a level of {', '.join(large)} that is in few clusters has no valid error"
+    if state.n_clusters and (large := fit.spec.large_terms(CONTROLS)):
+        yield "Note", f"if the levels of {', '.join(large)} lie in few clusters each, {_NESTED}"
     if method.maximises_likelihood:
         aic, bic = fit.information_criteria()
         yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"

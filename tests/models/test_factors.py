@@ -168,7 +168,7 @@ def test_thousands_of_levels_equal_the_conditional_likelihood(wide):
 def test_levels_of_zeros_share_one_warning_and_one_line(wide):
     data, result, caught = wide
     (warning,) = caught
-    assert "'a' has 2 levels with only zeros ('a00005', 'a00077')" in str(warning.message)
+    assert "'a' has 2 levels with only zeros, namely 'a00005', 'a00077'" in str(warning.message)
     assert list(result.bse.index[np.isinf(result.bse)]) == ["a[T.a00005]", "a[T.a00077]"]
     text = str(result.summary())
     assert "a (5,999 coefficients)" in text
@@ -192,6 +192,16 @@ def test_clustering_on_the_fixed_effects_gives_no_false_alarm():
     with warnings.catch_warnings(action="error"):
         model = rmf.glm("y ~ x + a", data, family="poisson")
         assert model.fit(cov_type="cluster", cov_kwds={"groups": "a"}).bse.x < 0.02
+
+
+def test_few_rows_a_level_are_reported_unless_the_fit_is_poisson():
+    data = panel(n=1200, levels=300)
+    with pytest.warns(MisfitWarning, match="only 4 observations for each level"):
+        assert rmf.glm("amount ~ x + a", data).fit().params.sigma < 0.93
+    with warnings.catch_warnings(action="error"):
+        data["y"] = np.random.default_rng(0).poisson(np.exp(1.2 + 0.3 * data.x))
+        for method in ("ml", "robust"):
+            rmf.glm("y ~ x + a", data, family="poisson").fit(method)
 
 
 def test_what_needs_every_column_is_refused(wide):
