@@ -1,4 +1,4 @@
-"""Rohan's estimator: the model, mixed with a fixed density of outliers."""
+"""The contamination fit (Rohan 2011): the model, mixed with a fixed density of outliers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -27,16 +27,32 @@ from robustmix.numerics.autodiff import Dual, Jet
 from robustmix.numerics.newton import Solution
 
 INLIER_PROB = 0.95
-LEAST_KEPT = 0.5  # a solution that believes fewer rows has collapsed onto some of them
+LEAST_KEPT = 0.5  # below this mean robustness weight, a fit has collapsed onto some of the rows
 _LOG_DENSITY = "log outlier density"  # a key of `ModelData.extras`
-_WIDTH = 10.0  # of the default outlier density, in the model's standard deviations
+# The width of the default outlier density, in the model's standard deviations. A normal residual
+# then has half weight at about three of them.
+_WIDTH = 10.0
+_SURE_INLIER = 700.0  # log odds whose exponential is still finite
+_SURE_OUTLIER = -50.0  # log odds below which the model's density is lost in rounding
+_STARTS, _MOST_ROWS_FOR_STARTS = 12, 5000  # each start is a full fit, so large samples get one
+_TIE = 1.0  # maxima within this many log-likelihood units count as equally high
 
 
 @dataclass(frozen=True)
 class Contaminated:
-    """The per-row function: the score, weighted by the posterior probability of being an inlier.
+    """The per-row estimating function of the contamination fit (Rohan 2011, chapters 5 to 8).
 
-    The outlier density is ``of_y``, or else in the rows' extras, or else follows the model's scale.
+    With p the model's density, g the outliers' and lambda the ``inlier_prob``, a row's robustness
+    weight is its posterior probability of being an inlier:
+
+        u(y) = lambda p(y) / (lambda p(y) + (1 - lambda) g(y)).
+
+    With s its score, the published function is u s. The ``consistent`` one, an extension, is
+    centred under the model:
+
+        u (s - E[u s] / E[u]).
+
+    g is the function ``of_y``; or else it is in the rows' extras; or else `default_log_density`.
     """
 
     inlier_prob: float
@@ -49,14 +65,16 @@ class Contaminated:
         self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
     ) -> RowTerms:
         log_density = likelihood.density(predicted, rows).log_density
-        bar = self._bar(likelihood, predicted, rows)
-        margin = self._margin(likelihood, log_density, bar, rows.y)
-        weight = _expit(margin)
+        threshold = self._threshold(likelihood, predicted, rows)
+        log_odds = self._inlier_log_odds(likelihood, log_density, threshold, rows.y)
+        weight = _expit(log_odds)
         value = np.log(self.inlier_prob) + np.logaddexp(
-            log_density.value, log_density.value - margin.value
+            log_density.value, log_density.value - log_odds.value
         )
         value = np.where(
-            margin.value < -50, np.log(self.inlier_prob) + self._height(bar, rows.y), value
+            log_odds.value < _SURE_OUTLIER,
+            np.log(self.inlier_prob) + self._threshold_at(threshold, rows.y),
+            value,
         )
         scores = {key: log_density.score(key) for key in log_density.gradient}
         if not self.consistent:
@@ -65,21 +83,24 @@ class Contaminated:
             )
 
         y, probability = Distribution.of(likelihood, predicted, rows).nodes()
-        possible = at_nodes(likelihood, predicted, rows, y)
-        columns = bar.map(lambda values: np.reshape(values, (-1, 1)))
-        mass = _expit(self._margin(likelihood, possible, columns, y))
-        mass *= possible.first_order().compose(probability, probability)
-        kept = _total(mass).at_least(1e-12)
+        node_density = at_nodes(likelihood, predicted, rows, y)
+        columns = threshold.map(lambda values: np.reshape(values, (-1, 1)))
+        mass = _expit(self._inlier_log_odds(likelihood, node_density, columns, y))
+        mass *= node_density.first_order().compose(probability, probability)
+        mean_weight = _total(mass).at_least(1e-12)
         functions = {
-            key: weight * (score - _total(mass * possible.score(key)) / kept)
+            key: weight * (score - _total(mass * node_density.score(key)) / mean_weight)
             for key, score in scores.items()
         }
         return RowTerms(value, functions, weight.value)
 
-    def _bar(
+    def _threshold(
         self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
     ) -> Dual:
-        """Return the log density at which a row is as likely in as out, apart from ``of_y``."""
+        """Return log(g (1 - lambda) / lambda), the log density at which u = 1/2.
+
+        If g is a function of y, it is left for `_threshold_at` to add.
+        """
         odds = -special.logit(self.inlier_prob)
         if self.of_y is not None:
             return Dual(np.full(len(rows), odds))
@@ -87,18 +108,24 @@ class Contaminated:
             return Dual(rows.extras[_LOG_DENSITY] + odds)
         return default_log_density(likelihood, predicted, rows) + odds
 
-    def _height(self, bar: Dual, y: Array) -> Array:
+    def _threshold_at(self, threshold: Dual, y: Array) -> Array:
         if self.of_y is None:
-            return bar.value
-        return bar.value + log_of_density(np.broadcast_to(self.of_y(y.ravel()), y.size)).reshape(
-            y.shape
-        )
+            return threshold.value
+        return threshold.value + log_of_density(
+            np.broadcast_to(self.of_y(y.ravel()), y.size)
+        ).reshape(y.shape)
 
-    def _margin(self, likelihood: Likelihood, log_density: Jet, bar: Dual, y: Array) -> Dual:
-        margin = log_density.first_order() - Dual(self._height(bar, y), bar.partials)
+    def _inlier_log_odds(
+        self, likelihood: Likelihood, log_density: Jet, threshold: Dual, y: Array
+    ) -> Dual:
+        """Return logit(u)."""
+        log_odds = log_density.first_order() - Dual(
+            self._threshold_at(threshold, y), threshold.partials
+        )
         if not likelihood.has_point_mass:
-            return margin
-        return Dual(np.where(y == 0, 700.0, margin.value), margin.partials)  # no zero is an outlier
+            return log_odds
+        # A zero may be structural, so it is never an outlier.
+        return Dual(np.where(y == 0, _SURE_INLIER, log_odds.value), log_odds.partials)
 
 
 def log_of_density(density: Numeric) -> Array:
@@ -111,9 +138,9 @@ def log_of_density(density: Numeric) -> Array:
 def default_log_density(
     likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
 ) -> Dual:
-    """Spread the outliers over ten standard deviations of the row, and at least ten counts.
+    """Return log g, uniform over ten standard deviations of the row and at least ten counts.
 
-    A binomial with fewer possible counts than that has them spread evenly.
+    A binomial with fewer possible counts than that has g uniform over those.
     """
     distribution = Distribution.of(likelihood, predicted, rows)
 
@@ -131,12 +158,13 @@ def default_log_density(
     return even + (log_density - even).at_least(0.0)
 
 
-def _expit(margin: Dual) -> Dual:
-    weight = special.expit(margin.value)
-    return margin.compose(weight, weight * (1 - weight))
+def _expit(log_odds: Dual) -> Dual:
+    weight = special.expit(log_odds.value)
+    return log_odds.compose(weight, weight * (1 - weight))
 
 
 def _total(values: Dual) -> Dual:
+    """Sum over each row's quadrature nodes."""
     shape = values.value.shape
     return values.map(lambda own: np.broadcast_to(own, shape).sum(axis=1))
 
@@ -153,12 +181,23 @@ def fit_contamination(
     tuning: str | None = None,
     n_starts: int | None = None,
 ) -> Estimate:
+    """Fit the model mixed with a fixed density g of outliers (Rohan 2011, chapters 5 to 8).
+
+    With p the model's density and lambda the ``inlier_prob``, the published estimator maximises
+
+        sum_i log(lambda p_i(y_i) + (1 - lambda) g(y_i)).
+
+    That downweights the model's own tails too, so by default its equations are centred, as
+    `Contaminated` shows. The fit starts from `fit_robust`. See docs/contamination.md.
+    """
     if rows.groups is not None:
         raise ValueError(
             "method='contamination' judges single rows, and cannot use groups. Use method='robust'."
         )
-    if tuning is not None and (choose("tuning", tuning, ["auto"]) and inlier_prob is not None):
-        raise ValueError("tuning='auto' chooses inlier_prob, so give only one of the two.")
+    if tuning is not None:
+        choose("tuning", tuning, ["auto"])
+        if inlier_prob is not None:
+            raise ValueError("tuning='auto' chooses inlier_prob, so give only one of the two.")
     inlier_prob = number_between(
         "inlier_prob", INLIER_PROB if inlier_prob is None else inlier_prob, 0, 1
     )
@@ -188,15 +227,17 @@ def fit_contamination(
         rows = fixed
     problem = replace(problem, rows=rows)
 
-    if n_starts is None:  # a pilot cannot see wrong answers among zeros and ones
+    if n_starts is None:  # the robust start can miss flipped labels in a 0/1 response
         bernoulli = likelihood.family.has_trials and rows.trials is None
         n_starts = (
-            12
-            if (rows is fixed or bernoulli) and len(rows) < 5000 and len(likelihood.families) == 1
+            _STARTS
+            if (rows is fixed or bernoulli)
+            and len(rows) < _MOST_ROWS_FOR_STARTS
+            and len(likelihood.families) == 1
             else 1
         )
     if control.start is None and whole_number("n_starts", n_starts, 1) > 1:
-        start = _highest(
+        start = _best_start(
             Equations(likelihood, fixed, replace(function, consistent=False)),
             start,
             n_starts,
@@ -216,8 +257,9 @@ def fit_contamination(
     settings |= {name: value for name, value in given.items() if value is not None}
     kept = np.average(weights, weights=rows.weights)
     collapse = (
-        f"The fit believes only {kept:.0%} of the rows, so it has collapsed onto a few of them, or "
-        "the family does not suit the data. Lower outlier_density, raise inlier_prob, or fix scale."
+        f"The fit gives weight to only {kept:.0%} of the rows, so it has collapsed onto a few of "
+        "them, or the family does not suit the data. Lower outlier_density, raise inlier_prob, or "
+        "fix scale."
     )
     estimate = Estimate(
         problem,
@@ -225,12 +267,13 @@ def fit_contamination(
         solution,
         settings,
         weights,
-        warnings=(collapse,) * bool(kept < LEAST_KEPT),
+        warnings=(collapse,) if kept < LEAST_KEPT else (),
     )
     return relabel_and_check(estimate, [], control)
 
 
 def _with_scale(problem: Problem, scale: float | None) -> Problem:
+    """Hold a Gaussian's sigma at ``scale``, by a link that ignores its parameter."""
     if scale is None:
         return problem
     if not problem.likelihood.family.is_normal:
@@ -251,8 +294,8 @@ def _fixed_log_density(likelihood: Likelihood, rows: ModelData, params: Array, g
     )
 
 
-def _highest(objective: Equations, pilot: Array, n_starts: int, control: Control) -> Array:
-    """Climb from the pilot, from other scales, and from fits to random halves of the rows."""
+def _best_start(objective: Equations, pilot: Array, n_starts: int, control: Control) -> Array:
+    """Maximise from the pilot, from other scales, and from fits to random halves of the rows."""
     likelihood, rows, rng = objective.likelihood, objective.rows, control.rng()
     starts = [pilot]
     for predictor in likelihood.predictors:
@@ -270,8 +313,9 @@ def _highest(objective: Equations, pilot: Array, n_starts: int, control: Control
 def best_interior(solutions: list[Solution], total: float) -> Solution:
     """Choose among maxima. With a free scale the objective is unbounded, so the highest won't do.
 
-    Those that believe half the rows and are at no boundary come first. Of the ones that are about
-    equally high, it is the one that believes most: calling a row an outlier takes evidence.
+    Interior maxima with a mean robustness weight of at least one half come first. Of those that are
+    about equally high, take the one that downweights least: calling a row an outlier takes
+    evidence. ``total`` is the sum of the frequency weights.
     """
 
     def is_interior(solution: Solution) -> bool:
@@ -282,9 +326,9 @@ def best_interior(solutions: list[Solution], total: float) -> Solution:
     def support(solution: Solution) -> float:
         return solution.evaluation.support or 0.0
 
-    sound = [one for one in solutions if one.converged and support(one) >= LEAST_KEPT * total]
-    sound = list(filter(is_interior, sound)) or sound
-    if not sound:
+    eligible = [one for one in solutions if one.converged and support(one) >= LEAST_KEPT * total]
+    eligible = list(filter(is_interior, eligible)) or eligible
+    if not eligible:
         return solutions[0]
-    summit = max(one.evaluation.value for one in sound)
-    return max((one for one in sound if one.evaluation.value > summit - 1), key=support)
+    highest = max(one.evaluation.value for one in eligible)
+    return max((one for one in eligible if one.evaluation.value > highest - _TIE), key=support)

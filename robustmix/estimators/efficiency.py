@@ -16,11 +16,11 @@ from robustmix.estimators.starts import subsample
 from robustmix.numerics.arrowhead import Square, inverse, plus_diagonal, root_of
 from robustmix.numerics.low_rank import Matrix, product, row_norms
 
-TARGET = 0.95
+TARGET = 0.95  # the convention behind the usual constants, 1.345 and 4.685
 
 
 def variances(factors: tuple[Square, Square], jacobian: Matrix) -> Array:
-    """Return the diagonal of a sandwich, for the parameters that ``jacobian`` leads to."""
+    """Return the diagonal of J A^-1 B A^-T J', from the ``factors`` (A, B) and ``jacobian`` J."""
     information, meat = factors
     bread = product(jacobian, inverse(plus_diagonal(information, 1e-9)))
     return row_norms(bread @ root_of(meat)) ** 2
@@ -33,9 +33,15 @@ def tuning_for_target(
     strictest: float,
     loosest: float,
 ) -> float:
-    """Return the constant at which the mean's coefficients have the target efficiency on average.
+    """Return the constant c at which the mean's coefficients have the target efficiency on average.
 
-    Leverage weights are left out: no tuning can win back what they cost.
+    Over those coefficients j, it solves
+
+        mean_j Var_ML(b_j) / Var_c(b_j) = TARGET,
+
+    or returns the nearer of ``strictest`` and ``loosest``. Each variance is the sandwich (Hall &
+    Shen 2010, section 2.3), with its expectations taken under the model at ``params``. Leverage
+    weights are left out: no tuning can win back what they cost.
     """
     likelihood, jacobian = problem.likelihood, problem.jacobian(params)
     size = max(200, 5 * likelihood.size)  # every level needs rows
@@ -43,17 +49,24 @@ def tuning_for_target(
         subsample(problem.rows, size, np.random.default_rng(0)), leverage_weights={}, groups=None
     )
     means = [p for p in likelihood.predictors if p.part == MEAN]
-    own = np.unique(np.r_[tuple(block.span for predictor in means for block in predictor.blocks)])
-    best = variances(expected_factors(Equations(likelihood, rows), params), jacobian)[own]
+    positions = np.unique(
+        np.r_[tuple(block.span for predictor in means for block in predictor.blocks)]
+    )
+    ml_variances = variances(expected_factors(Equations(likelihood, rows), params), jacobian)[
+        positions
+    ]
 
     @cache
     def excess(log_tuning: float) -> float:
         equations = Equations(likelihood, rows, function_at(float(np.exp(log_tuning))))
         return float(
-            np.mean(best / variances(expected_factors(equations, params), jacobian)[own]) - TARGET
+            np.mean(
+                ml_variances / variances(expected_factors(equations, params), jacobian)[positions]
+            )
+            - TARGET
         )
 
-    ends = np.log([strictest, loosest])
-    if not excess(ends[0]) < 0 < excess(ends[1]):
-        return strictest if excess(ends[0]) >= 0 else loosest
-    return float(f"{np.exp(optimize.brentq(excess, *ends, xtol=2e-4)):.4g}")
+    bracket = np.log([strictest, loosest])
+    if not excess(bracket[0]) < 0 < excess(bracket[1]):
+        return strictest if excess(bracket[0]) >= 0 else loosest
+    return float(f"{np.exp(optimize.brentq(excess, *bracket, xtol=2e-4)):.4g}")

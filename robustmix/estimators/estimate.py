@@ -18,7 +18,7 @@ from robustmix.numerics.newton import Solution
 class Control:
     """Settings that every method takes. ``start`` holds reported parameters.
 
-    A refit whose warnings nobody reads need not ``diagnose``.
+    ``diagnose=False`` skips the checks behind warnings, for a refit whose warnings nobody reads.
     """
 
     start: Array | None = None
@@ -36,11 +36,11 @@ class Control:
 
 @dataclass(frozen=True)
 class LocalSolution:
-    """One of a mixture's solutions, in working parameters. A sound one has no ``degeneracy``."""
+    """One of a mixture's local maxima or roots."""
 
-    params: Array
-    starts: int
-    degeneracy: str
+    params: Array  # working parameters
+    starts: int  # how many starts led to it
+    degeneracy: str  # empty if it is not degenerate
 
 
 @dataclass(frozen=True)
@@ -58,62 +58,53 @@ class Nuisance:
 
 @dataclass(frozen=True)
 class Choices:
-    """What a robust fit decided from the data.
+    """What a robust fit decided from the data."""
 
-    ``tuning`` is None if it was given, and a fit ``screens`` if it judges leverage. Each of the
-    ``ends`` that are left out is a part, a column of its design, a side (1 for the upper) and the
-    value beyond which it lies.
-    """
-
-    tuning: float | None
-    near_outliers: bool
-    is_strict: bool
-    screens: bool
-    kept_leverage: bool
+    tuning: float | None  # the chosen constant; None if the user gave one
+    near_outliers: bool  # whether there were signs of outliers that the usual constant misses
+    is_strict: bool  # whether a stricter constant was used for them
+    screens: bool  # whether the leverage weights were chosen from the data
+    kept_leverage: bool  # whether any group of leverage points was checked and kept
+    # Each end of a covariate that is left out: its part, its column in that design, its side
+    # (1 for the upper, -1 for the lower) and the value beyond which it lies.
     ends: tuple[tuple[str, int, int, float], ...]
-    about_roots: str
+    about_roots: str  # the summary's remark on a mixture's other roots
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A solution in working parameters, with the equations that it solves.
+    """What every method returns: a solution, with the equations that it solves."""
 
-    ``settings`` are the method's options with the defaults filled in, ``weights`` say how far
-    each row was believed (None: fully), ``leverage_weights`` is their factor for leverage, and
-    ``warnings`` become warnings. A mixture lists its ``roots``, this one first, and may have a
-    ``degeneracy``. A method whose standard errors come from the bootstrap can ``refit`` other rows.
-    A Hellinger fit minimises a ``criterion``, and its equations only say which rows and likelihood
-    it has. On a cluster, ``weights`` and ``leverage_weights`` are the sample's, and ``weigh`` gives
-    any partition's. A robust fit's ``screen`` gives rows their ``leverage_weights``, and
-    ``bad_leverage`` marks the rejected rows whose covariates are the cause.
-    """
-
-    problem: Problem
-    equations: Equations
-    solution: Solution
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    problem: Problem  # the likelihood and rows, in working parameters
+    equations: Equations  # for a Hellinger fit, these only hold its rows and likelihood
+    solution: Solution  # in working parameters
+    settings: Mapping[str, Any] = field(default_factory=dict)  # options, with defaults filled in
+    # Each row's leverage weight times its robustness weight; None if they are all 1.
     weights: Array | None = None
-    leverage_weights: Array | None = None
-    warnings: tuple[str, ...] = ()
-    roots: tuple[LocalSolution, ...] = ()
-    degeneracy: str | None = None
-    criterion: Criterion | None = None
+    leverage_weights: Array | None = None  # the first of those two factors
+    warnings: tuple[str, ...] = ()  # messages for the user
+    roots: tuple[LocalSolution, ...] = ()  # the distinct solutions found, this one first
+    degeneracy: str | None = None  # what is degenerate about a mixture's solution
+    criterion: Criterion | None = None  # what a Hellinger fit minimises
+    # Fits other rows, for a method whose standard errors come from the bootstrap.
     refit: Callable[[ModelData], Solution] | None = None
+    # With Dask data, the arrays here describe a sample of the rows. This gives any partition's
+    # `weights` and `covariate_weights`.
     weigh: Callable[[ModelData], tuple[Array, Array]] | None = None
-    screen: Callable[[ModelData], ModelData] | None = None
-    bad_leverage: Array | None = None
-    choices: Choices | None = None
-    pinned: Array | None = None  # positions at a boundary that the curvature may not show
-    nuisance: Nuisance | None = None
+    screen: Callable[[ModelData], ModelData] | None = None  # gives any rows their leverage weights
+    bad_leverage: Array | None = None  # marks the rejected rows whose covariates are the cause
+    choices: Choices | None = None  # what a robust fit decided from the data
+    pinned: Array | None = None  # positions at a boundary that the information may not show
+    nuisance: Nuisance | None = None  # estimates that are not among the reported parameters
     details: Mapping[str, Any] = field(default_factory=dict)  # plain values for the results
 
     @property
     def covariate_weights(self) -> Array | None:
-        """The factor of each row's weight that its covariates are the cause of."""
+        """The factor of each row's weight that is due to its covariates."""
         return self.leverage_weights if self.bad_leverage is None else 1.0 - self.bad_leverage
 
     @property
     def all_params(self) -> Array:
-        """The reported parameters, and then the latent ones."""
+        """The reported parameters, and then the nuisance parameters."""
         params = self.problem.reported(self.solution.params)
         return params if self.nuisance is None else np.append(params, self.nuisance.values)

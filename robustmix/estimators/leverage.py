@@ -13,15 +13,20 @@ from robustmix.numerics.assembly import Placed, assembler_for, gram
 from robustmix.numerics.design import Design, side_by_side
 from robustmix.numerics.linalg import orthonormaliser, transformed
 
-_FULL_WEIGHT, _REJECTED = 4.0, 7.0  # distances from the median, in normal standard deviations
-_NORMAL_Q90 = 1.2816
+# `distance_weights` fall from 1 to 0 between these distances from the median, in standard
+# deviations. A normal covariate is hardly ever beyond the first.
+_FULL_WEIGHT, _REJECTED = 4.0, 7.0
+_NORMAL_Q90 = 1.2816  # the standard normal's 90% quantile
 
 Spread = tuple[float, float, float]  # a median, and the standard deviations below and above it
 Screen = Callable[[ModelData], ModelData]
 
 
 def screen(rows: ModelData, x_weights: str | Array) -> Screen:
-    """Return what gives any rows their leverage weights. For "robust", see `run_pilot`."""
+    """Return a function that gives any rows their leverage weights.
+
+    "robust" weights need a fit, so they are left for `run_pilot` to decide.
+    """
     parts = [part for part in (MEAN, MIXING) if part in rows.designs]
     if not isinstance(x_weights, str):
         return lambda some: replace(some, leverage_weights=dict.fromkeys(parts, x_weights))
@@ -50,7 +55,10 @@ def _own_design(rows: ModelData, part: str) -> Design:
 
 
 def _hat_values(rows: ModelData, part: str) -> Callable[[ModelData], Array]:
-    """Return what gives any rows their hat values x'(X'WX)^-1 x, with X these rows' design."""
+    """Return a function for any rows' hat values x'(X'WX)^-1 x.
+
+    X is the design of these ``rows``, and W holds their frequency weights.
+    """
     transform = orthonormaliser(_own_design(rows, part), rows.weights)
     span = slice(0, transform.shape[0])
 
@@ -59,7 +67,7 @@ def _hat_values(rows: ModelData, part: str) -> Callable[[ModelData], Array]:
 
     assembler = assembler_for([placed(rows[:0])], span.stop)
     (matrix,) = rows.sum(lambda some: (gram(placed(some)[1], some.weights, assembler),))
-    # A resample can lack a level.
+    # The ridge is for a resample that lacks a level.
     inverse = assembler.by_level(
         inverse_entries(plus_diagonal(matrix, 1e-13 * matrix.diagonal().max()))
     )
@@ -67,7 +75,11 @@ def _hat_values(rows: ModelData, part: str) -> Callable[[ModelData], Array]:
 
 
 def _by_hat(hat_values: Mapping[str, Callable[[ModelData], Array]], rows: ModelData) -> ModelData:
-    # The only row of a level has h = 1, and is all that there is to fit that level to.
+    """Give each part the leverage weights sqrt(1 - h), with h the hat values of its own design.
+
+    These are the weights of Hall & Shen (2010, section 2.1).
+    """
+    # The only row of a level has h = 1. The floor keeps it in, or the level could not be fitted.
     weights = {p: np.sqrt(np.maximum(1 - rows.stack(of), 1e-4)) for p, of in hat_values.items()}
     return replace(rows, leverage_weights=weights)
 
@@ -93,9 +105,9 @@ def _spread(values: Array, weights: Array) -> Spread:
     shares = [below, 1 - through]
     # The column's 10% (or 90%) quantile. Where ties leave a thin side, that side's own 80%.
     tails = [0.1 if share >= 0.2 else 0.2 * share for share in shares]
-    reaches = [median - quantile(tails[0]), quantile(1 - tails[1]) - median]
-    spreads = [r / _NORMAL_Q90 if s > 0 else np.inf for r, s in zip(reaches, shares, strict=True)]
-    for own, other in ((0, 1), (1, 0)):
-        if shares[own] < 0.1 <= shares[other]:  # these few may all be outliers
-            spreads[own] = spreads[other]
+    widths = [median - quantile(tails[0]), quantile(1 - tails[1]) - median]
+    spreads = [r / _NORMAL_Q90 if s > 0 else np.inf for r, s in zip(widths, shares, strict=True)]
+    for this, other in ((0, 1), (1, 0)):
+        if shares[this] < 0.1 <= shares[other]:  # these few may all be outliers
+            spreads[this] = spreads[other]
     return median, spreads[0], spreads[1]

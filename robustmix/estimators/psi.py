@@ -17,16 +17,12 @@ M_SCALE_TUNING = 1.547644981  # a normal residual's bisquare loss then averages 
 
 @dataclass(frozen=True)
 class BoundedScore:
-    """A component's estimating functions, by the family's own predictor numbers.
+    """A component's estimating functions, and the weights that go with them."""
 
-    A row counts as ``mixing_weight`` of a row in the mixing probabilities, where the model expects
-    ``expected_mixing_weight``. ``weight`` is the share of its residual that is believed.
-    """
-
-    functions: dict[int, Dual]
-    weight: Array
-    mixing_weight: Dual
-    expected_mixing_weight: Dual
+    functions: dict[int, Dual]  # by the family's own predictor numbers, THETA and TAU
+    weight: Array  # each row's robustness weight
+    mixing_weight: Dual  # its weight in the equations for the mixing probabilities
+    expected_mixing_weight: Dual  # the mean of that under the model
 
     def renumber(self, keys: Sequence[int]) -> "BoundedScore":
         functions = {keys[own]: function.renumber(keys) for own, function in self.functions.items()}
@@ -39,9 +35,13 @@ class BoundedScore:
 
 
 class Bisquare:
-    """Weights a row by u = (1 - deviance / c^2)^2, and centres the score under those weights.
+    """The score s, weighted by Tukey's bisquare of the unit deviance d, and centred:
 
-    The constant c is ``tuning`` for a response above its mean, and ``below`` for any other.
+        u (s - E[u s] / E[u]),    u = max(1 - d / c^2, 0)^2.
+
+    Expectations are over the component's own distribution. For a Gaussian this is the equation of
+    Bai (2014, section 1.2.2); for other families it is an extension. The constant c is ``tuning``
+    for a response above its mean, and ``below`` for any other.
     """
 
     def __init__(self, tuning: float, below: float | None = None) -> None:
@@ -54,7 +54,11 @@ class Bisquare:
     def __call__(
         self, y: Array, component: ComponentDensity, *, m_scale: float = 0.0
     ) -> BoundedScore:
-        """With ``m_scale``, a normal scale is the M-scale of the rows within that many of it."""
+        """Return the bounded scores of the mean and of any dispersion.
+
+        If ``m_scale`` is not 0, a Gaussian sigma is instead the M-scale of the rows within about
+        that many standard deviations.
+        """
         family, at, log_density = component.family, component.at, component.log_density
         deviance = family.deviance(y, at, log_density)
         weight = self._weight(deviance, y, family, at)
@@ -65,7 +69,7 @@ class Bisquare:
             key: weight * (log_density.score(key) - centre) for key, centre in enumerate(centres)
         }
         if m_scale:
-            functions[TAU] = _m_scale(deviance) * _fading(deviance, m_scale)
+            functions[TAU] = _m_scale(deviance) * _taper(deviance, m_scale)
         return BoundedScore(functions, weight.value, weight, mean_weight)
 
     def weights(self, y: Array, component: ComponentDensity) -> Array:
@@ -76,13 +80,14 @@ class Bisquare:
         limit: Numeric = self._tuning**2
         if self._below != self._tuning:
             limit = np.where(y > family.parent.moments(at).mean.value, limit, self._below**2)
-        room = np.maximum(1 - deviance.value / limit, 0.0)
-        return deviance.compose(room * room, room * (-2 / limit))
+        root_weight = np.maximum(1 - deviance.value / limit, 0.0)
+        return deviance.compose(root_weight * root_weight, root_weight * (-2 / limit))
 
     def _new_table(self, family: Family, tau: float) -> Table:
         return Table(partial(self._expectations, family), tau)
 
     def _expectations(self, family: Family, at: Parameters) -> list[Dual]:
+        """Return E[u], and then E[u s] / E[u] for each of the family's scores."""
         nodes = family.nodes(at)
         log_density: Jet = nodes.log_density
         deviance = family.deviance(nodes.y, at[:, None], log_density)
@@ -96,52 +101,71 @@ class Bisquare:
 
 
 def _m_scale(deviance: Dual) -> Dual:
-    """Return Bai's equation for a normal scale, sized like the score that it replaces."""
-    room = np.maximum(1 - deviance.value / M_SCALE_TUNING**2, 0.0)
-    return deviance.compose(0.5 - room**3, 3 * room**2 / M_SCALE_TUNING**2) * 3.0
+    """Return the M-scale's estimating function (Bai 2014, equation 1.2.4).
+
+    That is rho - 1/2, with rho = 1 - max(1 - d / M_SCALE_TUNING^2, 0)^3. The factor 3 makes it
+    about as large as the score that it replaces.
+    """
+    root_weight = np.maximum(1 - deviance.value / M_SCALE_TUNING**2, 0.0)
+    return deviance.compose(0.5 - root_weight**3, 3 * root_weight**2 / M_SCALE_TUNING**2) * 3.0
 
 
-def _fading(deviance: Dual, reach: float) -> Dual:
-    """Return 1 up to ``reach`` deviations, and 0 from one and a half times that."""
-    excess = np.clip((deviance.value / reach**2 - 1) / 1.25, 0.0, 1.0)
-    return deviance.compose((1 - excess**2) ** 2, -4 * excess * (1 - excess**2) / (1.25 * reach**2))
+def _taper(deviance: Dual, cutoff: float) -> Dual:
+    """Return a weight that falls from 1 at ``cutoff`` deviations to 0 at 1.5 times that."""
+    # The deviance is a squared residual, and 1.25 = 1.5^2 - 1.
+    excess = np.clip((deviance.value / cutoff**2 - 1) / 1.25, 0.0, 1.0)
+    return deviance.compose(
+        (1 - excess**2) ** 2, -4 * excess * (1 - excess**2) / (1.25 * cutoff**2)
+    )
 
 
 Limits = Callable[[Moments], tuple[Dual, Dual]]
 
 
 def huber_limits(tuning: float) -> Limits:
+    """Return the limits mu -/+ c sqrt(V), for c = ``tuning`` (Shen 2006, section 4.3.1)."""
+
     def limits(moments: Moments) -> tuple[Dual, Dual]:
-        reach = moments.variance.sqrt() * tuning
-        return moments.mean - reach, moments.mean + reach
+        half_width = moments.variance.sqrt() * tuning
+        return moments.mean - half_width, moments.mean + half_width
 
     return limits
 
 
 def quantile_limits(tuning: float, family: Family, anchor: Parameters) -> Limits:
-    """Return the quantiles at ``anchor``, which hold still while the parameters move."""
+    """Return the c and 1 - c quantiles, for c = ``tuning`` (Hall & Shen 2010, section 2.1).
+
+    A count's quantiles jump, so they are taken at ``anchor`` and held while the parameters move.
+    """
     low, high = (Dual(family.quantile(level, anchor)) for level in (tuning, 1 - tuning))
     return lambda moments: (low, high)
 
 
 def clipped(
-    y: Array, component: ComponentDensity, limits: Limits, smooth: BoundedScore
+    y: Array, component: ComponentDensity, limits: Limits, bisquare: BoundedScore
 ) -> BoundedScore:
-    """Clip the response, and centre it. The dispersion and the presence are ``smooth``'s."""
+    """Return the mean's score with the response clipped to its ``limits`` [a, b], and centred:
+
+        (psi(y) - E[psi(Y)]) (dmu/deta) / V,    psi(y) = min(max(y, a), b).
+
+    See Hall & Shen (2010, section 2.1) and Shen (2006, section 4.3.1). The dispersion's function
+    and the mixing weights are taken from ``bisquare``.
+    """
     family, at = component.family, component.at
     moments = family.moments(at)
     low, high = limits(moments)
     below, above = y < low.value, y > high.value
     response = low.where(below) + high.where(above) + np.where(below | above, 0.0, y)
+    # E[psi(Y)] = b - E[max(b - Y, 0)] + E[max(a - Y, 0)].
     expected = high - family.lower_partial_moment(high, at) + family.lower_partial_moment(low, at)
     functions = {THETA: (response - expected) * moments.score_factor}
     if family.dispersion:
-        functions[TAU] = smooth.functions[TAU]
-    weight = weights_kept(y, moments, low, high)
-    return BoundedScore(functions, weight, smooth.mixing_weight, smooth.expected_mixing_weight)
+        functions[TAU] = bisquare.functions[TAU]
+    weight = clipping_weights(y, moments, low, high)
+    return BoundedScore(functions, weight, bisquare.mixing_weight, bisquare.expected_mixing_weight)
 
 
-def weights_kept(y: Array, moments: Moments, low: Dual, high: Dual) -> Array:
-    """Return the share of each residual that clipping leaves."""
+def clipping_weights(y: Array, moments: Moments, low: Dual, high: Dual) -> Array:
+    """Return the robustness weights (psi(y) - mu) / (y - mu), the residuals' unclipped shares."""
     mean, inside = moments.mean.value, y.clip(low.value, high.value)
     return np.where(inside == y, 1.0, np.minimum(np.abs((inside - mean) / (y - mean)), 1.0))

@@ -18,7 +18,7 @@ COMMON_OPTIONS = ("start_params", "cov_type", "cov_kwds", "maxiter", "tol", "see
 
 @dataclass(frozen=True)
 class Method:
-    """A function from a likelihood, rows and a `Control`; its keywords are the method's options."""
+    """An estimator. ``fit`` takes a likelihood, rows and a `Control`, and options as keywords."""
 
     fit: Callable[..., Any]  # gives an `Estimate`, or for a sampler a `Posterior`
     title: str

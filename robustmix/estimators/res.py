@@ -36,9 +36,10 @@ from robustmix.messages import choose, number_between
 from robustmix.numerics.newton import Solution
 
 ADAPTIVE = "adaptive"
-_TUNINGS = {"quantile": (0.3, 1e-4), "huber": (0.3, 5.0), "bisquare": (2.5, 15.0)}  # strict, loose
-_MOST_ANCHORS = 6
-_SETTLED = 1e-8  # squared standard errors
+# The strictest and the loosest constant that tuning="auto" considers.
+_TUNINGS = {"quantile": (0.3, 1e-4), "huber": (0.3, 5.0), "bisquare": (2.5, 15.0)}
+_MOST_ANCHORS = 6  # quantiles jump, so their equations may have no exact root to settle at
+_SETTLED = 1e-8  # a squared distance from an earlier anchor, in standard errors
 
 
 def fit_robust(
@@ -51,7 +52,14 @@ def fit_robust(
     x_weights: str | Array = "robust",
     n_starts: int | None = None,
 ) -> Estimate:
-    """Fit `fit_res`'s bisquare equations, with the rows and the constant that `run_pilot` picks."""
+    """Solve `fit_res`'s bisquare equations, with the constant and leverage weights from the data.
+
+        sum_i w_i z_i u_i (s_i - E[u_i s_i] / E[u_i]) x_i = 0,    u_i = max(1 - d_i / c^2, 0)^2,
+
+    where d is the unit deviance (Hall & Shen 2010, section 2.1; Bai 2014, section 1.2.2).
+    `run_pilot` chooses c, and each w_i as 0 or 1. Those choices are extensions, which
+    docs/robust.md describes.
+    """
     if tuning is None and choose("psi", psi, DEFAULT_TUNING) == "bisquare":
         tuning = ADAPTIVE
     return fit_res(
@@ -69,24 +77,36 @@ def fit_res(
     x_weights: str | Array | None = None,
     n_starts: int | None = None,
 ) -> Estimate:
-    """Solve sum(w f x) = 0, where f is a `RobustFunction` and w a row's leverage weight.
+    """Fit by robust expectation-solution (Hall & Shen 2010, section 2.1).
 
-    The defaults are those of Hall & Shen (2010) for counts, and otherwise of Bai (2014).
+    For each component, it solves
+
+        sum_i w_i z_i b_i(y_i) x_i = 0,
+
+    where w is a row's leverage weight, z its posterior probability of the component, and b a
+    bounded version of its score with mean zero: see `RobustFunction`. The defaults are those of
+    Hall & Shen for counts, and otherwise of Bai (2014, section 1.2.2).
     """
     psi, tuning, x_weights = _settings(likelihood, psi, tuning, x_weights)
     screens, adaptive = isinstance(x_weights, str) and x_weights == "robust", tuning == ADAPTIVE
     constant = DEFAULT_TUNING[psi] if isinstance(tuning, str) else tuning
-    screened = screen(rows, x_weights)
-    rows = rows.map(screened)
+    add_leverage_weights = screen(rows, x_weights)
+    rows = rows.map(add_leverage_weights)
     problem, pilot = Problem.of(likelihood, rows), None
     if screens or adaptive:
         usual = DEFAULT_TUNING["bisquare"]
-        own = None if adaptive else min(constant, usual) if psi == "bisquare" else usual
+        fixed = min(constant, usual) if psi == "bisquare" else usual
         pilot = run_pilot(
-            problem, likelihood, rows, control, n_starts=n_starts, tuning=own, screens=screens
+            problem,
+            likelihood,
+            rows,
+            control,
+            n_starts=n_starts,
+            tuning=None if adaptive else fixed,
+            screens=screens,
         )
         if pilot.exclusion:
-            screened, rows = pilot.exclusion, rows.map(pilot.exclusion)
+            add_leverage_weights, rows = pilot.exclusion, rows.map(pilot.exclusion)
             problem = Problem.of(likelihood, rows)
     function_at = partial(RobustFunction.of, psi, m_scale=pilot is None)
     function = pilot.function if pilot and adaptive else function_at(constant)
@@ -115,12 +135,12 @@ def fit_res(
     equations, solution = solve(equations, start, control)
 
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
-    estimate = Estimate(problem, equations, solution, settings, screen=screened)
+    estimate = Estimate(problem, equations, solution, settings, screen=add_leverage_weights)
     estimate = estimate if pilot is None else with_zero_means(estimate, control)
     exclusion = pilot.exclusion if pilot and screens else None
     estimate = _with_weights(estimate, likelihood, rows, exclusion)
     if pilot is not None:
-        warnings = tuple(filter(None, [pilot.rivals.warning]))
+        warnings = (pilot.root_choice.warning,) if pilot.root_choice.warning else ()
         estimate = replace(estimate, choices=pilot.choices, warnings=warnings)
     return relabel_and_check(with_misfit(estimate, control), candidates, control)
 
@@ -136,7 +156,7 @@ def _settings(
     psi = ("quantile" if counts else "bisquare") if psi is None else psi
     psi = choose("psi", psi, DEFAULT_TUNING)
     if isinstance(tuning, str):
-        tuning = choose("tuning", tuning, ["auto", *[ADAPTIVE] * (psi == "bisquare")])
+        tuning = choose("tuning", tuning, ["auto", ADAPTIVE] if psi == "bisquare" else ["auto"])
     else:
         tuning = DEFAULT_TUNING[psi] if tuning is None else tuning
         most = 0.5 if psi == "quantile" else np.inf
@@ -151,70 +171,75 @@ def _settings(
 def _with_weights(
     estimate: Estimate, likelihood: Likelihood, rows: ModelData, exclusion: Exclusion | None
 ) -> Estimate:
-    """Add the rows' weights; on a cluster also what gives those of any partition."""
-    problem, function, screened = estimate.problem, estimate.equations.function, estimate.screen
-    assert isinstance(function, RobustFunction) and screened is not None
+    """Add the rows' weights; for Dask data, also a function that gives any partition's."""
+    problem, function = estimate.problem, estimate.equations.function
+    assert isinstance(function, RobustFunction)
     params = problem.reported(estimate.solution.params)
     if function.anchor is not None:
         function = replace(function, anchor=problem.reported(function.anchor))
-    weights, leverage_weights = row_weights(rows, estimate.equations, estimate.solution.params)
-    estimate = replace(estimate, weights=weights, leverage_weights=leverage_weights)
+    weights, leverage = row_weights(rows, estimate.equations, estimate.solution.params)
+    estimate = replace(estimate, weights=weights, leverage_weights=leverage)
     if exclusion is not None:
-        blamed = exclusion.blames_covariates(Equations(likelihood, rows, function), params, weights)
-        estimate = replace(estimate, bad_leverage=blamed)
+        bad = exclusion.bad_leverage(Equations(likelihood, rows, function), params, weights)
+        estimate = replace(estimate, bad_leverage=bad)
     if rows.whole is None:
         return estimate
-    weigh = partial(_weigh, likelihood, params, function, screened, exclusion)
+    assert estimate.screen is not None
+    weigh = partial(_partition_weights, likelihood, params, function, estimate.screen, exclusion)
     return replace(estimate, weigh=weigh)
 
 
 def with_misfit(estimate: Estimate, control: Control) -> Estimate:
-    """Add the warnings of a family that does not suit the rows with ordinary covariates."""
+    """Add a warning if the family does not suit the rows, bad leverage points aside."""
     if not (control.diagnose and estimate.solution.evaluation.finite()):
         return estimate
     equations = estimate.equations.on(estimate.problem.rows)
     if estimate.bad_leverage is not None and estimate.leverage_weights is not None:
-        blamed = estimate.bad_leverage[estimate.leverage_weights > 0]
-        equations = equations.on(equations.rows.reweighted(~blamed))
+        bad = estimate.bad_leverage[estimate.leverage_weights > 0]
+        equations = equations.on(equations.rows.reweighted(~bad))
     sensitive = estimate.choices is not None
-    said = misfit_warnings(equations, estimate.solution.params, sensitive=sensitive)
-    return replace(estimate, warnings=(*estimate.warnings, *said))
+    messages = misfit_warnings(equations, estimate.solution.params, sensitive=sensitive)
+    return replace(estimate, warnings=(*estimate.warnings, *messages))
 
 
 def row_weights(rows: ModelData, equations: Equations, params: Array) -> tuple[Array, Array]:
-    """Return each row's robustness weight, and its factor for leverage, which may be zero."""
-    leverage = _leverage(rows)
+    """Return each row's leverage weight times its robustness weight, and the former alone.
+
+    ``rows`` include those of leverage weight zero, which the ``equations`` lack.
+    """
+    leverage = _row_leverage_weights(rows)
     weights = leverage.copy()
     weights[leverage > 0] *= robustness_weights(equations, params)
     return weights.clip(0, 1), leverage
 
 
-def _leverage(rows: ModelData) -> Array:
+def _row_leverage_weights(rows: ModelData) -> Array:
+    """Return each row's smallest leverage weight in any part of the model."""
     return reduce(np.minimum, rows.leverage_weights.values(), np.ones(len(rows)))
 
 
-def _weigh(
+def _partition_weights(
     likelihood: Likelihood,
     params: Array,
     function: RobustFunction,
-    screened: Screen,
+    add_leverage_weights: Screen,
     exclusion: Exclusion | None,
     rows: ModelData,
 ) -> tuple[Array, Array]:
-    """Return the weights of one partition's rows, and the factors that are due to covariates."""
-    leverage, equations = _leverage(screened(rows)), Equations(likelihood, rows, function)
-    weights = np.where(leverage > 0, leverage * robustness_weights(equations, params), 0.0).clip(
-        0, 1
-    )
+    """Return `Estimate.weights` and `Estimate.covariate_weights` for one partition's rows."""
+    leverage = _row_leverage_weights(add_leverage_weights(rows))
+    equations = Equations(likelihood, rows, function)
+    weights = leverage * robustness_weights(equations, params)
+    weights = np.where(leverage > 0, weights, 0.0).clip(0, 1)
     if exclusion is None:
         return weights, leverage
-    return weights, 1.0 - exclusion.blames_covariates(equations, params, weights)
+    return weights, 1.0 - exclusion.bad_leverage(equations, params, weights)
 
 
 def _start(
     problem: Problem, function: RobustFunction, n_starts: int | None, control: Control
 ) -> tuple[Array, list[Candidate]]:
-    """Return the published estimators' start, and a mixture's roots."""
+    """Return a start for a fit that has no pilot, and the roots found if it is a mixture."""
     likelihood, rng = problem.likelihood, control.rng()
     if len(likelihood.families) > 1:
         solver = partial(polish, likelihood, function.smooth(), max(control.tol * 100, 1e-6))
@@ -235,7 +260,10 @@ def _start(
 
 
 def solve(equations: Equations, params: Array, control: Control) -> tuple[Equations, Solution]:
-    """Solve. Quantiles are held fixed meanwhile, and then moved, until they settle or cycle."""
+    """Solve the equations, and return them with the quantile psi's last anchor.
+
+    Its quantiles are held fixed during each solve and then updated, until they settle or cycle.
+    """
     function = equations.function
     if not isinstance(function, RobustFunction) or function.psi != "quantile":
         return equations, equations.solve(params, maxiter=control.iterations(), tol=control.tol)

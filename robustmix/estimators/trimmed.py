@@ -20,7 +20,7 @@ from robustmix.messages import number_between, whole_number
 from robustmix.numerics.linalg import highest_share
 from robustmix.numerics.newton import Solution
 
-_MOST_CONCENTRATIONS = 100
+_MOST_CONCENTRATIONS = 100  # steps of FAST-TLE, after which it counts as not converged
 
 
 def fit_trimmed(
@@ -32,6 +32,13 @@ def fit_trimmed(
     n_starts: int | None = None,
     reps: int = 200,
 ) -> Estimate:
+    """Maximise the trimmed likelihood (Neykov et al. 2007, as used by Bai 2014, section 1.2.2):
+
+        max over theta and H of sum_{i in H} log p_i(y_i),
+
+    where H ranges over the subsets with a share 1 - ``trim`` of the rows. Standard errors come from
+    ``reps`` bootstrap refits.
+    """
     if likelihood.family.has_trials and rows.trials is None and rows.groups is None:
         raise ValueError(
             "Trimming a 0-or-1 response removes the very rows that keep its slopes finite. Use "
@@ -61,19 +68,20 @@ def fit_trimmed(
 
 
 def _best_start(problem: Problem, control: Control, n_starts: int, trim: float) -> Array:
+    """Run FAST-TLE roughly from each start, and return the estimates of highest likelihood."""
     likelihood, rng = problem.likelihood, control.rng()
     sample = pilot_rows(likelihood, problem.rows, rng)
     first = resistant_start(likelihood, sample, 40, rng)
     bulk = _only(sample, kept_shares(likelihood, sample, first, trim))
     others = islice(plain_starts(likelihood, bulk, rng), whole_number("n_starts", n_starts, 1) - 1)
-    ends = [
+    fits = [
         _concentrate(likelihood, sample, start, trim=trim, tol=1e-3, ridge=PILOT_RIDGE)
         for start in (first, *others)
     ]
-    heights = [
-        Equations(likelihood, _only(sample, kept)).evaluate(end.params).value for end, kept in ends
+    loglikes = [
+        Equations(likelihood, _only(sample, kept)).evaluate(fit.params).value for fit, kept in fits
     ]
-    return ends[np.argmax(np.nan_to_num(heights, nan=-np.inf))][0].params
+    return fits[np.argmax(np.nan_to_num(loglikes, nan=-np.inf))][0].params
 
 
 def _concentrate(
@@ -104,7 +112,10 @@ def _concentrate(
 
 
 def kept_shares(likelihood: Likelihood, rows: ModelData, params: Array, trim: float) -> Array:
-    """Return the share of each row that is kept. A group stays or goes whole, by its rows' mean."""
+    """Return the share of each row that is kept: 1 or 0, or between for ties at the cut-off.
+
+    A group is kept or trimmed whole, by its rows' mean log density.
+    """
     densities = np.nan_to_num(likelihood.log_densities(params, rows), nan=-np.inf)
     # A point mass's probability cannot be ranked against a density, which has units.
     ranked = (rows.y != 0) | likelihood.family.discrete | (not likelihood.has_point_mass)

@@ -15,8 +15,8 @@ from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.messages import plural
 from robustmix.numerics.design import elementwise
 
-_BARRIERS = 10.0 ** -np.arange(1, 9)
-_ZERO = 1e-5  # of the average mean
+_BARRIERS = 10.0 ** -np.arange(1, 9)  # each solution is the start for the next, smaller barrier
+_ZERO = 1e-5  # a mean below this share of the average response counts as zero
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class _Barrier:
 
 
 def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
-    """Finish a climb that has stalled where some means reach zero, by a vanishing log barrier.
+    """Finish a fit that has stalled where some means reach zero, by a vanishing log barrier.
 
     Newton's steps point out of the region of positive means there, and shrink to nothing.
     """
@@ -55,11 +55,13 @@ def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
         inside = next(plain_starts(equations.likelihood, rows, control.rng()))
         params = 0.9 * params + 0.1 * inside  # a robust start may be on the boundary already
     for size in _BARRIERS:
-        barred = replace(equations, function=_Barrier(equations.function, size))
-        last = barred.solve(params, maxiter=control.iterations(), tol=min(control.tol, size / 100))
+        with_barrier = replace(equations, function=_Barrier(equations.function, size))
+        last = with_barrier.solve(
+            params, maxiter=control.iterations(), tol=min(control.tol, size / 100)
+        )
         params, path = last.params, path + last.path[1:]
     value = equations.likelihood.total(params, rows)
-    is_root = last.evaluation.support is not None  # of equations, which have no height to compare
+    is_root = last.evaluation.support is not None  # robust equations have no objective to compare
     if last.converged and (is_root or not value < solution.evaluation.value - 1e-4):
         solution = replace(last, evaluation=replace(last.evaluation, value=value), path=path)
         estimate = replace(estimate, solution=solution, roots=())
@@ -73,7 +75,7 @@ def with_zero_means(estimate: Estimate, control: Control) -> Estimate:
 
 
 def _zero_means(equations: Equations, params: Array) -> int:
-    """Count the rows whose mean the coefficients, and not the design, bring to zero."""
+    """Count the rows whose mean is zero, except where a design row of zeros forces that."""
     likelihood, rows = equations.likelihood, equations.rows
     predicted, least = likelihood.predict(params, rows), np.log(_ZERO * rows.y.mean())
     means = [predicted[component.keys[0]] for component in likelihood.families]

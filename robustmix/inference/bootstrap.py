@@ -25,8 +25,9 @@ from robustmix.numerics.low_rank import row_norms
 from robustmix.numerics.rank import collinearity
 from robustmix.numerics.threads import portable
 
-_BATCH = 10
-_MOST_COPIES = 20_000_000
+_BATCH = 10  # replicates in one parallel job, to share the cost of sending the data
+_MOST_COPIES = 20_000_000  # rows, once frequency weights are expanded in memory
+_DIVERGED = 0.01  # a coefficient with a larger part in a flat direction is heading for infinity
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Fitted:
     """A fit, as much of it as is needed to repeat it on other rows.
 
     Settings that have a value for each row travel in the rows' ``extras``. ``params`` end with any
-    latent estimates.
+    nuisance parameters.
     """
 
     likelihood: Likelihood
@@ -72,7 +73,10 @@ def with_weight_one(rows: ModelData, positions: Array) -> ModelData:
 
 
 def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Array | None]:
-    """Return a replicate: the estimates, then whether any ran off. None if the fit fails."""
+    """Return a function that draws one sample and refits it.
+
+    That gives the estimates followed by whether any diverged, or None if the fit fails.
+    """
     likelihood, rows = fitted.likelihood, fitted.rows
     if kind == "parametric":
         rows = with_weight_one(rows, single_copies(rows))
@@ -97,7 +101,7 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
             for p in likelihood.predictors
             if not p.is_constant and p.part != RANDOM
         ]
-        diverged = any(row_norms(flat[span]).max(initial=0) > 0.01 for span in coefficients)
+        diverged = any(row_norms(flat[span]).max(initial=0) > _DIVERGED for span in coefficients)
         params = estimate.all_params
         if len(likelihood.families) > 1:
             params = relabel.nearest(likelihood, rows, params, fitted.params) @ params
@@ -113,7 +117,7 @@ def run(
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Any]:
-    """Return the replicates that succeeded. Each has its own seed, whoever runs it."""
+    """Return the replicates that succeeded. Each has its own seed, so ``n_jobs`` changes none."""
     from tqdm import tqdm
 
     seeds = np.random.SeedSequence(seed).spawn(reps)

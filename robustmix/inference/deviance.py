@@ -1,4 +1,13 @@
-"""Differences between nested fits: likelihood ratios and Hellinger deviances."""
+"""Tests between nested fits: likelihood ratios and Hellinger deviances.
+
+With H^2 the minimised squared Hellinger distance (Shen 2006, sections 3.3 and 3.4), the Hellinger
+deviance of a restricted model 0 against the full model 1 is
+
+    D = 4 n (H_0^2 - H_1^2),
+
+both on the full fit's cells. Its null distribution is a weighted sum of chi-squares, or at a
+boundary is found by the bootstrap. See docs/hellinger.md.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -17,26 +26,38 @@ from robustmix.inference.prediction import simulate
 from robustmix.numerics.newton import Evaluation, newton
 
 _MOST_NULL_ROWS = 3000  # a statistic's null distribution has all but settled by then
-_NULL_STARTS = 12
+_NULL_STARTS = 12  # fewer than a mixture's usual starts, since every replicate needs them
 
 
 def chi_bar_pvalue(statistic: float, df: int, boundaries: int) -> float:
-    """Return a chi-square tail; with one parameter on a boundary, half with one df less."""
+    """Return the upper tail of chi2(df).
+
+    With a parameter on its boundary, it is that of an equal mixture of chi2(df - 1) and chi2(df).
+    """
     tail = special.chdtrc(df, statistic)
-    if not boundaries or statistic < 1e-6:
-        return float(tail if not boundaries else 1.0)
+    if not boundaries:
+        return float(tail)
+    if statistic < 1e-6:  # zero but for rounding: the full fit is on the boundary too
+        return 1.0
     return float(tail + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
 
 
 def weighted_chi_square_pvalue(statistic: float, weights: Array) -> float:
-    """Match a chi-square's first three moments, which is exact for equal weights."""
+    """Return the upper tail of sum_j weights_j chi2(1).
+
+    A shifted and scaled chi-square matches its first three moments. Equal weights make that exact.
+    """
     first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
     df = second**3 / third**2
     return float(special.chdtrc(df, max(df + (statistic - first) * second / third, 0.0)))
 
 
 def null_weights(estimate: Estimate, tangent: Array) -> Array:
-    """Return the weights of the chi-squares whose sum a Hellinger deviance is under the null."""
+    """Return the weights of the chi-squares whose sum a Hellinger deviance is under the null.
+
+    They are the eigenvalues of (T'AT)^-1 T'BT. A and B are the criterion's information and meat,
+    and T spans the tested directions: those that are A-orthogonal to the null model's ``tangent``.
+    """
     assert estimate.criterion is not None
     information, variance = estimate.criterion.sandwich(estimate.solution.params)
     information = information + 1e-7 * np.eye(len(information))  # for a boundary
@@ -49,7 +70,10 @@ def null_weights(estimate: Estimate, tangent: Array) -> Array:
 def against_model(
     full: Estimate, restricted: Fitted, rows: ModelData
 ) -> tuple[float, Problem] | None:
-    """Refit the restricted model on the full model's smoother, and return the deviance."""
+    """Refit the restricted model on the full fit's cells, and return D = 4 n (H_0^2 - H_1^2).
+
+    The restricted problem is returned with it; or None, if the refit does not converge.
+    """
     assert full.criterion is not None and full.leverage_weights is not None
     problem = Problem.of(restricted.likelihood, rows[full.leverage_weights > 0].with_matrices())
     criterion = replace(full.criterion, likelihood=problem.likelihood, rows=problem.rows)
@@ -87,28 +111,33 @@ def tangent_of(restricted: Problem, full: Problem) -> Array:
 def against_constraints(
     full: Estimate, contrasts: Array, constants: Array
 ) -> tuple[float, Array, Array] | None:
-    """Minimise under constraints on the reported parameters.
+    """Minimise the Hellinger distance under linear constraints on the reported parameters.
 
-    Return the deviance, the constrained estimates, and the directions that stay free.
+    Return the deviance D, the constrained estimates, and the directions that stay free.
     """
     criterion, problem, params = full.criterion, full.problem, full.solution.params
     assert criterion is not None
-    spreads = np.linalg.inv(criterion.sandwich(params)[0] + 1e-3 * np.eye(len(params)))
+    covariance = np.linalg.inv(criterion.sandwich(params)[0] + 1e-3 * np.eye(len(params)))
     for _ in range(50):  # a dispersion's constraint is not linear in the working parameters
-        slopes = contrasts @ problem.jacobian(params)
-        lengths = np.linalg.norm(slopes, axis=1) + 1e-300
-        slopes, gaps = (
-            slopes / lengths[:, None],
+        jacobian_rows = contrasts @ problem.jacobian(params)
+        lengths = np.linalg.norm(jacobian_rows, axis=1) + 1e-300
+        jacobian_rows, gaps = (
+            jacobian_rows / lengths[:, None],
             (contrasts @ problem.reported(params) - constants) / lengths,
         )
         if np.abs(gaps).max() < 1e-9:
             break
-        params = params - spreads @ slopes.T @ np.linalg.lstsq(slopes @ spreads @ slopes.T, gaps)[0]
+        params = (
+            params
+            - covariance
+            @ jacobian_rows.T
+            @ np.linalg.lstsq(jacobian_rows @ covariance @ jacobian_rows.T, gaps)[0]
+        )
     else:
         raise ValueError(
             "The constraints contradict each other, or put a dispersion at or below zero."
         )
-    tangent = linalg.null_space(slopes, rcond=1e-9)
+    tangent = linalg.null_space(jacobian_rows, rcond=1e-9)
 
     def along(free: Array) -> Evaluation:
         evaluation = criterion.evaluate(params + tangent @ free)
@@ -138,9 +167,8 @@ def against_constraints(
     )
 
 
-Statistic = Callable[
-    [Estimate, ModelData], float | None
-]  # from the full fit and the null model's rows
+# A test statistic, from the full fit and the null model's rows.
+Statistic = Callable[[Estimate, ModelData], float | None]
 
 
 def null_replicate(

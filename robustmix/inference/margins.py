@@ -1,4 +1,4 @@
-"""Marginal effects: how a prediction answers to a change in one variable."""
+"""Marginal effects: how a prediction changes with one variable."""
 
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,4 +1,4 @@
-"""How a mixture shares out its rows."""
+"""A mixture's overall proportions, and how clearly it classifies its rows."""
 
 import numpy as np
 

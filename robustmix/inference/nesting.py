@@ -15,7 +15,7 @@ from robustmix.numerics.linalg import is_in_span, orthonormaliser
 class Nesting:
     """``boundaries`` counts the parameters that the null puts at an end of their range.
 
-    It is ``irregular`` if the null leaves parameters without meaning, as an absent component does.
+    It is ``irregular`` if the null leaves parameters unidentified, as an absent component does.
     """
 
     df: int
@@ -53,6 +53,7 @@ def nesting(
 def spans(
     small: Likelihood, small_rows: ModelData, large: Likelihood, large_rows: ModelData, part: str
 ) -> bool:
+    """Say whether the large model's predictor for this ``part`` can equal any of the small's."""
     predictors = [next(p for p in one.predictors if p.part == part) for one in (small, large)]
     inner, outer = (
         side_by_side([rows.design(block.design) for block in predictor.blocks])

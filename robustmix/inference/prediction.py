@@ -77,13 +77,16 @@ def component_probabilities(likelihood: Likelihood) -> list[Quantity]:
         return Quantity(lambda distribution: distribution.components[j].prior, 0)
 
     priors = [prior_of(j) for j in range(len(likelihood.families))]
-    return priors + [QUANTITIES["prob-inflate"]] * likelihood.has_point_mass
+    return [*priors, QUANTITIES["prob-inflate"]] if likelihood.has_point_mass else priors
 
 
 def evaluate(
     likelihood: Likelihood, params: Array, rows: ModelData, quantity: Quantity | None
 ) -> Dual:
-    """Return a quantity, or with None the linear predictor, with its linear derivatives."""
+    """Return a quantity and its derivatives in the linear predictors.
+
+    If ``quantity`` is None, it is the mean's linear predictor.
+    """
     if quantity is None:
         if len(likelihood.families) > 1:
             raise ValueError("Each component has a linear predictor: use predict(which='linear').")
@@ -122,6 +125,8 @@ def standard_errors(
     rows: ModelData,
     quantity: Quantity | None,
 ) -> Array:
+    """Return each row's delta-method standard error, sqrt(g' V g) for the gradient g."""
+
     def of_block(block: slice) -> Array:
         partials = evaluate(likelihood, params, rows[block], quantity).partials
         return covariance.deviations(sparse_chain_rule(likelihood, params, rows[block], partials))
@@ -137,20 +142,29 @@ def natural_scale(likelihood: Likelihood, quantity: Quantity | None) -> str:
 
 
 def confidence_limits(values: Array, errors: Array, scale: str, alpha: float) -> Array:
-    reach = special.ndtri([alpha / 2, 1 - alpha / 2]) * errors[:, None]
+    """Return Wald limits h^-1(h(value) -/+ z h'(value) error), with h the ``scale``."""
+    margins = special.ndtri([alpha / 2, 1 - alpha / 2]) * errors[:, None]
     values = values[:, None]
     if scale == "identity":
-        return values + reach
+        return values + margins
     if scale == "log":
-        return values * np.exp(reach / np.maximum(values, 1e-300))
+        return values * np.exp(margins / np.maximum(values, 1e-300))
     values = np.clip(values, 1e-300, 1 - 1e-16)
-    return special.expit(special.logit(values) + reach / (values * (1 - values)))
+    return special.expit(special.logit(values) + margins / (values * (1 - values)))
 
 
 def observation_limits(
     likelihood: Likelihood, params: Array, covariance: Covariance, rows: ModelData, alpha: float
 ) -> Array:
-    """Return limits for a new response, allowing for the error in the estimates."""
+    """Return a prediction interval for a new response, allowing for the error in the estimates.
+
+    Its limits are the alpha / 2 and 1 - alpha / 2 quantiles of
+
+        F(y) = mean_j F(y | eta_j),
+
+    where the eta_j are `_plausible_predictors`. That approximates the average of the fitted
+    distribution over the estimates' sampling distribution.
+    """
 
     def of_block(block: slice) -> Array:
         part = rows[block]
@@ -166,7 +180,10 @@ def observation_limits(
 def _plausible_predictors(
     likelihood: Likelihood, params: Array, covariance: Covariance, rows: ModelData
 ) -> list[list[PredictorValue]]:
-    """Return 2q sets of the q predictors that have the mean and covariance of their estimates."""
+    """Return 2q sets of the q predictors that have the mean and covariance of their estimates.
+
+    They are the estimates -/+ sqrt(q) times each row of the covariance's Cholesky factor.
+    """
     predicted = likelihood.predict(params, rows)
     count = len(predicted)
     slopes = [through_links(Dual(0.0, {key: 1.0}), predicted).partials for key in range(count)]

@@ -12,8 +12,8 @@ from robustmix.messages import warn
 from robustmix.numerics.design import level_weights, rough_leverages
 from robustmix.numerics.newton import Solution
 
-_MOST_CASES = 5000
-_BROKEN_DOWN = 10.0  # median absolute deviations
+_MOST_CASES = 5000  # larger samples are resampled at about this size, to save time
+_BROKEN_DOWN = 10.0  # median absolute deviations, beyond which a refit has broken down
 
 
 def resample(rows: ModelData, rng: np.random.Generator, fraction: float = 1.0) -> ModelData:
@@ -37,7 +37,10 @@ def resample(rows: ModelData, rng: np.random.Generator, fraction: float = 1.0) -
 def bootstrap_root(
     refit: Callable[[ModelData], Solution], rows: ModelData, reps: int, rng: np.random.Generator
 ) -> Array:
-    """Return a root of the covariance of refits. Large samples are drawn smaller, and rescaled."""
+    """Return R such that R R' is the covariance of the estimates in ``reps`` resamples.
+
+    From a large sample, m of the n rows are drawn, and the covariance is multiplied by m / n.
+    """
     independent = rows.groups is None and rows.clusters is None
     width = sum(design.shape[1] for design in rows.designs.values())
     # The smaller samples must still hold every level, which the rarest one's leverage tells.

@@ -1,4 +1,7 @@
-"""Score tests of a maximum-likelihood fit against a wider model, which need not be fitted."""
+"""Score tests of a maximum-likelihood fit against a wider model, which need not be fitted.
+
+Roemmele (2019, section 1.3) reviews them.
+"""
 
 from collections.abc import Mapping
 
@@ -76,9 +79,9 @@ def _standardised(
             "The model already fits what this would test exactly, so there is no test."
         )
     if clusters is not None:
-        left = scores - equations.along(params, slopes)
-        sums = Grouping.of(clusters, weights).sums(left)
-        variance = variance * (sums @ sums) / (weights @ left**2)
+        residuals = scores - equations.along(params, slopes)
+        sums = Grouping.of(clusters, weights).sums(residuals)
+        variance = variance * (sums @ sums) / (weights @ residuals**2)
     return float(weights @ scores / np.sqrt(variance))
 
 

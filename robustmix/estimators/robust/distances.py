@@ -14,33 +14,35 @@ from robustmix.numerics.mcd import Scatter, mcd
 Column = tuple[str, int]  # a part, and a position among its design's covariates
 
 # An outlying row is only checked, not dropped, so these limits can be near.
-_JOINT_LEVEL = 0.995
-_SINGLE_LIMIT = 3.5  # spreads from a column's median
+_JOINT_LEVEL = 0.995  # the quantile of the robust Mahalanobis distance
+_SINGLE_LIMIT = 3.5  # robust standard deviations from a column's median
 _LEAST_BULK = 0.7  # of the rows are within each limit, however long the tails
 _MOST_TIED = 0.4  # a column with more of its rows at the median could make the MCD singular
-_FEW_VALUES = 6
+_FEW_VALUES = 6  # a column with no more is checked only on its own, as is a tied one
 _ROWS_PER_COLUMN = 4  # that a scatter matrix needs
-_MCD_ROWS = 2000
-_NORMAL_MAD = 0.6745
+_MCD_ROWS = 2000  # the MCD is slow, so it sees a subsample
+_NORMAL_MAD = 0.6745  # the standard normal's median absolute deviation
 
 
 @dataclass(frozen=True)
 class Distances:
-    """How far out a row lies: jointly in the first ``joint`` columns, and singly in each.
+    """How far out a row lies: by a robust Mahalanobis distance, and in each column alone.
 
-    A ``stepped`` column has few values, as a dose or a rating does. The rows that ``essential``
-    maps to anything but zero are never outlying: without them a coefficient is not identified.
-    Nor are those of the ``absent`` levels, of each part's factors, which the bulk lacks.
+    The centre and scatter are the minimum covariance determinant (MCD; Rousseeuw & Van Driessen
+    1999).
     """
 
     columns: tuple[Column, ...]
     medians: Array
-    spreads: Array
-    stepped: Array
-    joint: int
+    spreads: Array  # robust standard deviations
+    stepped: Array  # marks the columns with few values, such as a dose or a rating
+    joint: int  # so many columns, which come first, enter the Mahalanobis distance
     scatter: Scatter | None
-    limits: tuple[float, float] = (1.0, 1.0)  # what long tails multiply the usual two by
+    limits: tuple[float, float] = (1.0, 1.0)  # widen the joint and single limits for long tails
+    # Rows without which a coefficient is not identified are never outlying. For each part, they are
+    # those that are not zero in a combination of columns that is zero throughout the bulk,
     essential: Mapping[str, Array] | None = None
+    # and those in a factor's levels that the bulk lacks.
     absent: Mapping[str, list[Array]] | None = None
 
     def standardised(self, rows: ModelData) -> Array:

@@ -14,10 +14,13 @@ from robustmix.estimators.robust_function import robustness_weights
 from robustmix.estimators.starts import informative
 from robustmix.numerics.design import covariate_positions, covariates_of
 
-_SHARES = 0.02, 0.25  # of the rows, that an end may have
+# An end has between these shares of the rows, and at least so many. A wider range finds more
+# clusters of outliers, and more by chance (tuned).
+_SHARES = 0.02, 0.25
 _LEAST_ROWS = 5
-_WORTH_A_REFIT = 3.3  # standard errors of the end's mean residual
-# That the end's rows keep under the others' fit, as at 2.5 deviations; a label is never so far off.
+_WORTH_A_REFIT = 3.3  # the end's mean residual in standard errors: about the two-sided 0.1% point
+# The most mean robustness weight that an end may have under the other rows' fit, to be left out.
+# The first is the weight at 2.5 standard deviations. A 0/1 response is seldom so far off.
 _MOST_WEIGHT, _MOST_FOR_LABELS = 0.5, 0.7
 
 
@@ -37,7 +40,7 @@ class End:
         part, number = self.column
         return part, covariate_positions(rows.designs[part])[number]
 
-    def holds(self, rows: ModelData) -> Array:
+    def contains(self, rows: ModelData) -> Array:
         return self.values(rows) > self.edge
 
 
@@ -57,20 +60,25 @@ def find_end(
     statistic, end = max(scans, key=lambda scan: scan[0], default=(0.0, None))
     if end is None or statistic < _WORTH_A_REFIT:
         return None
-    without = Fit.solving(equations.on(rows[~end.holds(original)]), fit.params)
+    without = Fit.solving(equations.on(rows[~end.contains(original)]), fit.params)
     most = _MOST_FOR_LABELS if is_binary(equations) else _MOST_WEIGHT
-    shortfall = most + 0.1 - robustness_weights(equations, without.params)
+    weight_deficit = most + 0.1 - robustness_weights(equations, without.params)
     if equations.likelihood.has_point_mass:  # a zero may be structural, and so says nothing
-        shortfall *= rows.y != 0
-    end = _widest_rejected(end, original, shortfall)
+        weight_deficit *= rows.y != 0
+    end = _widest_rejected(end, original, weight_deficit)
     if end is None:
         return None
-    inside = end.holds(original)
+    inside = end.contains(original)
     without = Fit.solving(equations.on(rows[~inside]), without.params)
-    own = equations.on(informative(equations.likelihood, rows[inside]))
-    if np.average(robustness_weights(own, without.params), weights=own.rows.weights) > most:
+    end_equations = equations.on(informative(equations.likelihood, rows[inside]))
+    if (
+        np.average(
+            robustness_weights(end_equations, without.params), weights=end_equations.rows.weights
+        )
+        > most
+    ):
         return None
-    return (end, without) if conflict(own, without, fit) > CONFLICT else None
+    return (end, without) if conflict(end_equations, without, fit) > CONFLICT else None
 
 
 def _cuts(end: End, rows: ModelData) -> tuple[Array, Array, Array]:
@@ -100,10 +108,10 @@ def _scan(end: End, rows: ModelData, residuals: Array) -> tuple[float, End]:
     return float(statistics[best]), _cut_after(end, values, cuts[best])
 
 
-def _widest_rejected(end: End, rows: ModelData, shortfall: Array) -> End | None:
+def _widest_rejected(end: End, rows: ModelData, weight_deficit: Array) -> End | None:
     """Move the edge to where the weights change from low to high."""
     order, values, cuts = _cuts(end, rows)
-    gains = np.cumsum((rows.weights * shortfall)[order])[cuts]
+    gains = np.cumsum((rows.weights * weight_deficit)[order])[cuts]
     return _cut_after(end, values, cuts[np.argmax(gains)]) if gains.max() > 0 else None
 
 

@@ -18,13 +18,13 @@ from robustmix.numerics.design import with_covariates
 
 @dataclass(frozen=True)
 class Exclusion:
-    """``dropped`` and ``isolated`` number some of the ``groups``; ``centre`` is the bulk's mean."""
+    """The rule that gives leverage weight 0 to some groups, and to ends of covariates."""
 
     distances: Distances
     groups: list[Group]
-    dropped: list[int]
-    isolated: list[int]
-    centre: Mapping[str, Array]
+    dropped: list[int]  # the numbers of the groups that are left out
+    isolated: list[int]  # those of the groups that a gap separates from the other rows
+    centre: Mapping[str, Array]  # the bulk's mean covariates, for each part
     ends: list[End]
 
     def __bool__(self) -> bool:
@@ -32,7 +32,7 @@ class Exclusion:
 
     def __call__(self, rows: ModelData) -> ModelData:
         """Give rows their leverage weights: 0 if they are left out, and otherwise 1."""
-        out = [end.holds(rows) for end in self.ends]
+        out = [end.contains(rows) for end in self.ends]
         if self.dropped:
             out.append(np.isin(self._numbers(rows), self.dropped))
         # One weight for all parts: a wrong covariate in either spoils the row's posterior.
@@ -43,12 +43,12 @@ class Exclusion:
             else rows
         )
 
-    def blames_covariates(self, equations: Equations, params: Array, weights: Array) -> Array:
+    def bad_leverage(self, equations: Equations, params: Array, weights: Array) -> Array:
         """Mark the rejected rows whose covariates, and not their responses, are the likely cause.
 
         They are outlying, and either isolated or with a response that would suit an average row.
         """
-        blamed, rejected = np.zeros(len(weights), bool), np.flatnonzero(weights < OUTLIER_WEIGHT)
+        bad, rejected = np.zeros(len(weights), bool), np.flatnonzero(weights < OUTLIER_WEIGHT)
         if rejected.size:
             rows = equations.rows[rejected].ungrouped()
             numbers = self._numbers(rows)
@@ -58,8 +58,8 @@ class Exclusion:
             }
             central = robustness_weights(equations.on(replace(rows, designs=designs)), params)
             explained = (central >= OUTLIER_WEIGHT) | np.isin(numbers, self.isolated)
-            blamed[rejected] = (numbers >= 0) & explained
-        return blamed
+            bad[rejected] = (numbers >= 0) & explained
+        return bad
 
     def _numbers(self, rows: ModelData) -> Array:
         return rows.ungrouped().stack(partial(group_numbers, self.distances, self.groups))

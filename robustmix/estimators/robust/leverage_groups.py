@@ -8,13 +8,17 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.robust.distances import Distances, learn_distances
 
-_MOST_GROUPS, _MOST_CHECKED = 200, 30  # the others are left to their robustness weights
-_LONG_TAIL = 2.0  # times a single column's limit
-_WIDE_GAP = 1.4  # the ratio of its two sides' distances
+# Each check costs a fit. The groups beyond these numbers are left to their robustness weights.
+_MOST_GROUPS, _MOST_CHECKED = 200, 30
+# The ratios below are tuned. Lower ones split the rows into more groups and make more of them
+# suspect, which drops more leverage points, good and bad.
+_LONG_TAIL = 2.0  # a row beyond this many times one column's limit is grouped by that column
+_WIDE_GAP = 1.4  # a gap splits a group if its far side is this many times as far out as its near
 _ISOLATED = 1.5  # a group's distance, over the largest of the rows in use
 _AGAINST_CORRELATIONS = 1.5  # its distance, over what it would be if the columns were uncorrelated
-_DESIGNED_SHARE = 0.1
-_LEAST_LEVERAGE = 20.0, 0.005  # in ordinary rows, and as a share: with less, it cannot matter
+_DESIGNED_SHARE = 0.1  # more rows than this at an extreme dose or rating are there by design
+# A group with less leverage than so many ordinary rows, or than this share, cannot move the fit.
+_LEAST_LEVERAGE = 20.0, 0.005
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,8 @@ class OutlyingRows:
 
     def position(self, number: int, used: Array) -> Position:
         """Locate a group, relative to the rows that are ``used``."""
-        distances, own = self.distances, self.numbers == number
-        centre = np.average(self.values[own], axis=0, weights=self.weights[own])
+        distances, members = self.distances, self.numbers == number
+        centre = np.average(self.values[members], axis=0, weights=self.weights[members])
         white, origin = distances.whitened(centre), distances.whitened(np.zeros_like(centre))
         length = np.linalg.norm(white) + 1e-300
         gradient = (distances.whitened(np.eye(len(centre))) - origin) @ white
@@ -78,12 +82,14 @@ class OutlyingRows:
         rest = squares[used].sum() + 1e-300
         # The highest dose of an experiment is far from the others by design.
         by_design = distances.stepped[np.argmax(np.abs(centre))]
-        by_design &= self.weights[own].sum() > _DESIGNED_SHARE * self.weights.sum()
+        by_design &= self.weights[members].sum() > _DESIGNED_SHARE * self.weights.sum()
         only_jointly = distances.ratios(centre[None])[1][0] < _LONG_TAIL
         return Position(
-            float(squares[own].sum() / rest),
+            float(squares[members].sum() / rest),
             float(length / np.sqrt(rest)),
-            bool(np.quantile(along[own], 0.05) > _ISOLATED * along[used].max() and not by_design),
+            bool(
+                np.quantile(along[members], 0.05) > _ISOLATED * along[used].max() and not by_design
+            ),
             bool(only_jointly and length > _AGAINST_CORRELATIONS * np.linalg.norm(centre)),
         )
 
@@ -98,22 +104,24 @@ def _find_groups(distances: Distances, outlying: ModelData) -> list[Group]:
     groups: list[Group] = []
     while len(left) and len(groups) < _MOST_GROUPS:
         # A row that is far out in one column is grouped by that, whatever its other columns are.
-        leader = int(np.argmax(single if single.max() > _LONG_TAIL else np.maximum(joint, single)))
-        if single[leader] < min(joint[leader], _LONG_TAIL):
-            direction, centre = _towards(distances, left[leader])
+        farthest = int(
+            np.argmax(single if single.max() > _LONG_TAIL else np.maximum(joint, single))
+        )
+        if single[farthest] < min(joint[farthest], _LONG_TAIL):
+            direction, centre = _towards(distances, left[farthest])
             for _ in range(2):  # a cluster's farthest row points a little away from the cluster
                 along = left @ direction - centre
-                members = along > along[leader] / 2
+                members = along > along[farthest] / 2
                 middle = np.average(left[members], axis=0, weights=weights[members])
                 direction, centre = _towards(distances, middle)
         else:
-            column = int(np.argmax(np.abs(left[leader])))
+            column = int(np.argmax(np.abs(left[farthest])))
             direction, centre = (
-                np.eye(1, left.shape[1], column)[0] * np.sign(left[leader, column]),
+                np.eye(1, left.shape[1], column)[0] * np.sign(left[farthest, column]),
                 0.0,
             )
         along = left @ direction - centre
-        group = Group(direction, centre + _edge(along, along[leader]))
+        group = Group(direction, centre + _edge(along, along[farthest]))
         groups.append(group)
         rest = left @ group.direction <= group.edge
         left, weights, joint, single = (own[rest] for own in (left, weights, joint, single))
@@ -128,10 +136,10 @@ def _towards(distances: Distances, point: Array) -> tuple[Array, float]:
     return direction, float(scatter.centre @ direction[own])
 
 
-def _edge(along: Array, leader: float) -> float:
-    """Return half the leader's distance, or the middle of the first wide gap beyond that."""
-    half = leader - 0.501 * abs(leader) - 1e-9  # whole numbers would fall on an exact half
-    members = np.sort(np.append(along[(along > half) & (along <= leader)], half))
+def _edge(along: Array, farthest: float) -> float:
+    """Return half the farthest row's distance, or the middle of the first wide gap beyond that."""
+    half = farthest - 0.501 * abs(farthest) - 1e-9  # whole numbers would fall on an exact half
+    members = np.sort(np.append(along[(along > half) & (along <= farthest)], half))
     gaps = np.flatnonzero(members[1:] > _WIDE_GAP * members[:-1])
     return float(members[gaps[0] : gaps[0] + 2].mean() if gaps.size and half > 0 else half)
 

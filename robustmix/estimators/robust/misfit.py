@@ -18,11 +18,14 @@ from robustmix.numerics.arrowhead import plus_diagonal, solve
 from robustmix.numerics.autodiff import Dual, Jet
 
 _SIGNIFICANT = 3.0  # standard errors; more where the counts are large, and the bias is small
-_MATERIAL = 0.1  # of the variance that the family allows
+_MATERIAL = 0.1  # the least excess variance worth a warning, as a share of the family's
+# The share of the expected weight that may be lost before a warning. A family with a dispersion
+# absorbs overdispersion, so its losses are mostly real outliers, and it is allowed more.
+_TOLERABLE_LOSS, _TOLERABLE_WITH_DISPERSION = 0.12, 0.35
 
 
 def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> tuple[str, ...]:
-    """Object to a great loss of weight; or else, if ``sensitive``, to overdispersion."""
+    """Warn of a great loss of weight; or else, if ``sensitive``, of overdispersion."""
     likelihood = equations.likelihood
     rows = pilot_rows(likelihood, equations.rows, np.random.default_rng(0))
     family, lost = likelihood.family, _lost_weight(equations.on(rows), params)
@@ -33,8 +36,8 @@ def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> 
         advice = f"the counts are overdispersed{cause}"
     if lost:
         return (
-            f"The robust fit distrusts far more than the {name} family predicts: {lost:.0%} of the "
-            f"expected weight is lost. Unless that many rows are really bad (see outliers()), "
+            f"The robust fit downweights far more than the {name} family predicts: {lost:.0%} of "
+            "the expected weight is lost. Unless that many rows are really bad (see outliers()), "
             f"{advice}.",
         )
     z = overdispersion(equations.on(rows), params) if sensitive else None
@@ -54,20 +57,20 @@ def _lost_weight(equations: Equations, params: Array) -> float:
 
     def weights(rows: ModelData) -> tuple[float, float]:
         density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
-        seen = expected = 0.0
-        for state, posterior in zip(density.states, density.posteriors, strict=True):
-            if state is not None:
-                bounded = bisquare(rows.y, state)
-                seen += rows.weights @ (posterior * bounded.weight)
+        observed = expected = 0.0
+        for component, posterior in zip(density.states, density.posteriors, strict=True):
+            if component is not None:
+                bounded = bisquare(rows.y, component)
+                observed += rows.weights @ (posterior * bounded.weight)
                 expected += rows.weights @ (posterior * bounded.expected_mixing_weight.value)
-        return seen, expected
+        return observed, expected
 
-    seen, expected = equations.rows.sum(weights)
-    # A family with a dispersion absorbs overdispersion, so its losses are mostly real outliers.
-    tolerable = 0.35 if likelihood.family.dispersion else 0.12
-    if expected - seen < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):
+    observed, expected = equations.rows.sum(weights)
+    tolerable = _TOLERABLE_WITH_DISPERSION if likelihood.family.dispersion else _TOLERABLE_LOSS
+    # The second bound allows for chance in a small sample.
+    if expected - observed < max(tolerable * expected, 3.0 + 0.5 * np.sqrt(expected)):
         return 0.0
-    return float(1 - seen / expected)
+    return float(1 - observed / expected)
 
 
 def overdispersion(equations: Equations, params: Array) -> float | None:
@@ -82,20 +85,22 @@ def overdispersion(equations: Equations, params: Array) -> float | None:
     assert isinstance(function, RobustFunction)
     table = Table(partial(_expectations, likelihood.family, function.bisquare), 0.0)
     density = likelihood.density(likelihood.predict(params, rows), rows, resistant=True)
-    terms, slopes, largeness = np.zeros((3, len(rows)))
-    for state, posterior in zip(density.states, density.posteriors, strict=True):
-        if state is not None:
-            centre, slope, information = (own.value for own in table(state.at.theta, rows.trials))
-            weight = function.bisquare.weights(rows.y, state)
-            excess = np.where(weight > 0, _second_score(state.log_density) - centre, 0.0)
+    terms, slopes, extra_z = np.zeros((3, len(rows)))
+    for component, posterior in zip(density.states, density.posteriors, strict=True):
+        if component is not None:
+            centre, slope, information = (
+                own.value for own in table(component.at.theta, rows.trials)
+            )
+            weight = function.bisquare.weights(rows.y, component)
+            excess = np.where(weight > 0, _variance_score(component.log_density) - centre, 0.0)
             terms += posterior * weight * excess / (1 + information)
             slopes += posterior * (weight > 0) * slope / (1 + information) / (information + 1e-12)
-            largeness += np.minimum(information / 5, 1.0) / len(likelihood.families)
+            extra_z += np.minimum(information / 5, 1.0) / len(likelihood.families)
     # What the estimated parameters can absorb is no part of the test's variance.
     fitted = _projection(equations, params, terms)
     total = rows.weights @ (terms - fitted)
     z = total / np.sqrt(rows.weights @ (terms - fitted) ** 2 + 1e-300)
-    significant = z > _SIGNIFICANT + np.average(largeness, weights=rows.weights)
+    significant = z > _SIGNIFICANT + np.average(extra_z, weights=rows.weights)
     return float(z) if significant and total > _MATERIAL * (rows.weights @ slopes) else None
 
 
@@ -122,9 +127,9 @@ def pearson_residuals(likelihood: Likelihood, params: Array, rows: ModelData) ->
     def of_block(some: ModelData) -> Array:
         density = likelihood.density(likelihood.predict(params, some), some, resistant=True)
         total = np.zeros(len(some))
-        for state, posterior in zip(density.states, density.posteriors, strict=True):
-            if state is not None:
-                moments = state.family.moments(state.at)
+        for component, posterior in zip(density.states, density.posteriors, strict=True):
+            if component is not None:
+                moments = component.family.moments(component.at)
                 pearson = (some.y - moments.mean.value) / np.sqrt(moments.variance.value)
                 total += posterior * np.nan_to_num(pearson).clip(-3.0, 3.0)
         return total
@@ -132,7 +137,8 @@ def pearson_residuals(likelihood: Likelihood, params: Array, rows: ModelData) ->
     return rows.stack(of_block)
 
 
-def _second_score(log_density: Jet) -> Array:
+def _variance_score(log_density: Jet) -> Array:
+    """Return h = s^2 + s', the score for the variance of a random intercept."""
     return log_density.gradient[THETA] ** 2 + log_density.hessian[THETA, THETA]
 
 
@@ -140,11 +146,11 @@ def _expectations(family: Family, bisquare: Bisquare, at: Parameters) -> list[Du
     """Return h's centre, the test's slope in the random variance, and the mean's information."""
     nodes = family.nodes(at)
     weight = bisquare.weights(nodes.y, ComponentDensity(family, (), at[:, None], nodes.log_density))
-    second, score = _second_score(nodes.log_density), nodes.log_density.gradient[THETA]
+    h, score = _variance_score(nodes.log_density), nodes.log_density.gradient[THETA]
     mass = nodes.probability * weight
-    centre = (mass * second).sum(axis=1) / (mass.sum(axis=1) + 1e-12)
+    centre = (mass * h).sum(axis=1) / (mass.sum(axis=1) + 1e-12)
     information = (nodes.probability * score**2).sum(axis=1)
     # A shift of the mean explains part of h, and the fit makes that shift.
-    skew = (nodes.probability * second * score).sum(axis=1) / (information + 1e-300)
-    slope = (mass * (second - centre[:, None]) * (second - skew[:, None] * score)).sum(axis=1) / 2
+    skew = (nodes.probability * h * score).sum(axis=1) / (information + 1e-300)
+    slope = (mass * (h - centre[:, None]) * (h - skew[:, None] * score)).sum(axis=1) / 2
     return [Dual(centre), Dual(slope), Dual(information)]

@@ -1,8 +1,9 @@
 """The preliminary fits, to a sample of the rows, that settle a robust fit's choices.
 
-1. Fit the bulk of the covariates, with the usual bisquare constant and a strict one, and choose.
-2. Add each group of outlying covariates, the nearest first, if it agrees with the rows so far.
-3. Leave out an end of a covariate whose rows the others reject.
+1. Find the rows with outlying covariates. The others are the bulk.
+2. Fit the bulk with the usual bisquare constant and with a strict one, and choose.
+3. Add each group of outlying rows, the nearest first, if it agrees with the rows so far.
+4. Leave out an end of a covariate whose rows the fit to the others rejects.
 """
 
 from dataclasses import dataclass, replace
@@ -26,30 +27,30 @@ from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction,
 from robustmix.estimators.starts import pilot_rows, resistant_start
 from robustmix.likelihoods.likelihood import Likelihood
 
-_MOST_ENDS = 2
-_MANY_PARAMETERS = 11 / 12  # a shrinkage
-_POSITION = "position"
+_MOST_ENDS = 2  # each may take a quarter of the rows
+_MANY_PARAMETERS = 11 / 12  # 1 - p / n at 12 rows for each parameter; below it, c is widened
+_POSITION = "position"  # a key of `ModelData.extras`
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """``start`` and the roots in ``rivals`` are working parameters of ``problem``."""
+    """The pilot's outcome. ``start`` and the roots are in the working parameters of ``problem``."""
 
     problem: Problem
     function: RobustFunction
     start: Array
     exclusion: Exclusion
     choices: Choices
-    rivals: RootChoice
+    root_choice: RootChoice
 
     def roots_for(self, problem: Problem) -> list[Candidate]:
         """Return a mixture's roots in another problem's working parameters."""
 
-        def carried(one: Candidate) -> Candidate:
+        def converted(one: Candidate) -> Candidate:
             params = problem.working(self.problem.reported(one.solution.params))
             return replace(one, solution=replace(one.solution, params=params), on_all_rows=False)
 
-        return [carried(one) for one in self.rivals.candidates]
+        return [converted(one) for one in self.root_choice.candidates]
 
 
 def run_pilot(
@@ -62,9 +63,9 @@ def run_pilot(
     tuning: float | None,
     screens: bool,
 ) -> Pilot:
-    """Choose the bisquare's ``tuning`` if it is None; if it ``screens``, the rows to leave out."""
+    """Choose the constant if ``tuning`` is None, and the rows to leave out if ``screens``."""
     original = _sample(whole, rows, control)
-    # Residuals are smaller than errors, by a factor that every test and cut-off must allow for.
+    # Residuals have about 1 - p / n of the errors' variance, which every cut-off must allow for.
     shrinkage = max(1 - likelihood.size / original.weights.sum(), 1 / 3)
     original = original.reweighted(np.full(1, shrinkage))
     outlying = OutlyingRows.of(original, [] if likelihood.main.curve else list(rows.designs))
@@ -78,46 +79,52 @@ def run_pilot(
     start, candidates = _start(
         replace(problem, rows=problem.rows[bulk]), equations, control, n_starts
     )
-    rivals = choose_root(problem, equations, candidates, control) if candidates else RootChoice([])
-    start = rivals.candidates[0].solution.params if candidates else start
+    root_choice = (
+        choose_root(problem, equations, candidates, control) if candidates else RootChoice([])
+    )
+    start = root_choice.candidates[0].solution.params if candidates else start
     is_strict = tuning is not None and tuning <= strictness.STRICT
     fit = strictness.strict_fit(equations, start) if is_strict else Fit.solving(equations, start)
-    switched = None
+    stricter_fit = None
     if tuning is None:
-        fit = strictness.uncollapsed(equations, fit, shrinkage)
-        switched = strictness.stricter(equations, fit, start, shrinkage)
-    equations, fit = switched or (equations, fit)
+        fit = strictness.refit_if_collapsed(equations, fit, shrinkage)
+        stricter_fit = strictness.stricter(equations, fit, start, shrinkage)
+    equations, fit = stricter_fit or (equations, fit)
 
     dropped, isolated, ends = list[int](), list[int](), list[End]()
     if checked:
         fit, dropped, isolated = admit_groups(problem, equations, fit, outlying, checked)
     used = outlying.without(dropped)
-    if switched is None:
-        fit = strictness.unseparated(equations.on(problem.rows[used]), fit)
+    if stricter_fit is None:
+        fit = strictness.refit_if_separated(equations.on(problem.rows[used]), fit)
     while screens and len(ends) < _MOST_ENDS:
-        own = equations.on(problem.rows[used])
-        if (finding := find_end(own, fit, original[used], outlying.distances.columns)) is None:
+        in_use = equations.on(problem.rows[used])
+        if (found := find_end(in_use, fit, original[used], outlying.distances.columns)) is None:
             break
-        ends.append(finding[0])
-        used, fit = used & ~finding[0].holds(original), finding[1]
+        end, fit = found
+        ends.append(end)
+        used = used & ~end.contains(original)
 
     centre, chosen = mean_covariates(original[bulk]), equations.function
     assert isinstance(chosen, RobustFunction)
     exclusion = Exclusion(outlying.distances, outlying.groups, dropped, isolated, centre, ends)
     choices = Choices(
         tuning=chosen.tuning if tuning is None else None,
-        near_outliers=switched is not None,
+        near_outliers=stricter_fit is not None,
         is_strict=chosen is not function,
         screens=screens,
         kept_leverage=bool(set(checked) - set(dropped)),
         ends=tuple((*end.place(rows), end.side, end.side * end.edge) for end in ends),
-        about_roots=rivals.remark,
+        about_roots=root_choice.remark,
     )
-    return Pilot(problem, chosen, fit.params, exclusion, choices, rivals)
+    return Pilot(problem, chosen, fit.params, exclusion, choices, root_choice)
 
 
 def _sample(whole: Problem, rows: ModelData, control: Control) -> ModelData:
-    """Draw rows by leverage. They have their designs as given, and weigh what they are worth."""
+    """Return the pilot's rows, with their designs as given and not in working parameters.
+
+    A large sample is subsampled, favouring rows of high leverage.
+    """
     in_use = positions_in_use(rows)
     positions = np.arange(len(rows)) if in_use is None else in_use
     numbered = replace(whole.rows, extras={_POSITION: positions}, covariates=())

@@ -29,12 +29,15 @@ from robustmix.estimators.robust_function import (
 )
 
 ML_FIT = "maximum likelihood"  # marks that fit among the roots
-_ML_STARTS = 24
-_COMPARED = 4
-_LEAST_COMPONENT = 0.035  # a smaller share of the rows, far from the rest, is taken for outliers
+_ML_STARTS = 24  # fewer than an ML fit's own, since this one is only for comparison
+_COMPARED = 4  # the most roots that are checked for a spare component, to limit the cost
+# Shares of the rows. A distant cluster below the first is taken for outliers, and one above the
+# third for a component. Between them it could be either, and the second sets when to warn. Lower
+# values find smaller components, but fit more clusters of outliers (tuned).
+_LEAST_COMPONENT = 0.035
 _CLEAR_COMPONENT = 0.06
 _MOST_OUTLIERS = 0.2
-_ELSEWHERE = 0.1  # the share of rows that two roots class differently
+_ELSEWHERE = 0.1  # two roots differ if they classify more than this share of the rows differently
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def choose_root(
     if not roots:
         return RootChoice(candidates)
     roots = by_bounded_height(likelihood, rows, roots)
-    ml_remark = "" if ml else "maximum likelihood has no sound fit"
+    ml_remark = "" if ml else "maximum likelihood has no usable fit"
 
     def rejected(root: Candidate) -> Array:
         return robustness_weights(equations, root.solution.params) < OUTLIER_WEIGHT
@@ -84,28 +87,34 @@ def choose_root(
         bulk = replace(rows[~rejected(root)], leverage_weights={})
         return root.degeneracy or find_spare_component(likelihood, bulk, root.solution.params)
 
-    best, out = roots[0], rejected(roots[0])
-    sound = [one for one in roots[1:] if one.rank == 0 and not one.degeneracy]
-    gains = [(share(out & ~rejected(one)), one) for one in sound if has_component_of(one, out)]
-    wider = [(gain, one) for gain, one in gains if gain >= _LEAST_COMPONENT][:_COMPARED]
+    best, outliers = roots[0], rejected(roots[0])
+    alternatives = [one for one in roots[1:] if one.rank == 0 and not one.degeneracy]
+    # Roots that make a component of rows that the best one rejects.
+    gains = [
+        (share(outliers & ~rejected(one)), one)
+        for one in alternatives
+        if has_component_of(one, outliers)
+    ]
+    inclusive = [(gain, one) for gain, one in gains if gain >= _LEAST_COMPONENT][:_COMPARED]
     remark = warning = ""
-    if wider:
-        gain, one = next(((g, one) for g, one in wider if not spare(one)), (0.0, best))
+    if inclusive:
+        gain, one = next(((g, one) for g, one in inclusive if not spare(one)), (0.0, best))
         degeneracy = spare(best)
         # A sliver of a component that few starts find is more likely noise than the larger group.
-        sliver = best.posteriors[: len(likelihood.families), ~out].mean(axis=1).min() < gain
+        sliver = best.posteriors[: len(likelihood.families), ~outliers].mean(axis=1).min() < gain
         if one is not best and (degeneracy or (sliver and one.starts > 3 * best.starts)):
             others = [other for other in roots[1:] if other is not one]
             roots = [one, replace(best, degeneracy=degeneracy, from_trimmed=False), *others]
             remark = _COMPONENT.format(gain)
-            warning = _EITHER.format(gain) * (gain < _CLEAR_COMPONENT)
-        elif not degeneracy and (gain := max(gain for gain, _ in wider)) >= _CLEAR_COMPONENT:
+            warning = _EITHER.format(gain) if gain < _CLEAR_COMPONENT else ""
+        elif not degeneracy and (gain := max(gain for gain, _ in inclusive)) >= _CLEAR_COMPONENT:
             remark = f"the {gain:.0%} of the rows that are set aside could as well be a component"
             warning = _EITHER.format(gain)
     if roots[0] is best and not remark:
+        # The reverse: roots that reject one of the best root's components.
         losses = [
-            (share(rejected(one) & ~out), one)
-            for one in sound
+            (share(rejected(one) & ~outliers), one)
+            for one in alternatives
             if has_component_of(best, rejected(one))
         ]
         losses = [pair for pair in losses if _CLEAR_COMPONENT <= pair[0] <= _MOST_OUTLIERS][
@@ -117,12 +126,16 @@ def choose_root(
             warning = _EITHER.format(needed[0]) if needed else ""
 
     if ml is not None:
-        bulk, ours, theirs = rows[~rejected(roots[0])], roots[0].solution.params, ml.solution.params
-        posteriors = (likelihood.posteriors(own, bulk).T for own in (ours, theirs))
+        bulk, robust_params, ml_params = (
+            rows[~rejected(roots[0])],
+            roots[0].solution.params,
+            ml.solution.params,
+        )
+        posteriors = (likelihood.posteriors(own, bulk).T for own in (robust_params, ml_params))
         if (apart := relabel.disagreement(*posteriors)) > _ELSEWHERE:
             roots.append(replace(ml, degeneracy=Degeneracy(ML_FIT, "")))
             ml_remark = "maximum likelihood is at another root"
-            if likelihood.total(theirs, bulk) > likelihood.total(ours, bulk) + 2:
+            if likelihood.total(ml_params, bulk) > likelihood.total(robust_params, bulk) + 2:
                 warning = warning or _OUTLIERS_ASIDE.format(apart)
     return RootChoice(roots, "; ".join(filter(None, [remark, ml_remark])), warning)
 
@@ -140,7 +153,7 @@ _OUTLIERS_ASIDE = (
 
 
 def _polish_into(roots: list[Candidate], equations: Equations, one: Candidate) -> None:
-    """Solve the equations from a root of others, and add the solution to the distinct ones."""
+    """Solve the equations from a candidate, and add the solution to the distinct ``roots``."""
     likelihood, rows, function = equations.likelihood, equations.rows, equations.function
     assert isinstance(function, RobustFunction)
     solution, kept = polish(likelihood, function, 1e-6, rows, one.solution.params)

@@ -1,6 +1,6 @@
 """The choice between the usual bisquare constant and a stricter one.
 
-Outliers that are not far out make a dispersion swell, or a slope flatten, until they look ordinary.
+Outliers that are not far out inflate a dispersion, or flatten a slope, until they look ordinary.
 The stricter fit still rejects them, and so the two fits differ.
 """
 
@@ -19,48 +19,60 @@ from robustmix.estimators.starts import PILOT_RIDGE, informative
 from robustmix.numerics.arrowhead import inverse, plus_diagonal, restricted, solve
 from robustmix.numerics.linalg import ridge_solve, weighted_quantile
 
-STRICT = 3.0
+# These thresholds are tuned. A readier switch to a strict fit resists nearer outliers, but loses
+# efficiency on clean data and takes more long tails for outliers.
+STRICT = 3.0  # the strict bisquare constant
 _ONE_SIDED = 2.7  # strictness on one side costs less, so there can be more of it
-_TRIMMED = 0.3  # of the rows, for the strict fit's start
-# The variance of the fits' difference on clean data, over that of the usual fit; and the least
-# squared difference that matters, in standard deviations of one row.
+_TRIMMED = 0.3  # the share of the rows that the strict fit's start leaves out
+_SMALL_SAMPLE = 20  # residual degrees of freedom, up to which a dispersion may collapse
+
+# Whether the two fits differ. Each pair is the variance of their difference on clean data, over
+# that of the usual fit; and the least squared difference that matters, in one row's variances.
 _FOR_MEANS, _FOR_DISPERSIONS = (0.13, 0.004), (0.5, 0.05)
-_LEVEL = 0.01
-_SMALL_SAMPLE = 20  # degrees of freedom
-_TAILS, _MOST_REJECTED = 0.01, 0.45  # the shares that a strict fit rejects: of clean rows; at most
-_OTHER_SIDE = 0.2  # of the rejected rows
-_DOWNWEIGHTED = 0.36  # the weight of a row that is 1.9 deviations off
-_HEAP, _GAP = 0.9, 1.5  # rejected rows, over those that are doubted but not rejected
-_FLIPPED = 1.75, 1.1  # the z of flipped labels: alone, and if the fits differ too
-_LEAST_SHIFT = 0.7  # of the surest rows' log odds
-_MOST_VARIANCE, _SURELY_FLIPPED = 15, 2.5  # see `_short_of_separation`; and the z that allows it
+_LEVEL = 0.01  # of that test
+
+# Whether the rejected rows are outliers, or only a long tail.
+_TAILS = 0.01  # the share of clean rows that a strict fit rejects
+_MOST_REJECTED = 0.45  # a fit that rejects more has lost the majority
+_OTHER_SIDE = 0.2  # outliers are one-sided if a smaller share of them is on the other side
+_DOWNWEIGHTED = 0.36  # the weight of a row that is 1.9 standard deviations off
+_HEAP, _GAP = 0.9, 1.5  # the rejected rows over the merely downweighted, for a heap and for a gap
+
+# Flipped labels in a 0/1 response.
+_FLIPPED = 1.75, 1.1  # the z that shows them: alone, and if the two fits differ too
+_LEAST_SHIFT = 0.7  # the least shift that matters, in the most extreme rows' log odds
+# A strict fit may have this many times the usual fit's variance when z is `_SURELY_FLIPPED`.
+_MOST_VARIANCE, _SURELY_FLIPPED = 15, 2.5
 
 
 def stricter(
     usual: Equations, fit: Fit, start: Array, shrinkage: float
 ) -> tuple[Equations, Fit] | None:
-    """Return stricter equations and their solution, if the ``usual`` ones' ``fit`` is misled.
+    """Return stricter equations and their solution, if outliers have biased the usual ``fit``.
 
     ``shrinkage`` is the residuals' variance over the errors'.
     """
     assert isinstance(usual.function, RobustFunction)
-    both, one = (round(c / shrinkage, 1) for c in (STRICT, _ONE_SIDED))
-    strict = replace(usual, function=RobustFunction.sided(both, both))
-    own = strict_fit(strict, start)
-    biased, swollen = _differences(fit, own, strict)
+    two_sided, one_sided = (round(c / shrinkage, 1) for c in (STRICT, _ONE_SIDED))
+    strict = replace(usual, function=RobustFunction.sided(two_sided, two_sided))
+    strict_solution = strict_fit(strict, start)
+    biased, inflated = _differences(fit, strict_solution, strict)
     if is_binary(usual):
         z = _flipped_labels(usual, fit.params)
         most = _MOST_VARIANCE * np.clip(z / _SURELY_FLIPPED, 0.5, 1.2) ** 4
-        return _short_of_separation(usual, fit, both, most) if z > _FLIPPED[biased] else None
-    side = _side_of_outliers(strict, own.params, biased) if biased or swollen else None
-    if not side:
-        return None if side is None else (strict, own)
-    constants = (one, usual.function.tuning)[::side]
-    strict = replace(usual, function=RobustFunction.sided(*constants))
-    return strict, Fit.solving(strict, own.params)
+        return _short_of_separation(usual, fit, two_sided, most) if z > _FLIPPED[biased] else None
+    side = _side_of_outliers(strict, strict_solution.params, biased) if biased or inflated else None
+    if side is None:
+        return None
+    if side == 0:
+        return strict, strict_solution
+    loose = usual.function.tuning
+    above, below = (one_sided, loose) if side > 0 else (loose, one_sided)
+    strict = replace(usual, function=RobustFunction.sided(above, below))
+    return strict, Fit.solving(strict, strict_solution.params)
 
 
-def uncollapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
+def refit_if_collapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
     """Solve again with the rejected rows back, if they only look far beside a few close ones.
 
     In a small sample some rows can be fitted almost exactly, and the dispersion shrinks to theirs.
@@ -73,17 +85,17 @@ def uncollapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
     kept = counted.weights @ (
         robustness_weights(equations.on(counted), fit.params) >= OUTLIER_WEIGHT
     )
-    spare = max(kept - len(fit.params) + 1, 1.0)
-    few_rejected = kept > (0.88 - spare / 80) * counted.weights.sum()
-    if spare > _SMALL_SAMPLE or few_rejected:
+    df = max(kept - len(fit.params) + 1, 1.0)
+    few_rejected = kept > (0.88 - df / 80) * counted.weights.sum()
+    if df > _SMALL_SAMPLE or few_rejected:
         return fit
-    cutoff = 2 * special.stdtrit(spare, 0.9999) * np.sqrt(kept / spare)
+    cutoff = 2 * special.stdtrit(df, 0.9999) * np.sqrt(kept / df)
     wide = replace(equations, function=RobustFunction.sided(cutoff, cutoff))
     plausible = Equations(likelihood, rows[robustness_weights(wide, fit.params) > 0])
     return Fit.solving(equations, Fit.solving(plausible, fit.params).params)
 
 
-def unseparated(equations: Equations, fit: Fit) -> Fit:
+def refit_if_separated(equations: Equations, fit: Fit) -> Fit:
     """Solve again from the ML fit, if rejecting the contrary labels has all but separated them."""
     if not is_binary(equations):
         return fit
@@ -93,7 +105,7 @@ def unseparated(equations: Equations, fit: Fit) -> Fit:
 
 
 def strict_fit(equations: Equations, start: Array) -> Fit:
-    """Solve from a dispersion that is too small, so as to reach the root with the smallest."""
+    """Solve from a dispersion that is too small, to reach the root of smallest dispersion."""
     likelihood, rows = equations.likelihood, equations.rows
     if likelihood.family.dispersion and len(likelihood.families) == 1:
         share = _TRIMMED * min(_rows_per_parameter(equations, start) / 50, 1.0)
@@ -103,7 +115,7 @@ def strict_fit(equations: Equations, start: Array) -> Fit:
             likelihood.family.parent.rough_theta(rows.y, rows.trials),
         )
         for _ in range(2):
-            # These residuals do not depend on a dispersion that may have swollen.
+            # These residuals do not depend on a dispersion that may be inflated.
             residuals = rough - likelihood.main(start, rows).value
             distances = np.abs(residuals - weighted_quantile(residuals[counted], weights, 0.5))
             near = distances <= weighted_quantile(distances[counted], weights, 1 - share)
@@ -115,24 +127,29 @@ def strict_fit(equations: Equations, start: Array) -> Fit:
 def _differences(usual: Fit, strict: Fit, equations: Equations) -> tuple[bool, bool]:
     """Say whether the means, and the dispersions, differ by more than chance and enough to matter.
 
-    The statistic is d' V^-1 d, with d the difference and V the usual fit's inverse curvature.
+    The statistic is d' V^-1 d, with d the difference and V the usual fit's inverse information.
     """
-    difference, spare = usual.params - strict.params, _rows_per_parameter(equations, usual.params)
+    difference, rows_each = (
+        usual.params - strict.params,
+        _rows_per_parameter(equations, usual.params),
+    )
     is_mean, is_dispersion = np.zeros((2, len(difference)), dtype=bool)
     for predictor in equations.likelihood.predictors:
         for block in predictor.blocks if predictor.part in (MEAN, DISPERSION) else ():
             (is_dispersion if predictor.is_dispersion else is_mean)[block.span] = True
     # With few rows, redescending equations are far from linear.
-    inflation = 1 + 20 / spare + 2 * (20 / spare) ** 2
+    inflation = 1 + 20 / rows_each + 2 * (20 / rows_each) ** 2
 
-    def is_large(own: Array, noise: float, material: float) -> bool:
-        if not own.any():
+    def is_large(tested: Array, noise: float, material: float) -> bool:
+        if not tested.any():
             return False
         # V^-1 is the information of these parameters with the others profiled out.
-        scores = usual.information @ (difference * own)
-        explained = (scores * ~own) @ solve(restricted(usual.information, ~own), scores * ~own)
-        statistic = (difference * own) @ scores - explained
-        chance = noise * special.chdtri(own.sum(), _LEVEL) * inflation
+        scores = usual.information @ (difference * tested)
+        explained = (scores * ~tested) @ solve(
+            restricted(usual.information, ~tested), scores * ~tested
+        )
+        statistic = (difference * tested) @ scores - explained
+        chance = noise * special.chdtri(tested.sum(), _LEVEL) * inflation
         return bool(statistic > max(chance, material * equations.rows.weights.sum()))
 
     return is_large(is_mean, *_FOR_MEANS), is_large(is_dispersion, *_FOR_DISPERSIONS)
@@ -146,39 +163,44 @@ def _side_of_outliers(equations: Equations, params: Array, biased: bool) -> int 
     """
     likelihood = equations.likelihood
     rows = informative(likelihood, equations.rows)
-    kept, shares = robustness_weights(equations.on(rows), params), rows.weights / rows.weights.sum()
-    rejected = shares * (kept < OUTLIER_WEIGHT / 2)
+    robustness, shares = (
+        robustness_weights(equations.on(rows), params),
+        rows.weights / rows.weights.sum(),
+    )
+    rejected = shares * (robustness < OUTLIER_WEIGHT / 2)
     by_chance = _TAILS + 3 * np.sqrt(_TAILS / rows.weights.sum())
     if not by_chance < rejected.sum() < _MOST_REJECTED:
         return None
     if likelihood.family.dispersion is None:
         return 0 if overdispersion(equations, params) is None else None
-    downweighted = shares * (kept < _DOWNWEIGHTED) - rejected
+    downweighted = shares * (robustness < _DOWNWEIGHTED) - rejected
     signs = np.sign(pearson_residuals(likelihood, params, rows))
     side = 1 if rejected @ signs > 0 else -1
-    own = signs == side
-    one_sided = rejected @ own > (1 - _OTHER_SIDE) * rejected.sum()
-    heaped = biased and one_sided and rejected @ own > _HEAP * (downweighted @ own)
+    on_side = signs == side
+    one_sided = rejected @ on_side > (1 - _OTHER_SIDE) * rejected.sum()
+    heaped = biased and one_sided and rejected @ on_side > _HEAP * (downweighted @ on_side)
     return side * bool(one_sided) if heaped or rejected.sum() > _GAP * downweighted.sum() else None
 
 
 def _flipped_labels(equations: Equations, params: Array) -> float:
-    """Return the z by which the surest quarter of 0/1 responses are wrong too often, if material.
+    """Return the z for too many unexpected 0/1 responses, or 0 if the excess is immaterial.
 
-    This is the score test for a shift of those rows, like Stukel's (1988) for a link's tails. It
-    finds flipped labels that have flattened even the strict fit.
+    This is the score test for a shift in the log odds of the quarter of the rows with the most
+    extreme fitted probabilities. It finds flipped labels that have flattened even the strict fit.
     """
     rows = equations.rows[robustness_weights(equations, params) > OUTLIER_WEIGHT]
     log_odds = equations.likelihood.main(params, rows)
-    chance, sureness = special.expit(log_odds.value), np.abs(log_odds.value)
-    shift = -np.sign(log_odds.value) * (sureness > weighted_quantile(sureness, rows.weights, 0.75))
-    information = rows.weights * chance * (1 - chance)
+    probability, extremeness = special.expit(log_odds.value), np.abs(log_odds.value)
+    shift = -np.sign(log_odds.value) * (
+        extremeness > weighted_quantile(extremeness, rows.weights, 0.75)
+    )
+    information = rows.weights * probability * (1 - probability)
     design = rows.design(MEAN) * np.reshape(
         1.0 if log_odds.slope is None else log_odds.slope, (-1, 1)
     )
     shift -= design @ ridge_solve(design, shift, information)
     # On clean data few of these labels are wrong, so their number is taken as a Poisson count.
-    score, variance = rows.weights @ (shift * (rows.y - chance)) - 0.5, information @ shift**2
+    score, variance = rows.weights @ (shift * (rows.y - probability)) - 0.5, information @ shift**2
     if not score > _LEAST_SHIFT * variance > 0:
         return 0.0
     return float(np.sqrt(2 * ((variance + score) * np.log1p(score / variance) - score)))
@@ -191,8 +213,8 @@ def _short_of_separation(
 
     Rejecting every wrong label would leave separation, at a cost that only strong evidence repays.
     """
-    for own in (tuning, tuning + 0.5, tuning + 1):
-        equations = replace(usual, function=RobustFunction.sided(own, own))
+    for constant in (tuning, tuning + 0.5, tuning + 1):
+        equations = replace(usual, function=RobustFunction.sided(constant, constant))
         # With no ridge, which would hide separation.
         solution = equations.solve(fit.params, maxiter=25, tol=1e-4)
         if solution.converged:
@@ -204,7 +226,7 @@ def _short_of_separation(
 
 
 def _rows_per_parameter(equations: Equations, params: Array) -> float:
-    """Return that ratio for the smallest component, whose few rows could be fitted exactly."""
+    """Return the rows per parameter of the smallest component, which could be fitted exactly."""
     likelihood, rows = equations.likelihood, equations.rows
     sizes = rows.weights @ likelihood.posteriors(params, rows)[:, : len(likelihood.families)]
     span = likelihood.main.blocks[0].span
