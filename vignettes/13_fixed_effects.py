@@ -46,6 +46,9 @@ trends = model.fit(cov_type="cluster", cov_kwds={"groups": "subject"})
 print(trends.summary2().tables[1].filter(like="period", axis=0).round(3))
 
 # %% [markdown]
+# The warning is about the patients' own errors: each rests on one cluster. Those of the trends
+# rest on all 58.
+#
 # With four rows a patient, only the Poisson model is safe from bias: a negative binomial would
 # understate its dispersion. Lesson 11 fits random effects, which avoid that and can estimate the
 # treatment's effect, but assume that the patients' effects are unrelated to the covariates.

@@ -97,8 +97,9 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
             return None
         flat = flat_directions(estimate.equations, solution.evaluation.information)
         coefficients = [
-            p.blocks[0].span
+            block.span
             for p in likelihood.predictors
+            for block in p.blocks
             if not p.is_constant and p.part != RANDOM
         ]
         diverged = any(row_norms(flat[span]).max(initial=0) > _DIVERGED for span in coefficients)

@@ -69,7 +69,9 @@ def posterior_warnings(spec: Specification, posterior: Posterior) -> tuple[list[
             "have missed part of the posterior. Try target_accept=0.99, or a smaller prior_sd."
         )
     converged = not poor.size and divergent <= 0.01 * total  # a rare divergence only warns
-    return issue([(message, ConvergenceWarning) for message in warnings]), converged
+    findings: list[Finding] = [(message, ConvergenceWarning) for message in warnings]
+    misfits = spec.likelihood.parameter_warnings(posterior.draws.mean(axis=(0, 1)), spec.rows)
+    return issue(findings + [(message, MisfitWarning) for message in misfits]), converged
 
 
 def _about_estimates(

@@ -402,3 +402,15 @@ def test_four_masked_outliers_among_twenty_rows_and_five_covariates():
     y = x.sum(axis=1) + 0.1 * rng.normal(size=20) - 4 * (np.arange(20) < 4)
     result = robustmix.GLM(y, np.c_[np.ones(20), x]).fit("robust")
     assert set(result.outliers().index) == {0, 1, 2, 3}
+
+
+def test_a_wrong_root_of_the_strict_equations_is_not_taken():
+    """Most mid-range rows are zeros, and the strict fit can drift to the outliers at both ends."""
+    rng = np.random.default_rng(179)
+    x = rng.random(400)
+    y = rng.poisson(np.exp(0.5 + 1.5 * x)) * (rng.random(400) > 0.2 + 0.75 * np.sin(np.pi * x))
+    data = {"x": x, "y": y + 25 * (rng.permutation(400) < 20)}
+    with pytest.warns(MisfitWarning, match="14% of the expected weight"):
+        result = rmf.zeroinfl("y ~ x | 1", data).fit("robust")
+    assert abs(result.params.x - 1.5) < 0.4
+    assert (result.weights < 0.1).sum() <= 21

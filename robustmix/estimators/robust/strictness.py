@@ -43,6 +43,7 @@ _FLIPPED = 1.75, 1.1  # the z that shows them: alone, and if the two fits differ
 _LEAST_SHIFT = 0.7  # the least shift that matters, in the most extreme rows' log odds
 # A strict fit may have this many times the usual fit's variance when z is `_SURELY_FLIPPED`.
 _MOST_VARIANCE, _SURELY_FLIPPED = 15, 2.5
+_CLEARLY_WORSE = 0.9  # a root that keeps less than this of the other's weight is a wrong one
 
 
 def stricter(
@@ -61,6 +62,8 @@ def stricter(
         z = _flipped_labels(usual, fit.params)
         most = _MOST_VARIANCE * np.clip(z / _SURELY_FLIPPED, 0.5, 1.2) ** 4
         return _short_of_separation(usual, fit, two_sided, most) if z > _FLIPPED[biased] else None
+    if biased and _is_worse_root(strict, strict_solution.params, fit.params):
+        return None
     side = _side_of_outliers(strict, strict_solution.params, biased) if biased or inflated else None
     if side is None:
         return None
@@ -70,6 +73,20 @@ def stricter(
     above, below = (one_sided, loose) if side > 0 else (loose, one_sided)
     strict = replace(usual, function=RobustFunction.sided(above, below))
     return strict, Fit.solving(strict, strict_solution.params)
+
+
+def _is_worse_root(strict: Equations, own: Array, usual: Array) -> bool:
+    """Say whether the usual fit has the lower loss even by the strict bisquare, 1 - weight^1.5.
+
+    The losses can be compared only if no dispersion rescales the residuals.
+    """
+    if strict.likelihood.family.dispersion:
+        return False
+    rows = informative(strict.likelihood, strict.rows)
+    ours, theirs = (
+        rows.weights @ robustness_weights(strict.on(rows), p) ** 1.5 for p in (own, usual)
+    )
+    return bool(ours < _CLEARLY_WORSE * theirs)
 
 
 def refit_if_collapsed(equations: Equations, fit: Fit, shrinkage: float) -> Fit:
