@@ -21,7 +21,8 @@ print(result.summary(max_levels=20))
 # by about 6% a period within a patient, which could be chance. The errors are clustered, because
 # the counts vary more than a Poisson's even within patients.
 #
-# The warning names a patient who had no seizures, and whose effect is therefore minus infinity.
+# One warning says that the patients' own errors are too small, since each rests on one cluster.
+# The other names a patient who had no seizures, and whose effect is therefore minus infinity.
 # Such a patient says nothing about the trend, and leaving them out changes nothing:
 
 # %%
@@ -46,9 +47,6 @@ trends = model.fit(cov_type="cluster", cov_kwds={"groups": "subject"})
 print(trends.summary2().tables[1].filter(like="period", axis=0).round(3))
 
 # %% [markdown]
-# The warning is about the patients' own errors: each rests on one cluster. Those of the trends
-# rest on all 58.
-#
 # With four rows a patient, only the Poisson model is safe from bias: a negative binomial would
 # understate its dispersion. Lesson 11 fits random effects, which avoid that and can estimate the
 # treatment's effect, but assume that the patients' effects are unrelated to the covariates.

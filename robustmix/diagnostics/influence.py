@@ -26,7 +26,7 @@ def influence(fitted: Fitted, new: ModelData | None) -> Array:
     problem, params = estimate.problem, estimate.solution.params
     information = estimate.solution.evaluation.information
     flat = flat_directions(estimate.equations, information)
-    in_fit = slice(None) if estimate.leverage_weights is None else estimate.leverage_weights > 0
+    in_use = slice(None) if estimate.leverage_weights is None else estimate.leverage_weights > 0
     if estimate.criterion is not None:
         information, functions = estimate.criterion.sandwich(params, empirical=True)
     else:
@@ -34,7 +34,7 @@ def influence(fitted: Fitted, new: ModelData | None) -> Array:
         if estimate.refit is not None and estimate.weights is not None:  # trimmed rows have none
             functions = functions * estimate.weights[:, None]
     values = np.zeros((len(rows), len(params)))
-    values[in_fit] = (
+    values[in_use] = (
         functions @ (problem.jacobian(params) @ inverse_apart_from(information, flat)).T
     )
     return own.weights.sum() * (values if new is None else values[len(own) :])

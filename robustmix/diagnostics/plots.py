@@ -158,15 +158,15 @@ def _tame(ax: Any, values: Array, axis: str = "y") -> None:
 
 
 def zero_curve(
-    grid: Array, table: Array, w: Array, rival: Array | None, name: str, level: float, ax: Any
+    grid: Array, table: Array, w: Array, other: Array | None, name: str, level: float, ax: Any
 ) -> Any:
-    """Draw a probability and its band (the columns of ``table``), and a rival's at the rows."""
+    """Draw a probability and its band (the columns of ``table``), and another fit's at the rows."""
     ax, order = axes(ax), np.argsort(w)[np.linspace(0, len(w) - 1, min(len(w), 2000)).astype(int)]
     band = f"{level:.0%} pointwise band"
     ax.fill_between(grid, *table.T[1:], color=colour(0), alpha=0.2, lw=0, label=band)
     ax.plot(grid, table[:, 0], color=colour(0), label="smooth curve")
-    if rival is not None:
-        ax.plot(w[order], rival[order], "--", color=colour(1), label="parametric")
+    if other is not None:
+        ax.plot(w[order], other[order], "--", color=colour(1), label="parametric")
     ax.plot(w[order], np.zeros(len(order)), "|", color="0.3", alpha=0.4)
     return finish(ax, name, "probability of a structural zero")
 

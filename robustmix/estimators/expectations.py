@@ -37,10 +37,13 @@ def function_values(equations: Equations, params: Array) -> Mapping[int, Array]:
     return {key: f.value for key, f in equations.terms(params).functions.items()}
 
 
-def expected_sums(equations: Equations, params: Array, assembler: Assembler) -> tuple[Any, Any]:
+def expected_sums(
+    equations: Equations, params: Array, assembler: Assembler, active: Array | None = None
+) -> tuple[Any, Any]:
     """Return the sums for E(f s') and E(f f'), where f is the estimating function and s the score.
 
-    As f has mean zero, the first is minus its expected derivative.
+    As f has mean zero, the first is minus its expected derivative. ``active`` says which
+    predictors count in each row; by default all.
     """
     likelihood, rows = equations.likelihood, equations.rows
     keys = range(len(likelihood.predictors))
@@ -53,6 +56,8 @@ def expected_sums(equations: Equations, params: Array, assembler: Assembler) -> 
         return np.array([functions[a] * other[b] for other in others for a, b in pairs]).T
 
     halves = np.split(expect(likelihood, params, rows, products).T * rows.weights, 2)
+    if active is not None:
+        halves = [np.where([active[a] & active[b] for a, b in pairs], half, 0.0) for half in halves]
     placed = equations.placed(params)
     information, meat = (
         cross_products(assembler, placed, dict(zip(pairs, half, strict=True)), symmetric=False)

@@ -93,7 +93,8 @@ def _flat(equations: Equations, information: Array, profile: Array | None) -> Ar
 
 def _flat_parts(equations: Equations, information: Arrowhead) -> tuple[Array, Array, Matrix]:
     """Return the flat directions of each level's block, of the Schur complement, and of all."""
-    vectors, amounts, _ = np.linalg.svd(information.padded)
+    _, amounts, vectors = np.linalg.svd(information.padded)
+    vectors = vectors.mT
     is_flat = amounts < _threshold(equations)
     if is_flat.any() and amounts.shape[1] > 1:
         # A level's slope can be nearly collinear with its intercept, and yet be well estimated.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from robustmix._typing import Array
 from robustmix.estimators.equations import Equations
@@ -14,8 +14,9 @@ from robustmix.estimators.starts import pilot_rows
 from robustmix.inference.bread import Bread, bread_of, flat_directions
 from robustmix.inference.resampling import bootstrap_root
 from robustmix.inference.sandwich import cluster_root, hellinger_factors, row_meat
-from robustmix.numerics.arrowhead import Square, plus_diagonal, root_of
+from robustmix.numerics.arrowhead import Square, root_of
 from robustmix.numerics.low_rank import (
+    LowRank,
     Matrix,
     dense,
     outer_square,
@@ -161,12 +162,12 @@ def _robust_default(
     meat = meat * max(1 - width / equations.rows.weights.sum(), 0.5)
     if not likelihood.family.discrete:
         return bread.inverse @ root_of(meat)
-    if not isinstance(meat, np.ndarray):
-        events = information.diagonal()
-        deficit = np.maximum(_MODEL_OVER_BREAD * events - meat.diagonal(), 0.0) * _fewness(events)
-        deficit[bread.rest] = 0.0
-        meat = plus_diagonal(meat, deficit)
     root = bread.inverse @ root_of(meat)
+    if isinstance(root, LowRank):  # an eliminated level is raised on its own
+        events, variances = information.diagonal(), bread.inverse.base.diagonal()
+        deficit = np.maximum(_MODEL_OVER_BREAD * events - meat.diagonal(), 0.0) * _fewness(events)
+        added = sparse.diags_array(np.sqrt(deficit) * variances, format="csc")
+        root = with_columns(root, added[:, np.flatnonzero(deficit * variances)])
 
     # The other parameters are raised along the sandwich's axes, relative to the model's.
     model_root, own_root = (_square_root(one[bread.rest]) for one in (bread.root, root))

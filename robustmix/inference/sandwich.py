@@ -43,7 +43,7 @@ def row_meat(equations: Equations, params: Array, bread: Square | None) -> Squar
             return _by_group(rows, block.contributions(params))
         terms, placed = block.terms(params), block.placed(params)
         values = {key: function.value for key, function in terms.functions.items()}
-        largest = np.zeros(len(rows))
+        largest, is_active = np.zeros(len(rows)), np.zeros((len(placed), len(rows)), dtype=bool)
         for key, function in () if inverse is None else terms.functions.items():
             leverage = -sum(
                 slope * assembler.row_forms(inverse, other, own)
@@ -51,7 +51,7 @@ def row_meat(equations: Equations, params: Array, bread: Square | None) -> Squar
                 for other, own in product(placed[other_key], placed[key])
             )
             values[key] = values[key] / (1 - np.clip(leverage, 0.0, 0.99))
-            largest = np.maximum(largest, leverage)
+            largest, is_active[key] = np.maximum(largest, leverage), np.abs(leverage) > 1e-9
         if rows.groups is not None:
             return _by_group(rows, chain_rule(likelihood, params, rows, values))
         low, high = _MODELLED_ML if terms.robustness_weights is None else _MODELLED_ROBUST
@@ -67,7 +67,8 @@ def row_meat(equations: Equations, params: Array, bread: Square | None) -> Squar
             sums = cross_products(assembler, placed, products, symmetric=True)
         if modelled.any():
             scores = Equations(likelihood, rows.reweighted(modelled)[modelled > 0])
-            sums = sums + expected_sums(scores, params, assembler)[1]
+            # A predictor that the row does not inform may have diverged, and its variance with it.
+            sums = sums + expected_sums(scores, params, assembler, is_active[:, modelled > 0])[1]
         return (sums,)
 
     return assembler.finish(equations.sum(of_block)[0])

@@ -159,6 +159,8 @@ class Distribution:
             nodes = component.family.nodes(component.at)
             y.append(nodes.y)
             probability.append(nodes.probability * component.prior.value[:, None])
+        # A positive family need not be defined at a zero that has no probability.
+        y[0] = np.where(probability[0] > 0, 0.0, y[1][:, :1])
         return np.hstack(y), np.hstack(probability)
 
     def draw(self, rng: np.random.Generator, groups: Array | None = None) -> Array:

@@ -149,8 +149,8 @@ class Mixture(RegressionModel):
 
 
 def mixing_parts(k: int, names: list[str], *, inflated: bool = False) -> list[Part]:
-    def against_first(rival: str, prefix: str) -> Part:
-        meaning = f"a positive coefficient favours {rival} over component 1"
+    def against_first(other: str, prefix: str) -> Part:
+        meaning = f"a positive coefficient favours {other} over component 1"
         return Part("Mixing (log odds)", meaning, names, prefix, MIXING)
 
     parts = [against_first(f"component {j}", f"mix{j}_") for j in range(2, k + 1)]

@@ -91,12 +91,12 @@ def select_components(
     )
     criterion = "bic" if METHODS[method].maximises_likelihood else "trimmed_bic"
     if criterion not in table:
-        raise ValueError(f"None of these k gave a sound fit. {table['flaw'].iloc[0]}")
+        raise ValueError(f"Each of these k gave a degenerate fit. {table['flaw'].iloc[0]}")
     converged = table.pop("converged").eq(True)
     best = table[criterion].where(converged).idxmin()
     if reps is not None:
-        sound = [candidates[count] for count in sorted(table.index[converged])]
-        pvalues, best = _test_upwards(sound, method, reps, n_jobs, options)
+        usable = [candidates[count] for count in sorted(table.index[converged])]
+        pvalues, best = _test_upwards(usable, method, reps, n_jobs, options)
         table["pvalue"] = pd.Series(pvalues, dtype=float)
     table["best"] = table.index == best
     table["flaw"] = table.pop("flaw")

@@ -116,7 +116,7 @@ class Results(Estimates):
     def roots(self) -> pd.DataFrame:
         """The leading distinct solutions, this fit's first, with how many starts reached each.
 
-        ``flaw`` says why one is unsound, and the parameter columns serve as ``start_params``.
+        ``flaw`` says why one is degenerate, and the parameter columns serve as ``start_params``.
         """
         found = self._state.roots
         about = pd.DataFrame({key: found[key] for key in ("starts", "loglike", "flaw")})

@@ -12,6 +12,7 @@ from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.ml import fit_ml
+from robustmix.exceptions import MisfitWarning
 from robustmix.families.base import Family, Parameters
 from robustmix.families.registry import FAMILIES
 from robustmix.inference import deviance, score_tests
@@ -19,10 +20,10 @@ from robustmix.inference.nesting import Nesting, nesting
 from robustmix.inference.wald import constraints
 from robustmix.likelihoods import builders
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.messages import choose
+from robustmix.messages import choose, warn
 from robustmix.results.bootstrap import BootstrapOptions
 from robustmix.results.fit import Fit
-from robustmix.results.specification import Specification
+from robustmix.results.specification import MANY_LEVELS, Specification
 
 _FINDING = "that the full model is needed"
 
@@ -225,7 +226,16 @@ def _no_restricted_fit() -> ValueError:
 
 def _null_fit(fit: Fit, likelihood: Likelihood) -> Estimate:
     require_likelihood(fit, "A score test")
-    estimate = fit_ml(likelihood, fit.spec.data.rows, Control())
+    spec = fit.spec
+    # Each fitted level shrinks the residuals, which moves the z by about p / sqrt(2 n) in all.
+    if (size := len(spec.fixed_effects(MANY_LEVELS))) ** 2 > 2 * spec.metadata.total_weight:
+        warn(
+            f"With {size:,} fixed effects in {spec.metadata.nobs:,} rows, a score test is biased "
+            "towards too few zeros and too little dispersion, and its p-value is not valid. "
+            "Compare the statistic with those of fits to simulate()'s samples.",
+            MisfitWarning,
+        )
+    estimate = fit_ml(likelihood, spec.data.rows, Control())
     if not estimate.solution.converged:
         raise ValueError("The simpler model's fit did not converge, so there is no score test.")
     return estimate

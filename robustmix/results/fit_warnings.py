@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.data.model_data import MEAN
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.estimators.bayes.posterior import Posterior
 from robustmix.estimators.estimate import Estimate
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
+from robustmix.formula.coding import LEAST_DUMMIES
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.messages import listing, plural, warn
 from robustmix.numerics.design import factor_terms, level_weights
 from robustmix.results import outliers
 from robustmix.results.outliers import RejectionCounts
-from robustmix.results.specification import CONTROLS, MANY_LEVELS, Specification
+from robustmix.results.specification import MANY_LEVELS, Specification
 
 _FEW_ROWS = 10  # of a level: the bias of fixed effects is about one over this
 _FEW_CLUSTERS = 10  # below this, a sandwich's intervals cover far too seldom
@@ -43,7 +44,9 @@ def fit_warnings(
 ) -> list[str]:
     """Warn of whatever is wrong with the estimates, and then with their standard errors."""
     warnings = _about_estimates(spec, estimate, method, uncertainty, counts)
-    about_errors = _too_few_clusters(spec, cov_type, clusters)
+    about_errors = _too_few_clusters(spec, cov_type, clusters) or _nested_in_clusters(
+        spec, clusters
+    )
     if not about_errors and all(category is MisfitWarning for _, category in warnings):
         about_errors = _understated(spec, uncertainty, by_model, cov_type)
     about_errors += _incidental_parameters(spec)
@@ -119,24 +122,48 @@ def _incidental_parameters(spec: Specification) -> list[str]:
     if not terms or (is_plain and family.is_canonical and not family.has_trials):
         return []
     name, rows = max(terms, key=lambda term: len(terms[term])), spec.rows
-    total = spec.metadata.total_weight if rows.trials is None else rows.weights @ rows.trials
-    each = total / (len(terms[name]) + 1)
+    unit, counts = "rows", np.ones(len(rows))
+    if family.has_trials:
+        unit, counts = "trials", counts * family.largest(rows.trials)
+    elif family.discrete:  # zeros say little of a dispersion
+        unit, counts = "nonzero counts", rows.y != 0
+    each = rows.weights @ counts / (len(terms[name]) + 1)
     if each > _FEW_ROWS:
         return []
     effect = f"{family.dispersion} understates the noise, and so may the standard errors"
     if family.has_trials or not family.dispersion:
         effect = "the other coefficients are biased"
     return [
-        f"{name!r} has only {each:.3g} observations for each level. With so few, {effect}, by "
-        f"about {1 / each:.0%}, and more levels do not help. Use random effects, or merge "
-        "levels. For counts, a Poisson glm() has no such bias."
+        f"{name!r} has only {each:.3g} {unit} for each level, on average. With so few, {effect}, "
+        "and more levels do not help. Use random effects, or merge levels. For counts, a Poisson "
+        "glm() has no such bias."
+    ]
+
+
+def _nested_in_clusters(spec: Specification, clusters: Array | None) -> list[str]:
+    """Name the factors with levels that lie in one cluster, whose scores then sum to zero."""
+    if clusters is None:
+        return []
+    terms = {t.name: t for design in spec.rows.designs.values() for t in factor_terms(design)}
+    nested = []
+    for name, term in terms.items():
+        own = np.zeros(term.levels, dtype=int)
+        own[term.codes] = clusters
+        if not np.bincount(term.codes, clusters != own[term.codes]).all():
+            nested.append(name)
+    if not nested:
+        return []
+    return [
+        f"Levels of {listing(nested)} lie within single clusters, so their standard errors are far "
+        "too small, as may be those of the intercept and of predictions. The other coefficients' "
+        "errors are valid."
     ]
 
 
 def _too_few_clusters(spec: Specification, cov_type: str, clusters: Array | None) -> list[str]:
     units = spec.rows.groups if clusters is None and cov_type.startswith("HC") else clusters
     count = np.inf if units is None else units.max() + 1
-    size = len(spec.names) - len(spec.fixed_effects(CONTROLS))
+    size = len(spec.names) - len(spec.fixed_effects(LEAST_DUMMIES - 1))
     if count >= _FEW_CLUSTERS and count > size:
         return []
     return [
@@ -233,7 +260,7 @@ def _boundary_message(
         else:
             separated += [spec.names[position] for position in open_positions]
     if separated:
-        findings += _levels_of_zeros(spec)
+        findings += _constant_levels(spec)
     if carried:
         findings.append(f"{listing(carried)} diverged with it.")
     if separated and not spec.has_linear_mean:
@@ -261,29 +288,36 @@ def _boundary_message(
     return " ".join(["The fit is at a boundary.", *findings])
 
 
-def _levels_of_zeros(spec: Specification) -> Iterator[str]:
-    """Count, for each large factor of the mean, the levels that have no other response."""
-    info, terms = spec.metadata.design_info, factor_terms(spec.rows.designs[MEAN])
-    if info is None or not terms or not spec.likelihood.family.discrete:
+def _constant_levels(spec: Specification) -> Iterator[str]:
+    """Count, for each large factor of the mean, the levels with only zeros or only successes."""
+    info, family = spec.metadata.design_info, spec.likelihood.family
+    terms = factor_terms(spec.rows.designs[MEAN])
+    if info is None or not terms or not family.discrete:
         return
-    events = spec.rows.sum(
-        lambda rows: tuple(level_weights(rows.designs[MEAN], 1.0 * (rows.y != 0)))
-    )
-    for name, (term, counts) in {
-        t.name: (t, c) for t, c in zip(terms, events, strict=True)
-    }.items():
-        empty = np.flatnonzero(counts == 0)
-        if empty.size and name in info.factors:
-            levels = info.factors[name].levels or []
-            yield (
-                f"{name!r} has {plural(empty.size, 'level')} with only zeros, namely "
-                f"{listing((levels[j] for j in empty), 5)}."
+
+    def others(rows: ModelData) -> tuple[Array, ...]:
+        masks = rows.y != 0, rows.y != family.largest(rows.trials)
+        return tuple(
+            map(
+                np.array,
+                zip(*(level_weights(rows.designs[MEAN], 1.0 * m) for m in masks), strict=True),
             )
-            if term.contrast[empty].sum(axis=1).min() == 0 and term.is_dummy_coded:
-                yield (
-                    "One is the reference level, so every contrast with it is infinite: choose "
-                    f"another with Treatment({levels[int(np.argmax(counts))]!r})."
-                )
+        )
+
+    by_name = {t.name: (t, own) for t, own in zip(terms, spec.rows.sum(others), strict=True)}
+    for name in filter(info.factors.__contains__, by_name):
+        (term, counts), levels = by_name[name], info.factors[name].levels or []
+        for outcome, own in zip(("zeros", "successes"), counts, strict=True):
+            if (constant := np.flatnonzero(own == 0)).size:
+                named = listing((levels[j] for j in constant), 5)
+                count = plural(constant.size, "level")
+                yield f"{name!r} has {count} with only {outcome}, namely {named}."
+        is_reference = np.diff(term.contrast.indptr) == 0
+        if not counts[:, is_reference].all():
+            yield (
+                "One is the reference level, so every contrast with it is infinite: choose "
+                f"another with Treatment({levels[int(np.argmax(counts.min(axis=0)))]!r})."
+            )
 
 
 def _is_uninflated(spec: Specification, params: Array) -> bool:

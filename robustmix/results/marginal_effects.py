@@ -106,6 +106,12 @@ def marginal_effects(fit: Fit, *, at: str, method: str, dummy: bool, which: str)
     factors = "jumps" if dummy else "slopes"
     options = {"which": which, "method": method, "at": at, "factors": factors}
     errors = covariance.deviations(contrasts)
+    if at != "overall" and np.isinf(errors).all() and errors.size:
+        warn(
+            f"The {at} row involves coefficients that diverged, so the effects there are "
+            "arbitrary. Use at='overall'.",
+            MisfitWarning,
+        )
     return MarginalEffects(names, effects, errors, covariance.matrix(contrasts), options)
 
 

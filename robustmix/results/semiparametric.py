@@ -144,13 +144,15 @@ class SemiparametricResults(Results):
         """
         table = (self if band is None else band).zero_probability(alpha=alpha)
         w = np.zeros(0) if self._spec.sample is None else self._spec.rows.matrix(MIXING)[:, 0]
-        rival = None
+        parametric_curve = None
         if parametric is not None:
             other = fit_of(parametric)
             comparison.require_same_rows(self._spec, other.spec)
-            rival = predict(*other.at_estimates, QUANTITIES["prob-inflate"])
+            parametric_curve = predict(*other.at_estimates, QUANTITIES["prob-inflate"])
         places = table.index.to_numpy()
-        return plots.zero_curve(places, table.to_numpy(), w, rival, table.index.name, 1 - alpha, ax)
+        return plots.zero_curve(
+            places, table.to_numpy(), w, parametric_curve, table.index.name, 1 - alpha, ax
+        )
 
 
 def _generalized_test(full: Fit, restricted: Fit, options: BootstrapOptions) -> HypothesisTest:

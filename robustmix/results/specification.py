@@ -18,7 +18,6 @@ from robustmix.messages import listing
 from robustmix.numerics.partitions import Partitions
 
 MANY_LEVELS = 100  # the coefficients of a larger factor are seldom read one by one
-CONTROLS = 30  # a larger factor is there to be controlled for, and is often what is clustered on
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,6 @@ from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.inference.prediction import confidence_limits
 from robustmix.messages import number_between, plural
 from robustmix.results.fit import Fit
-from robustmix.results.specification import CONTROLS
 
 _LEAST_WIDTH = 78  # that of statsmodels' summaries
 _LATEX = str.maketrans(
@@ -38,7 +37,6 @@ _LATEX = str.maketrans(
         "*": "{*}",
     }
 )
-_NESTED = "their errors and the intercept's are not valid"
 _COV_TYPES = {
     "nonrobust": "observed information",
     "HC0": "sandwich",
@@ -316,8 +314,6 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         pointer = "; see outliers()" if state.n_outliers else ""
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
     yield covariance_fact(state.cov_type, state.n_clusters)
-    if state.n_clusters and (large := fit.spec.large_terms(CONTROLS)):
-        yield "Note", f"if the levels of {', '.join(large)} lie in few clusters each, {_NESTED}"
     if method.maximises_likelihood:
         aic, bic = fit.information_criteria()
         yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
