@@ -22,10 +22,20 @@ _MARKER = re.compile(r"[-.?\u2013\u2014]+|n[./]?a\.?|nan|null|#n/a|#[a-z/0]+[!?]
 _OBJECT_NUMBERS = {"floating", "mixed-integer-float", "decimal"}
 
 
+def by_position(values: Any) -> pd.Series:
+    """Return values as a series indexed from 0. Making one is slow, so any such is kept."""
+    if not isinstance(values, pd.Series):
+        return pd.Series(values, copy=False)
+    is_ready = _is_bare(values) and values.dtype != object  # pandas may find objects a better type
+    return values if is_ready else pd.Series(values.array, copy=False)
+
+
 def is_missing(column: pd.Series) -> Array:
+    if is_number(column):
+        return np.isnan(column.values)
     if types.is_float_dtype(column.dtype):  # Arrow tells NaN from null
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
-    return column.isna().to_numpy(dtype=bool)
+    return np.asarray(column.array.isna(), dtype=bool)
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -51,18 +61,19 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def _is_bare(column: pd.Series) -> bool:
-    return isinstance(column.index, pd.RangeIndex) and (column.index.start, column.index.step) == (
-        0,
-        1,
-    )
+    index = column.index
+    return isinstance(index, pd.RangeIndex) and index.start == 0 and index.step == 1
 
 
 def is_number(column: pd.Series) -> bool:
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+    dtype = column.dtype
+    return isinstance(dtype, np.dtype) and dtype.kind in "iuf"
 
 
 def as_numbers(column: pd.Series, name: str) -> Array:
     """Return a complete column as floats, or say which cells are not numbers."""
+    if is_number(column):
+        return np.asarray(column.values, dtype=float)
     column = plain(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = plain(column.astype(object))
@@ -81,9 +92,9 @@ def refuse_misread(column: pd.Series, name: str, *, could_be_factor: bool = True
     if isinstance(column.dtype, pd.CategoricalDtype) or is_number(column) or column.dtype == bool:
         return
     as_factor = f", or write C({name}) if each value is a category" if could_be_factor else ""
-    counts = column.value_counts(sort=False)
-    cells = [str(cell).strip() for cell in counts.index]
-    rows = counts.to_numpy(dtype=float)
+    codes, found = column.array.factorize()
+    distinct, rows = found.tolist(), np.bincount(codes[codes >= 0])
+    cells = [str(cell).strip() for cell in distinct]
     filled = rows[[cell.casefold() not in _BLANKS for cell in cells]].sum()
     dates = rows[[bool(_DATE_LIKE.fullmatch(cell)) for cell in cells]].sum()
     if (
@@ -98,10 +109,10 @@ def refuse_misread(column: pd.Series, name: str, *, could_be_factor: bool = True
     numbers = np.array([bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells], dtype=bool)
     if rows[numbers].sum() <= (0.5 if numbers.sum() > 10 else 0.75) * filled:
         return
-    faulty = [cell for cell in counts.index if not _is_clean_number(cell)]
-    culprits = f"They are stored as text, such as {listing(counts.index, most=3)}"
+    faulty = {c: n for c, n in zip(distinct, rows, strict=True) if not _is_clean_number(c)}
+    culprits = f"They are stored as text, such as {listing(distinct, most=3)}"
     if faulty:
-        affected = plural(counts.loc[faulty].sum(), "row")
+        affected = plural(sum(faulty.values()), "row")
         culprits = f"The cells at fault are {listing(faulty, most=6)} ({affected})"
     # A comma before anything but three digits cannot separate thousands.
     commas = any(re.search(r"\d,(\d{1,2}|\d{4,})\b|\b0,\d", cell) for cell in cells)
@@ -118,8 +129,8 @@ def _is_clean_number(cell: Any) -> bool:
 
 def categorise(column: pd.Series) -> tuple[Array, list[Any]]:
     """Return codes and the levels that occur: in a categorical's own order, or else sorted."""
-    codes, found = pd.factorize(column)
-    levels = [plain_level(value) for value in found]
+    codes, found = column.array.factorize()
+    levels = [plain_level(value) for value in found.tolist()]
     if isinstance(column.dtype, pd.CategoricalDtype):
         keys = list(column.cat.categories.get_indexer(found))
     else:

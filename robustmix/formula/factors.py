@@ -17,6 +17,7 @@ from patsy import Sum, Treatment
 from robustmix._typing import Array
 from robustmix.formula.columns import (
     as_numbers,
+    by_position,
     categorise,
     is_missing,
     is_number,
@@ -164,7 +165,7 @@ def _as_rows(value: Any, name: str, index: pd.Index) -> Any:
         )
     if np.ndim(value) == 2:
         return np.asarray(value, dtype=float)
-    column = pd.Series(value.array if isinstance(value, pd.Series) else value, copy=False)
+    column = by_position(value)
     if not is_number(column):
         advice = "Make the term cover every row, or leave those rows out with subset=."
         refuse_rows(

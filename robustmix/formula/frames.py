@@ -100,8 +100,11 @@ def _pandas_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def _pandas_column(frame: pd.DataFrame, position: int) -> Any:
-    return frame.iloc[:, position].array
+def _pandas_column(frame: pd.DataFrame, position: int) -> pd.Series:
+    labels = frame.columns
+    if labels.is_unique and isinstance(label := labels[position], str):
+        return frame[label]  # in half the time
+    return frame.iloc[:, position]
 
 
 def _polars_column(frame: Any, position: int) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from robustmix._typing import Array
-from robustmix.formula.columns import as_numbers, is_missing, plain
+from robustmix.formula.columns import as_numbers, by_position, is_missing, plain
 from robustmix.formula.expressions import unknown_column
 from robustmix.formula.frames import as_table, as_values
 from robustmix.messages import choose, listing, plural, refuse_rows
@@ -36,7 +36,7 @@ class Source:
         values = self._table.column(self.names.index(name))
         if np.ndim(values) != 1:
             raise ValueError(f"{name!r} has several values in each row. Make a column of each.")
-        return pd.Series(values, copy=False)
+        return by_position(values)
 
     def per_row(self, option: str, value: Any) -> pd.Series:
         """Return an option given as a column name, a number, or a value for each row."""
@@ -124,8 +124,7 @@ class Selection:
 
     def take(self, column: pd.Series) -> pd.Series:
         """Return a plain copy of the rows in use."""
-        values = column.array.copy() if self.whole else column.array.take(self.kept)
-        return plain(pd.Series(values, copy=False))
+        return plain(by_position(column.copy() if self.whole else column.array.take(self.kept)))
 
     def numbers(self, name: str, column: pd.Series) -> Array:
         return finite(as_numbers(self.take(column), name), name, self.index)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -102,7 +102,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         ['Intercept', 'ment', 'sigma']
         """
         data_options = {**_DATA_OPTIONS, **dict.fromkeys(cls._own_data_options)}
-        known = [*inspect.signature(cls._read_options).parameters, *data_options, "eval_env"]
+        known = [*_parameters_of(cls._read_options), *data_options, "eval_env"]
         refuse_unknown(cls._kind, options, known)
         given = {**data_options, **options, "subset": subset}
         for_data = {option: given.pop(option) for option in data_options}
@@ -345,6 +345,11 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         """Predict at any ``params``. The other arguments are those of `Results.predict`."""
         params = self._all_params(params)
         return predictions.predict(self._spec, params, exog, which, **inputs)
+
+
+@cache
+def _parameters_of(function: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
 
 
 def mean_part(family: Family, link: str, names: list[str], title: str | None = None) -> Part:
