@@ -15,13 +15,14 @@ from robustmix.data.model_data import ModelData
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.arrowhead import Square, plus_diagonal
-from robustmix.numerics.assembly import Assembler, Placed, assembler_for
+from robustmix.numerics.assembly import Assembler, Placed, StackedDesign, assembler_for
 from robustmix.numerics.autodiff import Dual, Jet
 from robustmix.numerics.design import Design
 from robustmix.numerics.low_rank import Matrix
 from robustmix.numerics.newton import Evaluation, Solution, newton
 
 INDIRECT = "indirect"  # in a row's extras: what it adds to the equations through latent estimates
+_FEW_ROWS = 2000  # up to here, a pass over the rows costs little more than its calls to NumPy
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Coupling:
     gradients: Sequence[Mapping[int, Array]]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class RowTerms:
     """Each row's objective, and its estimating function for each predictor.
 
@@ -57,7 +58,7 @@ class RowTerms:
 
     @classmethod
     def gradient_of(cls, objective: Jet) -> "RowTerms":
-        return cls(objective.value, {key: objective.score(key) for key in objective.gradient})
+        return cls(objective.value, objective.scores())
 
 
 RowFunction = Callable[[Likelihood, Sequence[PredictorValue], ModelData], RowTerms]
@@ -90,8 +91,19 @@ class Equations:
     def assembler(self) -> Assembler:
         return assembler_of(self.likelihood, self.rows)
 
+    @cached_property
+    def _stacked(self) -> StackedDesign | None:
+        """The designs side by side, if they are small and the same at all parameters."""
+        predictors, rows = self.likelihood.predictors, self.rows
+        if rows.whole is not None or len(rows) > min(self._block_rows or _FEW_ROWS, _FEW_ROWS):
+            return None
+        if rows.groups is not None or any(p.curve is not None for p in predictors):
+            return None
+        placed = [[(b.span, rows.design(b.design)) for b in p.blocks] for p in predictors]
+        return StackedDesign.of(placed, rows.weights, [p.unit for p in predictors])
+
     def on(self, rows: ModelData) -> "Equations":
-        return replace(self, rows=rows)
+        return self if rows is self.rows else replace(self, rows=rows)
 
     def relabelled(self, matrix: Array) -> "Equations":
         """Return the equations for parameters that ``matrix`` has reordered."""
@@ -104,6 +116,8 @@ class Equations:
         """Return the terms of all rows at once, in the linear predictors, with leverage weights."""
         predicted = self.likelihood.predict(params, self.rows)
         terms = self.function(self.likelihood, predicted, self.rows)
+        if not self.rows.leverage_weights and all(own.slope is None for own in predicted):
+            return terms
         functions = {}
         for key, natural in terms.functions.items():
             function, own = through_links(natural, predicted), predicted[key]
@@ -126,6 +140,13 @@ class Equations:
         return getattr(self.function, "block_rows", None)
 
     def evaluate(self, params: Array) -> Evaluation:
+        """Return the objective, the equations and minus their Jacobian, summed over the rows."""
+        if self._stacked is not None:
+            terms, weights = self.terms(params), self.rows.weights
+            gradient, jacobian = self._stacked.sums(terms.functions)
+            kept = terms.robustness_weights
+            total = None if kept is None else (kept * weights).sum()
+            return Evaluation(terms.value.dot(weights), gradient, -jacobian, total)
         assembler = self.assembler
         value, gradient, sums, *support = self.sum(lambda block: block._sums(params, assembler))
         return Evaluation(value, gradient, assembler.finish(sums) * -1.0, *support)
@@ -154,6 +175,8 @@ class Equations:
 
     def step_norm(self, step: Array) -> float:
         """Return the largest change that a step makes to any row's linear predictor."""
+        if self._stacked is not None:
+            return float(np.abs(self._stacked.changes(step)).max())
 
         def of_block(rows: ModelData) -> Array:
             changes = (predictor.change(step, rows) for predictor in self.likelihood.predictors)
@@ -179,7 +202,7 @@ class Equations:
         A ``loose`` solution is as exact, but its information is up to 0.03 standard errors off.
         ``until`` and ``first`` are as in `newton`.
         """
-        is_number = np.isscalar(ridge)
+        is_number = isinstance(ridge, float | int)
 
         def penalised(params: Array) -> Evaluation:
             plain, away = self.evaluate(params), params - (start if centre is None else centre)
@@ -187,7 +210,7 @@ class Equations:
                 slope, information = ridge * away, plus_diagonal(plain.information, ridge)
             else:
                 slope, information = ridge @ away, plain.information + ridge
-            value = plain.value - away @ slope / 2
+            value = plain.value - away.dot(slope) / 2
             return Evaluation(value, plain.gradient - slope, information, plain.support)
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.

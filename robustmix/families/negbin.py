@@ -10,7 +10,7 @@ from robustmix._typing import Array, Numeric
 from robustmix.families.base import FAR_TAIL, TAU, THETA, CountFamily, Moments, Parameters
 from robustmix.families.poisson import draw_poisson
 from robustmix.families.quadrature import by_count
-from robustmix.numerics.autodiff import Dual, Jet, safe_exp, softplus
+from robustmix.numerics.autodiff import Dual, Jet, safe_exp
 
 _SHORT_SUM = 200  # up to this count, a sum of terms is quicker than special functions
 _ASYMPTOTIC = 100.0  # from here on, series beat differences of special functions
@@ -38,19 +38,23 @@ class NegativeBinomial(CountFamily):
         size = safe_exp(-at.tau)
         log_odds = at.theta + at.tau
         odds = safe_exp(log_odds)
-        rest = 1 / (1 + odds)
-        zero_slope = size * odds * rest  # of minus_log_zero, in theta
+        rest = np.reciprocal(1.0 + odds)
+        chance = odds * rest
+        zero_slope = size * chance  # of minus_log_zero, in theta
         minus_log_zero = size * np.log1p(odds)
-        score = y * rest - zero_slope
-        curvature = -(y * odds * rest + zero_slope) * rest
-        constant, tau_slope, tau_curvature = _coefficient(y, size)
-        value = constant - y * softplus(-log_odds) - minus_log_zero
+        y_rest = y * rest
+        score = y_rest - zero_slope
+        in_theta = -(y_rest * chance + zero_slope * rest)
+        coefficient = _coefficient(y, size)
+        # The minimum is right even where `safe_exp` has cut the odds off.
+        log_chance = np.minimum(-np.log1p(np.reciprocal(odds)), log_odds)
+        value = coefficient[0] + y * log_chance - minus_log_zero
         if self.dispersion is None:
-            return Jet(value, {THETA: score}, {(THETA, THETA): curvature})
-        cross = curvature + zero_slope
-        in_tau = tau_curvature + cross + zero_slope - minus_log_zero
-        hessian = {(THETA, THETA): curvature, (THETA, TAU): cross, (TAU, TAU): in_tau}
-        return Jet(value, {THETA: score, TAU: tau_slope + score + minus_log_zero}, hessian)
+            return Jet(value, {THETA: score}, {(THETA, THETA): in_theta})
+        cross = in_theta + zero_slope
+        in_tau = coefficient[2] + cross + zero_slope - minus_log_zero
+        hessian = {(THETA, THETA): in_theta, (THETA, TAU): cross, (TAU, TAU): in_tau}
+        return Jet(value, {THETA: score, TAU: coefficient[1] + score + minus_log_zero}, hessian)
 
     def log_kernel(self, xp: Any, special: Any, y: Any, theta: Any, tau: Any, trials: Any) -> Any:
         tau = xp.maximum(tau, -18.0)  # a Poisson, and as near as gammaln can resolve
@@ -103,12 +107,14 @@ def _coefficient(y: Array, size: float) -> Array:
 
     Which formula a count gets depends on that count alone, and so does its rounding.
     """
-    counts = np.minimum(np.maximum(y, 0), _SHORT_SUM).astype(np.intp)
-    j = np.arange(counts.max(initial=0))
-    share, table = size / (size + j), np.zeros((3, len(j) + 1))
-    np.cumsum([np.log((size + j) / (j + 1)), -share, share * j / (size + j)], 1, out=table[:, 1:])
-    values, others = table.take(counts, axis=1), counts != y
-    if others.any():
+    counts = np.minimum(np.maximum(y, 0.0), _SHORT_SUM).astype(np.intp)
+    j = np.arange(float(counts.max(initial=0)))
+    factors, terms = size + j, np.zeros((3, len(j) + 1))
+    terms[0, 1:] = np.log(factors / (j + 1.0))
+    terms[1, 1:] = slopes = -size / factors
+    terms[2, 1:] = slopes * j / -factors
+    values, others = np.add.accumulate(terms, 1).take(counts, axis=1), counts != y
+    if np.count_nonzero(others):
         values[:, others] = by_count(lambda count: _by_gamma_functions(count, size), y[others])
     return values
 
@@ -123,13 +129,13 @@ def _by_gamma_functions(y: Array, size: float) -> Array:
         growth = np.log1p(y / size)
         d1, d2, d3, d4, d5 = (np.expm1(-k * growth) / size**k for k in range(1, 6))
         slope = size * (growth - d1 / 2 - d2 / 12 + d4 / 120)
-        curvature = size**2 * (d1 + d2 / 2 + d3 / 6 - d5 / 30)
+        quadratic = size**2 * (d1 + d2 / 2 + d3 / 6 - d5 / 30)
     else:
         value = _log_rising(y + 1, size - 1) - special.gammaln(size)
         digamma, trigamma = _polygammas(y + size)
         slope = size * (digamma - special.digamma(size))
-        curvature = size**2 * (trigamma - special.zeta(2, size))
-    return np.where(y == 0, 0.0, [value, -slope, slope + curvature])
+        quadratic = size**2 * (trigamma - special.zeta(2, size))
+    return np.where(y == 0, 0.0, [value, -slope, slope + quadratic])
 
 
 def _polygammas(x: Array) -> tuple[Array, Array]:

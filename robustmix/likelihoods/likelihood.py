@@ -12,10 +12,11 @@ from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, ModelData
 from robustmix.families.base import Family, Parameters
 from robustmix.likelihoods.predictors import Predictor, PredictorValue
-from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, between, log_add, log_sum
+from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, between, blend, log_add, log_sum
 from robustmix.numerics.blocks import BLOCK_ROWS
 
 CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
+_LARGEST_LOG_ODDS = 300.0  # the square of these odds is still a float
 
 
 @dataclass(frozen=True)
@@ -31,11 +32,11 @@ class Component:
     odds: int | None = None
 
     def point(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Parameters:
-        theta, *tau = (predicted[key].value for key in self.keys)
-        return Parameters(theta, tau[0] if tau else 0.0, rows.trials)
+        tau = predicted[self.keys[1]].value if len(self.keys) > 1 else 0.0
+        return Parameters(predicted[self.keys[0]].value, tau, rows.trials)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class ComponentDensity:
     """One component at given parameters. Its log density uses the family's own numbering."""
 
@@ -45,7 +46,7 @@ class ComponentDensity:
     log_density: Jet
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Density:
     """The log density of each row, and the pieces it was made from, a list entry per component.
 
@@ -120,23 +121,27 @@ class Likelihood:
         self, predicted: Sequence[PredictorValue], rows: ModelData, *, resistant: bool = False
     ) -> Density:
         """Combine the components. If ``resistant``, no one row can decide its group's posterior."""
-        states = [self._state(component, predicted, rows) for component in self.components]
-        logs = [Jet(0.0) if s is None else s.log_density.renumber(s.keys) for s in states]
+        pieces = [_density_of(component, predicted, rows) for component in self.components]
+        logs = [Jet(0.0) if own is None else own.log_density.renumber(own.keys) for own in pieces]
         if len(logs) == 1:
-            return Density(logs[0], states, logs, [np.ones(len(rows))], Jet(0.0))
+            return Density(logs[0], pieces, logs, [np.ones(len(rows))], Jet(0.0))
         odds, normaliser = self._log_odds(predicted)
         if rows.groups is not None:
             logs = [
-                _floored(rows.y, s) if resistant and s else log
-                for s, log in zip(states, logs, strict=True)
+                _floored(rows.y, own) if resistant and own else log
+                for own, log in zip(pieces, logs, strict=True)
             ]
-            return _grouped(states, logs, odds, normaliser, rows)
+            return _grouped(pieces, logs, odds, normaliser, rows)
         joint = [log + own for log, own in zip(logs, odds, strict=True)]
-        total, posteriors = log_sum(joint[: len(joint) - self.has_point_mass])
-        if self.has_point_mass:
-            total, rest, own = log_add(total, joint[-1], rows.y == 0)
-            posteriors = [*([rest] if len(joint) == 2 else (z * rest for z in posteriors)), own]
-        return Density(total + normaliser, states, joint, posteriors, normaliser)
+        if not self.has_point_mass:
+            total, posteriors = log_sum(joint)
+        elif len(joint) == 2:
+            total, posteriors = _with_point_mass(joint[0], joint[1], rows.y)
+        else:
+            total, shares = log_sum(joint[:-1])
+            total, (rest, own) = _with_point_mass(total, joint[-1], rows.y)
+            posteriors = [*(z * rest for z in shares), own]
+        return Density(total + normaliser, pieces, joint, posteriors, normaliser)
 
     def log_densities(self, params: Array, rows: ModelData) -> Array:
         return rows.stack(
@@ -173,35 +178,41 @@ class Likelihood:
             return [Jet(0.0)], Jet(0.0)
         if len(odds) != 2 or None not in keys:
             return odds, log_sum(odds)[0].map(np.negative)
-        (only,) = (jet for jet in odds if jet.gradient)
-        ratio = np.exp(between(only.value, 300.0))
-        rest = 1 / (1 + ratio)
-        slope = -ratio * rest
-        value = np.minimum(np.log(rest), -only.value)
-        return odds, only.compose(value, slope, slope * rest)
-
-    @staticmethod
-    def _state(
-        component: Component, predicted: Sequence[PredictorValue], rows: ModelData
-    ) -> ComponentDensity | None:
-        if component.family is None:
-            return None
-        at = component.point(predicted, rows)
-        return ComponentDensity(
-            component.family, component.keys, at, component.family.log_density(rows.y, at)
-        )
+        (key,) = odds[0].gradient or odds[1].gradient
+        log_odds = predicted[key].value
+        minus_ratio = -np.exp(between(log_odds, _LARGEST_LOG_ODDS))
+        rest = np.reciprocal(1.0 - minus_ratio)
+        slope = minus_ratio * rest
+        value = np.minimum(np.log(rest), -log_odds)
+        return odds, Jet(value, {key: slope}, {(key, key): slope * rest})
 
 
-def _floored(y: Array, state: ComponentDensity) -> Jet:
+def _density_of(
+    component: Component, predicted: Sequence[PredictorValue], rows: ModelData
+) -> ComponentDensity | None:
+    family = component.family
+    if family is None:
+        return None
+    at = component.point(predicted, rows)
+    return ComponentDensity(family, component.keys, at, family.log_density(rows.y, at))
+
+
+def _with_point_mass(others: Jet, mass: Jet, y: Array) -> tuple[Jet, list[Array]]:
+    """Add a point mass at zero to the other components' density, in logs, and give both shares."""
+    value, *shares = log_add(others.value, mass.value, y == 0.0)
+    return blend(value, (others, mass), shares), shares
+
+
+def _floored(y: Array, own: ComponentDensity) -> Jet:
     """Return a log density that levels off beyond the cutoff, with its gradient only."""
-    best = state.family.saturated(y, state.at)
+    best = own.family.saturated(y, own.at)
     floor = Jet(best.value - CUTOFF**2 / 2, best.partials)
-    total = log_sum([Jet(state.log_density.value, state.log_density.gradient), floor])[0]
-    return Jet(total.value, total.gradient).renumber(state.keys)
+    total = log_sum([Jet(own.log_density.value, own.log_density.gradient), floor])[0]
+    return Jet(total.value, total.gradient).renumber(own.keys)
 
 
 def _grouped(
-    states: list[ComponentDensity | None],
+    pieces: list[ComponentDensity | None],
     logs: list[Jet],
     odds: list[Jet],
     normaliser: Jet,
@@ -216,11 +227,11 @@ def _grouped(
     common = normaliser.map(lambda values: values * shares)
     heights = [
         j.value + (IMPOSSIBLE * (rows.y != 0) if s is None else 0.0)
-        for j, s in zip(joint, states, strict=True)
+        for j, s in zip(joint, pieces, strict=True)
     ]
     total, of_groups = log_sum([Jet(grouping.sums(height + common.value)) for height in heights])
     posteriors = [z[grouping.of_row] for z in of_groups]
     log_density = Jet(total.value[grouping.of_row] * shares, common.gradient, common.hessian)
     for own, z in zip(joint, posteriors, strict=True):
         log_density += own.compose(0.0, z, 0.0)
-    return Density(log_density, states, joint, posteriors, common, grouping)
+    return Density(log_density, pieces, joint, posteriors, common, grouping)

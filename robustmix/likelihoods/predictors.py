@@ -17,7 +17,7 @@ class Block:
     span: slice
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed, but freezing would triple the cost of making one
 class PredictorValue:
     """A predictor on its natural scale, and its derivatives in the linear one if they differ."""
 
@@ -50,14 +50,15 @@ class Predictor:
         return self.blocks[0].design is None
 
     def linear(self, params: Array, rows: ModelData) -> Numeric:
-        if self.is_constant:
-            return params[self.blocks[0].span][0]
+        first, *others = self.blocks
+        if first.design is None:
+            return params[first.span.start]
         if self.curve is not None:
-            return self.curve.value(params[self.blocks[0].span], rows.matrix(self.part))
-        terms = [rows.design(block.design) @ params[block.span] for block in self.blocks]
-        if self.part in rows.offsets:
-            terms.append(rows.offsets[self.part])
-        return sum(terms[1:], terms[0])
+            return self.curve.value(params[first.span], rows.matrix(self.part))
+        total = rows.designs[first.design] @ params[first.span]
+        for block in others:
+            total += rows.design(block.design) @ params[block.span]
+        return total + rows.offsets[self.part] if self.part in rows.offsets else total
 
     def design(self, block: Block, params: Array, rows: ModelData) -> Design:
         """Return the derivative of the linear predictor in a block's parameters."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,12 +11,14 @@ from scipy import sparse
 
 from robustmix._typing import Array, Numeric
 from robustmix.numerics.arrowhead import Arrowhead, Square
+from robustmix.numerics.autodiff import Dual
 from robustmix.numerics.design import Design, FactorTerm, factor_terms, numeric_columns
 
 Placed: TypeAlias = tuple[slice, Design]  # the positions of some parameters, and their design
 _Term: TypeAlias = Array | FactorTerm
 _Place: TypeAlias = slice | int  # among the rest, or else among an eliminated level's parameters
 LEAST_ELIMINATED = 64  # levels; with fewer, a plain matrix is as quick
+_MOST_STACKED = 30_000  # predictors x parameters x rows; beyond, arithmetic costs more than calls
 
 
 def cross_product(left: Array, weights: Numeric, right: Array) -> Array:
@@ -135,6 +137,58 @@ class TermAssembler(Assembler):
         return Arrowhead(
             self.levels, self.rest, blocks, border(matrix.upper), border(matrix.lower), corner
         )
+
+
+@dataclass(frozen=True)
+class StackedDesign:
+    """Small designs side by side, so that one matrix product gives all of their sums.
+
+    It does several times the arithmetic of an `Assembler`, in a fraction of the calls to NumPy.
+    ``columns`` has a row for each parameter and a last row of ones, and ``owners`` numbers the
+    predictor of each. The ones belong to a predictor after the last.
+    """
+
+    columns: Array
+    owners: Array
+    weighted: Array  # rows by parameters, times the frequency weights
+    scales: Array  # predictors by parameters: one over the unit for a predictor's own, or zero
+
+    @classmethod
+    def of(
+        cls, placed: Sequence[Sequence[Placed]], weights: Array, units: Sequence[float]
+    ) -> StackedDesign | None:
+        """Stack each predictor's designs, unless they are large, coded or share parameters."""
+        blocks = [(key, span, x) for key, own in enumerate(placed) for span, x in own]
+        size, count = max(span.stop for _, span, _ in blocks), len(placed)
+        if (
+            count * size * len(weights) > _MOST_STACKED
+            or sum(x.shape[1] for _, _, x in blocks) != size
+            or not all(isinstance(x, np.ndarray) for _, _, x in blocks)
+        ):
+            return None
+        columns, owners = np.ones((size + 1, len(weights))), np.full(size + 1, count)
+        scales = np.zeros((count, size))
+        for key, span, design in blocks:
+            columns[span], owners[span] = np.asarray(design).T, key
+            scales[key, span] = 1 / units[key]
+        return cls(columns, owners, (columns[:-1] * weights).T, scales)
+
+    def sums(self, functions: Mapping[int, Dual]) -> tuple[Array, Array]:
+        """Return the weighted sums X_a' f_a over the rows, and their Jacobian."""
+        count, size = self.scales.shape
+        table = np.zeros((count, count + 1, len(self.weighted)))
+        for a, function in functions.items():
+            table[a, count] = function.value
+            for b, partial in function.partials.items():
+                table[a, b] = partial
+        left = table.take(self.owners, axis=1)
+        left *= self.columns
+        sums = (left @ self.weighted)[self.owners[:-1], :, np.arange(size)]
+        return sums[:, -1], sums[:, :-1]
+
+    def changes(self, step: Array) -> Array:
+        """Return how far a step moves each predictor in each row, in units."""
+        return (self.scales * step).dot(self.columns[:-1])
 
 
 def eliminated_factor(designs: Sequence[Design]) -> str | None:

@@ -22,11 +22,13 @@ Key = TypeVar("Key")
 IMPOSSIBLE = -1e100
 _LARGEST_EXPONENT = 150.0  # the fourth power of e^150 is still a float
 _NEGLIGIBLE = 340.0  # a term this far below another adds nothing to their sum
-_DUST = np.exp(np.full(1, -_NEGLIGIBLE))
+_SMALLEST_TERM = np.exp(np.full(1, -_NEGLIGIBLE))
 
 
 def between(x: Numeric, limit: float) -> Numeric:
     """Clip to plus or minus ``limit``. On short arrays, `numpy.clip` takes three times as long."""
+    if isinstance(x, float):
+        return min(max(x, -limit), limit)
     return np.minimum(np.maximum(x, -limit), limit)
 
 
@@ -39,25 +41,38 @@ def softplus(x: Numeric) -> Numeric:
     return np.maximum(x, 0.0) + np.log1p(np.exp(-np.abs(x)))
 
 
-def _plus(left: Mapping[Key, Numeric], right: Mapping[Key, Numeric]) -> dict[Key, Numeric]:
+def _plus(left: Mapping[Key, Numeric], right: Mapping[Key, Numeric]) -> Mapping[Key, Numeric]:
+    if not (left and right):
+        return left or right
     total = dict(left)
     for key, term in right.items():
         total[key] = total[key] + term if key in total else term
     return total
 
 
-def _product(term: Numeric, factor: Numeric) -> Numeric:
-    return factor if type(term) is float and term == 1.0 else term * factor
+def _add_times(
+    total: dict[Key, Numeric], terms: Mapping[Key, Numeric], factor: Numeric
+) -> dict[Key, Numeric]:
+    """Add ``terms`` times ``factor`` to ``total``, whose arrays are replaced and not changed."""
+    for key, term in terms.items():
+        product = factor if type(term) is float and term == 1.0 else term * factor
+        total[key] = total[key] + product if key in total else product
+    return total
 
 
 def _times(terms: Mapping[Key, Numeric], factor: Numeric) -> dict[Key, Numeric]:
-    return {key: _product(term, factor) for key, term in terms.items()}
+    return _add_times({}, terms, factor)
 
 
-def _outer(gradient: Mapping[int, Numeric], factor: Numeric) -> dict[tuple[int, int], Numeric]:
+def _add_outer(
+    total: dict[tuple[int, int], Numeric], gradient: Mapping[int, Numeric], factor: Numeric
+) -> dict[tuple[int, int], Numeric]:
+    """Add the upper triangle of ``factor`` times a gradient's outer product to ``total``."""
     scaled = _times(gradient, factor)
-    pairs = combinations_with_replacement(sorted(gradient), 2)
-    return {(a, b): _product(gradient[b], scaled[a]) for a, b in pairs}
+    for pair in combinations_with_replacement(sorted(gradient), 2):
+        product = scaled[pair[0]] * gradient[pair[1]]
+        total[pair] = total[pair] + product if pair in total else product
+    return total
 
 
 @dataclass(slots=True)  # never changed, but freezing would triple the cost of making one
@@ -76,7 +91,7 @@ class Dual:
 
     def __mul__(self, other: Dual | Numeric) -> Dual:
         if isinstance(other, Dual):
-            partials = _plus(_times(self.partials, other.value), _times(other.partials, self.value))
+            partials = _add_times(_times(self.partials, other.value), other.partials, self.value)
             return Dual(self.value * other.value, partials)
         return Dual(self.value * other, _times(self.partials, other))
 
@@ -159,9 +174,9 @@ class Jet:
             {key: linear(d) for key, d in self.hessian.items()},
         )
 
-    def compose(self, value: Numeric, slope: Numeric, information: Numeric) -> Jet:
+    def compose(self, value: Numeric, slope: Numeric, second_derivative: Numeric) -> Jet:
         """Apply a function whose value and first two derivatives here are given."""
-        hessian = _plus(_times(self.hessian, slope), _outer(self.gradient, information))
+        hessian = _add_outer(_times(self.hessian, slope), self.gradient, second_derivative)
         return Jet(value, _times(self.gradient, slope), hessian)
 
     def only(self, possible: Array) -> Jet:
@@ -181,9 +196,14 @@ class Jet:
         return Dual(self.value, self.gradient)
 
     def score(self, key: int) -> Dual:
-        """Return one entry of the gradient, with its own derivatives."""
-        row = {a + b - key: d for (a, b), d in self.hessian.items() if key in (a, b)}
-        return Dual(self.gradient[key], row)
+        return self.scores()[key]
+
+    def scores(self) -> dict[int, Dual]:
+        """Return each entry of the gradient, with its own derivatives."""
+        rows: dict[int, dict[int, Numeric]] = {key: {} for key in self.gradient}
+        for (a, b), d in self.hessian.items():
+            rows[a][b] = rows[b][a] = d
+        return {key: Dual(d, rows[key]) for key, d in self.gradient.items()}
 
 
 def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
@@ -192,33 +212,35 @@ def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
         return terms[0], [np.ones(1)]
     peak = reduce(np.maximum, (term.value for term in terms))
     # The clip keeps exp off its slow path for underflow, and the difference leaves a true zero.
-    heights = [np.exp((term.value - peak).clip(-_NEGLIGIBLE, 0.0)) - _DUST for term in terms]
-    total = sum(heights[1:], heights[0])
-    shares = [height / total for height in heights]
-    return _blend(peak + np.log(total), terms, shares), shares
+    ratios = [np.exp((t.value - peak).clip(-_NEGLIGIBLE, 0.0)) - _SMALLEST_TERM for t in terms]
+    total = sum(ratios[1:], ratios[0])
+    shares = [ratio / total for ratio in ratios]
+    return blend(peak + np.log(total), terms, shares), shares
 
 
-def log_add(first: Jet, second: Jet, present: Array) -> tuple[Jet, Array, Array]:
-    """Do `log_sum` for two terms, of which the second is ``present`` in some rows only."""
-    gap = second.value - first.value
-    ratio = np.exp(between(gap, _NEGLIGIBLE)) * present
-    share = 1 / (1 + ratio)
-    value, other_share = first.value - np.log(share), ratio * share
-    if gap.max(initial=0.0) > _NEGLIGIBLE:
-        swamped = present & (gap > _NEGLIGIBLE)
-        value, share = np.where(swamped, second.value, value), share * ~swamped
-    return _blend(value, (first, second), (share, other_share)), share, other_share
+def log_add(first: Array, second: Numeric, present: Array) -> tuple[Array, Array, Array]:
+    """Return log(e^first + e^second) and both shares, if ``second`` is ``present`` in some rows."""
+    gap = second - first
+    bounded = between(gap, _NEGLIGIBLE)
+    ratio = np.exp(bounded) * present
+    share = np.reciprocal(1.0 + ratio)
+    value, other_share = first - np.log(share), ratio * share
+    if np.count_nonzero(swamped := gap > bounded):
+        swamped &= present
+        value, share = np.where(swamped, second, value), share * ~swamped
+    return value, share, other_share
 
 
-def _blend(value: Array, terms: Sequence[Jet], shares: Sequence[Array]) -> Jet:
+def blend(value: Array, terms: Sequence[Jet], shares: Sequence[Array]) -> Jet:
     """Give ``value`` the derivatives of a log sum whose terms have these shares."""
     gradient: dict[int, Numeric] = {}
     hessian: dict[tuple[int, int], Numeric] = {}
-    for term, share in zip(terms, shares, strict=True):
-        gradient = _plus(gradient, _times(term.gradient, share))
-        hessian = _plus(hessian, _times(term.hessian, share))
+    pairs = list(zip(terms, shares, strict=True))
+    for term, share in pairs:
+        _add_times(gradient, term.gradient, share)
+        _add_times(hessian, term.hessian, share)
     # The covariance of the terms' gradients, pair by pair: nothing large has to cancel.
-    for (one, share), (other, other_share) in combinations(zip(terms, shares, strict=True), 2):
-        difference = _plus(one.gradient, _times(other.gradient, -1.0))
-        hessian = _plus(hessian, _outer(difference, share * other_share))
+    for (one, share), (other, other_share) in combinations(pairs, 2):
+        difference = _add_times(dict(one.gradient), other.gradient, -1.0)
+        _add_outer(hessian, difference, share * other_share)
     return Jet(value, gradient, hessian)

@@ -18,6 +18,7 @@ from robustmix.numerics.arrowhead import (
 )
 
 _FIRST_RADIUS = 3.0
+_LEAST_RADIUS = 1e-12  # a shorter step is lost in the rounding of a predictor
 _HALVINGS = 30
 # On the way to a boundary every Newton step is the same. Two that agree to 1% show that any finite
 # maximum is over four steps off, so four can be taken at once.
@@ -25,7 +26,7 @@ _STRIDE = 4.0
 _ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed, but freezing would triple the cost of making one
 class Evaluation:
     """An objective, its gradient and minus its Hessian; or equations and minus their Jacobian.
 
@@ -73,9 +74,10 @@ def newton(
     params, evaluation, radius = start, first or evaluate(start), _FIRST_RADIUS
     path = [(params, evaluation.value)]
     smallest, stalls, last_step = np.inf, 0, 0 * start
-    while evaluation.finite() and radius > 1e-12:
+    is_finite = evaluation.finite()  # the line search accepts no other points
+    while is_finite and radius > _LEAST_RADIUS:
         information, step = _newton_step(evaluation)
-        decrement = abs(float(step @ evaluation.gradient))
+        decrement = abs(float(step.dot(evaluation.gradient)))
         # Rounding can hold the decrement above a tolerance that the data cannot resolve.
         stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
         smallest = min(smallest, decrement)
@@ -92,26 +94,29 @@ def newton(
         if until is not None and until(params + step):
             return Solution(params + step, evaluation, False, path)
         confined = length > radius
-        repeated = length > 0.1 and np.abs(step - last_step).max() < 0.01 * np.abs(step).max()
+        repeated = decrement < 1.0 and length > 0.1 and _agree(step, last_step)
         last_step = step
         if confined:
             step, length = (
                 _trust_region_step(information, evaluation.gradient, step, step_norm, radius),
                 radius,
             )
-        elif repeated and decrement < 1.0:
+        elif repeated:
             step, length = _STRIDE * step, _STRIDE * length
         found = _line_search(evaluate, params, evaluation, step)
         if found is None:
             return Solution(params, evaluation, decrement < 1e-6, path)
-        fraction, evaluation = found
-        params = params + fraction * step
+        fraction, params, evaluation = found
         path.append((params, evaluation.value))
         if fraction < 1:
             radius = 2 * fraction * length
         elif confined:
             radius *= 2
     return Solution(params, evaluation, False, path)
+
+
+def _agree(step: Array, other: Array) -> bool:
+    return bool(np.abs(step - other).max() < 0.01 * np.abs(step).max())
 
 
 def _newton_step(evaluation: Evaluation) -> tuple[Square, Array]:
@@ -170,21 +175,27 @@ def _trust_region_step(
 
 def _line_search(
     evaluate: Callable[[Array], Evaluation], params: Array, here: Evaluation, step: Array
-) -> tuple[float, Evaluation] | None:
-    slope = float(here.gradient @ step)
-    for halvings in range(_HALVINGS):
-        fraction = 0.5**halvings
-        there = evaluate(params + fraction * step)
-        if there.finite() and _improves(here, there, fraction * step, fraction * slope):
-            return fraction, there
+) -> tuple[float, Array, Evaluation] | None:
+    """Halve a step until it improves. Return the fraction taken, the point and its evaluation."""
+    fraction, slope = 1.0, float(step.dot(here.gradient))
+    for _ in range(_HALVINGS):
+        point = params + step
+        there = evaluate(point)
+        if there.finite() and _improves(here, there, step, fraction * slope):
+            return fraction, point, there
+        fraction, step = fraction / 2, step / 2
     return None
 
 
 def _improves(here: Evaluation, there: Evaluation, step: Array, promise: float) -> bool:
+    """Judge a step for which the slope at its start promises this gain."""
     # By the trapezoid rule, the path gains as long as the slope has not fully reversed.
-    uphill = there.gradient @ step > -0.7 * promise
+    uphill = step.dot(there.gradient) > -0.7 * promise
     if here.support is not None and there.support is not None:
+        # A step that rejects a fifth of the data is heading for the root that rejects it all.
         return bool(uphill and there.support > 0.8 * here.support)
     gain = there.value - here.value
+    if gain > 1e-4 * promise:  # Armijo's condition, with its usual constant
+        return True
     noise = 1e-4 + 1e-13 * abs(here.value)
-    return bool(gain > 1e-4 * promise or (promise < _ROUNDING and uphill and gain > -noise))
+    return bool(promise < _ROUNDING and uphill and gain > -noise)
