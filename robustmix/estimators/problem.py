@@ -35,8 +35,8 @@ class Problem:
 
         ``typical`` keeps rows from setting the designs' scale, without leaving them out.
         """
-        in_fit = positions_in_use(rows)
-        y = rows.y if in_fit is None else rows.y[in_fit]
+        used = positions_in_use(rows)
+        y = rows.y if used is None else rows.y[used]
         curve, unit, transforms = likelihood.main.curve, _unit(likelihood, y), {}
         for part, design in rows.designs.items():
             weights = rows.fitting_weights(MIXING if part == MIXING else MEAN) * typical
@@ -106,16 +106,18 @@ def _basis(likelihood: Likelihood, rows: ModelData, transforms: Mapping[str, Mat
 
 def positions_in_use(rows: ModelData) -> Array | None:
     """Return the positions of the rows that have any leverage weight, unless all do."""
-    in_fit = np.any([own > 0 for own in rows.leverage_weights.values()], axis=0)
-    return None if not rows.leverage_weights or in_fit.all() else np.flatnonzero(in_fit)
+    if not rows.leverage_weights:
+        return None
+    is_used = np.any([own > 0 for own in rows.leverage_weights.values()], axis=0)
+    return None if is_used.all() else np.flatnonzero(is_used)
 
 
 def _in_working(transforms: Mapping[str, Matrix], rows: ModelData) -> ModelData:
-    in_fit = positions_in_use(rows)
+    used = positions_in_use(rows)
     if not transforms:
-        return rows if in_fit is None else rows[in_fit]
-    designs = {part: transformed(x, transforms[part], in_fit) for part, x in rows.designs.items()}
-    return replace(rows if in_fit is None else replace(rows, designs={})[in_fit], designs=designs)
+        return rows if used is None else rows[used]
+    designs = {part: transformed(x, transforms[part], used) for part, x in rows.designs.items()}
+    return replace(rows if used is None else replace(rows, designs={})[used], designs=designs)
 
 
 def _unit(likelihood: Likelihood, y: Array) -> float:

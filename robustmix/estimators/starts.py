@@ -1,5 +1,6 @@
 """Starting values for a model with one family, with or without a point mass."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
@@ -27,11 +28,11 @@ from robustmix.numerics.lts import resistant_fit
 
 # Keeps a preliminary fit off the boundary, from where the real fit could not find its way back.
 PILOT_RIDGE = 0.05
-_PILOT_ROWS = 8192
-_HOLD = 1.0
-_RESISTANT_ROWS = 1000
-_PLAUSIBLE_DEVIANCE = 9.0
-_PLAUSIBLE_SCALES = 2.5
+_PILOT_ROWS = 8192  # one block, and enough to come within a Newton step or two of the estimate
+_REFINING_RIDGE = 1.0  # the information of about one row
+_RESISTANT_ROWS = 1000  # a high-breakdown start gains little from more
+_PLAUSIBLE_DEVIANCE = 9.0  # a deviance residual of 3
+_PLAUSIBLE_SCALES = 2.5  # the usual cutoff for reweighting least trimmed squares
 
 
 def subsample(
@@ -81,7 +82,7 @@ def refined(equations: Equations, pilot: Array, rng: np.random.Generator) -> Arr
     one_in_eight = np.arange(0, len(rows) - 7, 8) + rng.integers(8, size=len(rows) // 8)
     larger = equations.on(replace(rows, covariates=())[one_in_eight])
     evaluation = larger.evaluate(pilot)
-    step = solve(plus_diagonal(evaluation.information, _HOLD), evaluation.gradient)
+    step = solve(plus_diagonal(evaluation.information, _REFINING_RIDGE), evaluation.gradient)
     return pilot + step if larger.step_norm(step) < 1 else pilot
 
 
@@ -135,13 +136,14 @@ def plain_starts(
         yield from _curve_starts(likelihood, rows, rng)
     linear = Linearised.of(likelihood, informative(likelihood, rows))
     coefficients = linear.fit()
-    spread = np.sqrt(np.average(linear.residuals(coefficients) ** 2, weights=linear.weights))
-    first = _complete(likelihood, rows, linear, coefficients, spread)
+    spread = math.sqrt(_mean(linear.residuals(coefficients) ** 2, linear.weights))
+    first = _with_dispersion(likelihood, rows, linear, coefficients, spread)
+    first = _with_excess_zeros(likelihood, rows, first)
     yield first
     if likelihood.has_point_mass:
         yield _with_odds(likelihood, rows, first, np.where(rows.y == 0, 2.0, -2.0))
         everything = Linearised.of(likelihood, rows)
-        mostly_counts = _complete(likelihood, rows, everything, everything.fit(), 2 * spread)
+        mostly_counts = _with_dispersion(likelihood, rows, everything, everything.fit(), 2 * spread)
         yield _with_odds(likelihood, rows, mostly_counts, -2.5)
     while True:
         start = first.copy()
@@ -180,7 +182,8 @@ def resistant_start(
         n_starts=0 if factor_terms(linear.design) else whole_number("n_starts", n_starts, 1),
         rng=rng,
     )
-    start = _complete(likelihood, rows, linear, fit.coefficients, fit.scale * slope)
+    start = _with_dispersion(likelihood, rows, linear, fit.coefficients, fit.scale * slope)
+    start = _with_excess_zeros(likelihood, rows, start)
 
     everything = Linearised.of(likelihood, rows)
     distance = np.abs(everything.target - everything.design @ fit.coefficients)
@@ -245,12 +248,12 @@ def _least_spread(likelihood: Likelihood, rows: ModelData, theta: Array) -> floa
     return 0.5 / float(np.sqrt(1 + variance[0]))
 
 
-def _complete(
+def _with_dispersion(
     likelihood: Likelihood, rows: ModelData, linear: Linearised, coefficients: Array, spread: float
 ) -> Array:
-    """Add a dispersion and a zero part to the mean's coefficients."""
+    """Return all the parameters, from the mean's coefficients and their residual spread."""
     params = np.zeros(likelihood.size)
-    span = np.r_[tuple(block.span for block in likelihood.main.blocks)]
+    span = [j for b in likelihood.main.blocks for j in range(b.span.start, b.span.stop)]
     params[span] = coefficients
     if likelihood.main.link is not None:
         # Some links allow only positive predictors, which a constant is likelier to give.
@@ -260,21 +263,35 @@ def _complete(
             if np.isfinite(likelihood.main(params, rows).value).all():
                 break
             params[span] = share * coefficients + (1 - share) * constant
-    tau = likelihood.family.parent.rough_tau(spread, float(np.median(linear.theta)))
+    tau = likelihood.family.parent.rough_tau(spread, _median(linear.theta))
     for predictor in likelihood.predictors:
         if predictor.is_dispersion:
             params[predictor.blocks[0].span] = predictor.to_linear(tau)
+    return params
+
+
+def _with_excess_zeros(likelihood: Likelihood, rows: ModelData, params: Array) -> Array:
+    """Give a point mass, if there is one, the share of zeros that the family leaves over."""
     if not likelihood.has_point_mass:
         return params
-
-    counts = likelihood.components[0]
     expected = 0.0
     if likelihood.family.discrete:
-        at = counts.point(likelihood.predict(params, rows), rows)
+        at = likelihood.components[0].point(likelihood.predict(params, rows), rows)
         zero = np.exp(likelihood.family.log_density(np.zeros(len(rows)), at).value)
-        expected = min(np.average(np.nan_to_num(zero), weights=rows.weights), 0.99)
-    excess = (np.average(rows.y == 0, weights=rows.weights) - expected) / (1 - expected)
-    return _with_odds(likelihood, rows, params, special.logit(np.clip(excess, 0.05, 0.95)))
+        expected = min(_mean(np.fmax(zero, 0.0), rows.weights), 0.99)
+    excess = (_mean(rows.y == 0, rows.weights) - expected) / (1 - expected)
+    # A share near 0 or 1 would start the fit where the likelihood is flat.
+    return _with_odds(likelihood, rows, params, special.logit(min(max(excess, 0.05), 0.95)))
+
+
+def _mean(values: Array, weights: Array) -> float:
+    return float((values * weights).sum() / weights.sum())
+
+
+def _median(values: Array) -> float:
+    """Do `numpy.median`, whose checks take ten times as long as sorting a short array."""
+    ordered = np.sort(values)
+    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def _with_odds(likelihood: Likelihood, rows: ModelData, params: Array, zero_odds: Numeric) -> Array:

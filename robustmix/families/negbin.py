@@ -39,16 +39,16 @@ class NegativeBinomial(CountFamily):
         log_odds = at.theta + at.tau
         odds = safe_exp(log_odds)
         rest = np.reciprocal(1.0 + odds)
-        chance = odds * rest
-        zero_slope = size * chance  # of minus_log_zero, in theta
+        p = odds * rest
+        zero_slope = size * p  # of minus_log_zero, in theta
         minus_log_zero = size * np.log1p(odds)
         y_rest = y * rest
         score = y_rest - zero_slope
-        in_theta = -(y_rest * chance + zero_slope * rest)
+        in_theta = -(y_rest * p + zero_slope * rest)
         coefficient = _coefficient(y, size)
         # The minimum is right even where `safe_exp` has cut the odds off.
-        log_chance = np.minimum(-np.log1p(np.reciprocal(odds)), log_odds)
-        value = coefficient[0] + y * log_chance - minus_log_zero
+        log_p = np.minimum(-np.log1p(np.reciprocal(odds)), log_odds)
+        value = coefficient[0] + y * log_p - minus_log_zero
         if self.dispersion is None:
             return Jet(value, {THETA: score}, {(THETA, THETA): in_theta})
         cross = in_theta + zero_slope
@@ -89,7 +89,7 @@ class NegativeBinomial(CountFamily):
         return draw_poisson(rng.gamma(safe_exp(-at.tau), safe_exp(at.theta + at.tau)), rng)
 
     def rough_tau(self, spread: float, theta: float) -> float:
-        return float(np.log(np.clip(spread**2, 1e-6, 5.0)))
+        return float(np.log(min(max(spread**2, 1e-6), 5.0)))
 
 
 class Geometric(NegativeBinomial):

@@ -190,7 +190,9 @@ def with_response(
 
 def _unrounded(values: Array) -> Array:
     """Restore whole numbers that arithmetic, such as a proportion times its trials, has blurred."""
-    whole = np.round(values)
+    whole = np.rint(values)
+    if (whole == values).all():
+        return whole + 0.0
     is_blurred = np.abs(values[:100] - whole[:100]).max(initial=0) < 1e-6 and whole.any()
     return whole + 0.0 if is_blurred and np.allclose(values, whole, 1e-13, 1e-11) else values
 

@@ -56,9 +56,11 @@ def parse(tokens: list[Token], reader: Reader, dot_columns: Collection[str]) -> 
     if len(pieces) > 2:
         raise ValueError("A formula has at most one '|'. Write 'y ~ x1 + x2 | z1 + z2'.")
     response = _response(halves[0], reader)
-    offsets = [offset for piece in pieces for offset in parse_side(piece, reader, None).offsets]
-    taken = {column for expression in (*response, *offsets) for column in expression.columns}
-    dot = [column for column in dot_columns if column not in taken]
+    dot = []
+    if any(token.text == "." for token in halves[1]):
+        offsets = [offset for piece in pieces for offset in parse_side(piece, reader, None).offsets]
+        taken = {column for expression in (*response, *offsets) for column in expression.columns}
+        dot = [column for column in dot_columns if column not in taken]
     sides = tuple(parse_side(piece, reader, dot) for piece in pieces)
     name = response[0].name if len(response) == 1 else source(halves[0])
     return Parsed(name, response, sides, tuple(source(piece) for piece in pieces))

@@ -14,7 +14,7 @@ from robustmix.numerics.design import Design, TermDesign, numeric_columns, take_
 from robustmix.numerics.low_rank import Matrix
 
 _COLLINEAR = 1e-11  # of a column's length: below this, what other columns leave of it is rounding
-_WELL_CONDITIONED = 1e-3
+_WELL_CONDITIONED = 1e-3  # Cholesky squares this share, and then still keeps ten digits
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,15 @@ def factorise(design: Array, weights: Array) -> Factorisation:
         return (block.T @ block * share[0] if equal else (block.T * share[rows]) @ block,)
 
     (products,) = sum_blocks(of_block, design, block_size(*design.shape))
-    lengths = np.sqrt(np.diag(products))
+    lengths = np.sqrt(products.diagonal())
     lengths = np.where(lengths > 0, lengths, 1.0)
-    triangle, failed = linalg.lapack.dpotrf(products / np.outer(lengths, lengths))
-    if failed or np.diag(triangle).min(initial=1.0) < _WELL_CONDITIONED:
-        triangle = np.zeros_like(products)
-        for block in map_blocks(lambda rows: design[rows] * np.sqrt(share[rows, None]), design):
-            triangle = np.linalg.qr(np.vstack([triangle, block / lengths]), mode="r")
-        triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
+    triangle, failed = linalg.lapack.dpotrf(products / (lengths * lengths[:, None]))
+    if not failed and triangle.diagonal().min() >= _WELL_CONDITIONED:
+        return Factorisation(triangle * lengths, np.zeros(0, dtype=int))
+    triangle = np.zeros_like(products)
+    for block in map_blocks(lambda rows: design[rows] * np.sqrt(share[rows, None]), design):
+        triangle = np.linalg.qr(np.vstack([triangle, block / lengths]), mode="r")
+    triangle *= np.where(np.diag(triangle) < 0, -1.0, 1.0)[:, None]
     dependent = np.flatnonzero(np.diag(triangle) < _COLLINEAR)
     triangle[dependent, dependent] = 1.0
     return Factorisation(triangle * lengths, dependent)
@@ -94,10 +95,10 @@ def ridge_solve(design: Design, target: Array, weights: Array, centre: Numeric =
 
     Directions that the weighted rows leave open stay at ``centre``.
     """
-    centre = np.broadcast_to(centre, design.shape[1])
-    residuals = target - design @ centre
+    width = design.shape[1]
+    residuals = target - design @ np.full(width, centre) if np.count_nonzero(centre) else target
     if isinstance(design, TermDesign):
-        assembler = assembler_for([(slice(0, len(centre)), design)], len(centre))
+        assembler = assembler_for([(slice(0, width), design)], width)
 
         def step(own: Array) -> Array:
             matrix = gram(design, own, assembler)
@@ -109,9 +110,9 @@ def ridge_solve(design: Design, target: Array, weights: Array, centre: Numeric =
         return centre + np.apply_along_axis(step, -1, weights)
     weighted = design.T * weights[..., None, :]
     grams = weighted @ design
-    ridge = 1e-9 * np.trace(grams, axis1=-2, axis2=-1)[..., None, None] + 1e-300
-    scores = (weighted @ residuals)[..., None]
-    return centre + np.linalg.solve(grams + ridge * np.eye(len(centre)), scores)[..., 0]
+    diagonals = np.einsum("...ii->...i", grams)  # a view
+    diagonals += 1e-9 * diagonals.sum(axis=-1, keepdims=True) + 1e-300
+    return centre + np.linalg.solve(grams, (weighted @ residuals)[..., None])[..., 0]
 
 
 def is_in_span(design: Design, column: Array) -> bool:

@@ -36,9 +36,11 @@ class _BlasLimit:
     def __call__(self) -> Iterator[int]:
         with self._lock:
             if not self._users:
-                allowed = [library.num_threads for library in _blas().lib_controllers]
-                self._threads = min(allowed, default=os.cpu_count() or 1)
-                self._limit = _blas().limit(limits=1)
+                self._allowed = [(own, own.num_threads) for own in _blas().lib_controllers]
+                counts = [count for _, count in self._allowed]
+                self._threads = min(counts) if counts else os.cpu_count() or 1
+                for library, _ in self._allowed:
+                    library.set_num_threads(1)
             self._users += 1
         try:
             yield min(self._threads, _MOST_THREADS)
@@ -46,7 +48,8 @@ class _BlasLimit:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    for library, count in self._allowed:
+                        library.set_num_threads(count)
 
 
 _blas_limit = _BlasLimit()
