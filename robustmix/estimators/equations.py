@@ -193,7 +193,7 @@ class Equations:
         ridge: float | Square = 0.0,
         centre: Array | None = None,
         loose: bool = False,
-        until: Callable[[Array], bool] | None = None,
+        until: Callable[[Array, float], bool] | None = None,
         first: Evaluation | None = None,
     ) -> Solution:
         """Solve by Newton's method.
@@ -211,7 +211,7 @@ class Equations:
             else:
                 slope, information = ridge @ away, plain.information + ridge
             value = plain.value - away.dot(slope) / 2
-            return Evaluation(value, plain.gradient - slope, information, plain.support)
+            return Evaluation(value, plain.gradient - slope, information, plain.support, plain)
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
         coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * loose)

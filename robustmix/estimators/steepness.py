@@ -11,9 +11,10 @@ from robustmix.numerics.arrowhead import is_positive_definite, restricted
 from robustmix.numerics.linalg import ridge_solve
 from robustmix.numerics.newton import Solution
 
-_FACTORS = (3.0, 9.0)
-_CURVED = 1e-2  # with less information, a predictor's standard error is over 10
-_HOPELESS = 15.0, 0.06  # a start's loss of log-likelihood: in all, and for each zero
+_FACTORS = (3.0, 9.0)  # by nine times its slopes, a zero part is nearly a step
+_LEAST_INFORMATION = 1e-2  # with less, a predictor's standard error is over 10
+# A start is skipped if it loses more log-likelihood, in all plus for each zero, times its factor.
+_LARGEST_LOSS = 15.0, 0.06
 
 
 def can_steepen(equations: Equations) -> bool:
@@ -27,8 +28,8 @@ def can_steepen(equations: Equations) -> bool:
 
 
 def steeper_maxima(
-    equations: Equations, first: Solution, is_known: Callable[[Array], bool]
-) -> Iterator[Array]:
+    equations: Equations, first: Solution, is_known: Callable[[Array, float], bool]
+) -> Iterator[Solution]:
     """Maximise from multiples of the zero part's slopes, and yield the finite maxima reached.
 
     The counts can explain some zeros, so a gentle and a steep zero part can both be maxima. Each
@@ -43,7 +44,7 @@ def steeper_maxima(
     odds = design @ params[span]
     pivot = min(max(0.0, odds.min()), odds.max())
     constant = ridge_solve(design, np.ones(len(rows)), rows.weights)
-    slack = _HOPELESS[0] + _HOPELESS[1] * (rows.weights @ (rows.y == 0))
+    slack = _LARGEST_LOSS[0] + _LARGEST_LOSS[1] * (rows.weights @ (rows.y == 0))
     for factor in _FACTORS:
         start = params.copy()
         start[span] = factor * params[span] - (factor - 1) * pivot * constant
@@ -51,13 +52,16 @@ def steeper_maxima(
         if not there.value > first.evaluation.value - factor * slack:
             break
         solution = equations.solve(start, maxiter=25, tol=1e-4, until=is_known, first=there)
-        if is_known(solution.params) or (solution.converged and is_interior(solution)):
-            yield solution.params
+        is_old = is_known(solution.params, solution.evaluation.value)
+        if is_old or (solution.converged and is_interior(solution)):
+            yield solution
 
 
 def is_interior(solution: Solution) -> bool:
-    """Say whether a maximum is curved in every direction, a dispersion at its limit aside."""
+    """Say whether a maximum has information in every direction, a dispersion at its limit aside."""
     information, last = solution.evaluation.information, np.zeros(len(solution.params))
     last[-1] = 1.0  # the dispersion comes last
-    at_limit = np.abs(information @ last).max() <= 1e-3
-    return is_positive_definite(restricted(information, (last == 0) | ~at_limit), _CURVED)
+    at_limit = np.abs(information @ last).max() <= _LEAST_INFORMATION / 10
+    return is_positive_definite(
+        restricted(information, (last == 0) | ~at_limit), _LEAST_INFORMATION
+    )

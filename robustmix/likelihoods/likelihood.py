@@ -225,11 +225,11 @@ def _grouped(
         log + own.map(lambda values: values * shares) for log, own in zip(logs, odds, strict=True)
     ]
     common = normaliser.map(lambda values: values * shares)
-    heights = [
+    values = [
         j.value + (IMPOSSIBLE * (rows.y != 0) if s is None else 0.0)
         for j, s in zip(joint, pieces, strict=True)
     ]
-    total, of_groups = log_sum([Jet(grouping.sums(height + common.value)) for height in heights])
+    total, of_groups = log_sum([Jet(grouping.sums(value + common.value)) for value in values])
     posteriors = [z[grouping.of_row] for z in of_groups]
     log_density = Jet(total.value[grouping.of_row] * shares, common.gradient, common.hessian)
     for own, z in zip(joint, posteriors, strict=True):

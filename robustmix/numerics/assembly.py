@@ -18,7 +18,7 @@ Placed: TypeAlias = tuple[slice, Design]  # the positions of some parameters, an
 _Term: TypeAlias = Array | FactorTerm
 _Place: TypeAlias = slice | int  # among the rest, or else among an eliminated level's parameters
 LEAST_ELIMINATED = 64  # levels; with fewer, a plain matrix is as quick
-_MOST_STACKED = 30_000  # predictors x parameters x rows; beyond, arithmetic costs more than calls
+_MOST_STACKED = 40_000  # predictors x parameters x rows; beyond, arithmetic costs more than calls
 
 
 def cross_product(left: Array, weights: Numeric, right: Array) -> Array:

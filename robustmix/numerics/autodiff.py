@@ -218,16 +218,16 @@ def log_sum(terms: Sequence[Jet]) -> tuple[Jet, list[Array]]:
     return blend(peak + np.log(total), terms, shares), shares
 
 
-def log_add(first: Array, second: Numeric, present: Array) -> tuple[Array, Array, Array]:
-    """Return log(e^first + e^second) and both shares, if ``second`` is ``present`` in some rows."""
-    gap = second - first
+def log_add(one: Array, other: Numeric, present: Array) -> tuple[Array, Array, Array]:
+    """Return log(e^one + e^other) and both shares. ``other`` is ``present`` in some rows only."""
+    gap = other - one
     bounded = between(gap, _NEGLIGIBLE)
     ratio = np.exp(bounded) * present
     share = np.reciprocal(1.0 + ratio)
-    value, other_share = first - np.log(share), ratio * share
+    value, other_share = one - np.log(share), ratio * share
     if np.count_nonzero(swamped := gap > bounded):
         swamped &= present
-        value, share = np.where(swamped, second, value), share * ~swamped
+        value, share = np.where(swamped, other, value), share * ~swamped
     return value, share, other_share
 
 

@@ -17,12 +17,16 @@ from robustmix.numerics.arrowhead import (
     solve,
 )
 
-_FIRST_RADIUS = 3.0
+_FIRST_RADIUS = 3.0  # changes a mean, or odds, up to twentyfold
 _LEAST_RADIUS = 1e-12  # a shorter step is lost in the rounding of a predictor
-_HALVINGS = 30
+_HALVINGS = 30  # to a billionth of the step
+_QUADRATIC = 0.01  # along a shorter step the function is as good as quadratic
+_CONVERGED = 1e-6  # a decrement that leaves a thousandth of a standard error to go
 # On the way to a boundary every Newton step is the same. Two that agree to 1% show that any finite
 # maximum is over four steps off, so four can be taken at once.
 _STRIDE = 4.0
+_LEAST_INFORMATION = 1e-13  # added to the diagonal, so that a flat direction has a finite step
+_EPSILON = 1e-15  # and so is this share of it, for its rounding error
 _ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
 
 
@@ -38,6 +42,7 @@ class Evaluation:
     gradient: Array
     information: Square
     support: float | None = None
+    unpenalised: "Evaluation | None" = None  # at the same point, if this one has a penalty
 
     def finite(self) -> bool:
         return math.isfinite(self.value + self.gradient.sum() + self.information.sum())
@@ -61,15 +66,15 @@ def newton(
     maxiter: int,
     tol: float,
     coarse_tol: float = 0.0,
-    until: Callable[[Array], bool] | None = None,
+    until: Callable[[Array, float], bool] | None = None,
     first: Evaluation | None = None,
 ) -> Solution:
     """Iterate until the Newton decrement is below ``tol``, and take that last step unchecked.
 
     ``coarse_tol`` is enough for a step so short that the function is quadratic along it.
     ``step_norm`` measures a step for the trust region. A start that cannot be evaluated is returned
-    as it is, unconverged. So is the first point to be tried that satisfies ``until``. ``first`` is
-    the start's evaluation, if the caller has it.
+    as it is, unconverged. So is the first point to be tried that satisfies ``until``, which is also
+    given the value reached so far. ``first`` is the start's evaluation, if the caller has it.
     """
     params, evaluation, radius = start, first or evaluate(start), _FIRST_RADIUS
     path = [(params, evaluation.value)]
@@ -79,19 +84,18 @@ def newton(
         information, step = _newton_step(evaluation)
         decrement = abs(float(step.dot(evaluation.gradient)))
         # Rounding can hold the decrement above a tolerance that the data cannot resolve.
-        stalls = stalls + 1 if 0.9 * smallest < decrement < 1e-6 else 0
+        stalls = stalls + 1 if 0.9 * smallest < decrement < _CONVERGED else 0
         smallest = min(smallest, decrement)
         length = step_norm(step)
-        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < 5e-3):
-            if length < 0.01:
-                params, evaluation = (
-                    params + step,
-                    replace(evaluation, value=evaluation.value + decrement / 2),
-                )
+        if decrement < tol or stalls > 5 or (decrement < coarse_tol and length < _QUADRATIC / 2):
+            if length < _QUADRATIC:
+                value = evaluation.value + decrement / 2
+                params = params + step
+                evaluation = replace(evaluation, value=value, unpenalised=None)
             return Solution(params, evaluation, True, [*path[:-1], (params, evaluation.value)])
         if len(path) > maxiter:
             break
-        if until is not None and until(params + step):
+        if until is not None and until(params + step, evaluation.value):
             return Solution(params + step, evaluation, False, path)
         confined = length > radius
         repeated = decrement < 1.0 and length > 0.1 and _agree(step, last_step)
@@ -105,7 +109,7 @@ def newton(
             step, length = _STRIDE * step, _STRIDE * length
         found = _line_search(evaluate, params, evaluation, step)
         if found is None:
-            return Solution(params, evaluation, decrement < 1e-6, path)
+            return Solution(params, evaluation, decrement < _CONVERGED, path)
         fraction, params, evaluation = found
         path.append((params, evaluation.value))
         if fraction < 1:
@@ -123,18 +127,27 @@ def _newton_step(evaluation: Evaluation) -> tuple[Square, Array]:
     """Return the information, made positive definite if it is not, and the step that it gives."""
     information, gradient = evaluation.information, evaluation.gradient
     if isinstance(information, np.ndarray) and evaluation.support is None:  # so it is symmetric
-        damped = plus_diagonal(information, 1e-15 * information.diagonal() + 1e-13)
-        _, step, failed = lapack.dposv(damped, gradient)
-        if not failed:
+        step = _cholesky_step(information, gradient)
+        if step is None:
+            information = information + _reflection(information)
+            step = _cholesky_step(information, gradient)
+        if step is not None:
             return information, step
     if not is_positive_definite(information):
         information = made_definite(information, _reflection)
-    return information, _damped_step(information, gradient, 1e-13)
+    return information, _damped_step(information, gradient, _LEAST_INFORMATION)
+
+
+def _cholesky_step(information: Array, gradient: Array) -> Array | None:
+    """Return the Newton step, unless the information is not positive definite."""
+    damped = plus_diagonal(information, _EPSILON * information.diagonal() + _LEAST_INFORMATION)
+    _, step, failed = lapack.dposv(damped, gradient)
+    return None if failed else step
 
 
 def _unit_scale(diagonal: Array) -> Array:
     """Return the factors that give a matrix a unit diagonal."""
-    return 1 / np.sqrt(np.abs(diagonal) + 1e-13)
+    return 1 / np.sqrt(np.abs(diagonal) + _LEAST_INFORMATION)
 
 
 def _reflection(symmetric: Array) -> Array:
@@ -142,13 +155,13 @@ def _reflection(symmetric: Array) -> Array:
     scale = _unit_scale(np.einsum("...ii->...i", symmetric))
     scale = scale[..., None, :] * scale[..., None]
     values, vectors = np.linalg.eigh(symmetric * scale)
-    lift = np.maximum(np.abs(values), 1e-13) - values
+    lift = np.maximum(np.abs(values), _LEAST_INFORMATION) - values
     return (vectors * lift[..., None, :]) @ vectors.mT / scale
 
 
 def _damped_step(information: Square, gradient: Array, damping: float) -> Array:
     diagonal = information.diagonal()
-    added = 1e-15 * diagonal + damping
+    added = _EPSILON * diagonal + damping
     scale = _unit_scale(diagonal + added)
     return scale * solve(scaled(plus_diagonal(information, added), scale), gradient * scale)
 
@@ -165,7 +178,7 @@ def _trust_region_step(
     for _ in range(_HALVINGS):
         if length <= 2 * radius:
             break
-        # The step's own curvature, raised by the factor by which the step is too long.
+        # The information along the step, raised by the factor by which the step is too long.
         damping = abs(step @ gradient) / (step @ step) * (length / radius - 1)
         information = plus_diagonal(information, damping)
         step = _damped_step(information, gradient, 0.0)
