@@ -37,7 +37,15 @@ def check_numbers(family: Family) -> None:
 
 def _checks(family: Family, y: Array, at: Parameters) -> Iterator[Check]:
     """Start with the density, since the later checks rely on it."""
-    jet, moments, nodes = family.log_density(y, at), family.moments(at), family.nodes(at)
+    jet, moments = family.log_density(y, at), family.moments(at)
+    if not all(
+        isinstance(own, Dual) for own in (moments.mean, moments.variance, moments.score_factor)
+    ):
+        raise ValueError(
+            f"Family {family.name!r} must give its Moments as Dual numbers. Compute them from "
+            "at.duals(), and write a constant as Dual(1.0)."
+        )
+    nodes = family.nodes(at)
     keys = {THETA: "theta", TAU: "tau"} if family.dispersion else {THETA: "theta"}
     pairs = {(a, b) for a in keys for b in keys if a <= b}
     if set(jet.gradient) != set(keys) or set(jet.hessian) != pairs:

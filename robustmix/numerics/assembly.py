@@ -91,10 +91,14 @@ class TermAssembler(Assembler):
 
     def add(self, sums: Any, one: Any, weights: Numeric, other: Any, *, mirror: bool) -> None:
         weights, same = np.broadcast_to(weights, len(one[1])), one[0] == other[0]
+        first = (
+            numeric_columns(one[1])[0].T * weights
+        )  # each factor needs the weighted numeric columns
+        weighted = first, first if same else numeric_columns(other[1])[0].T * weights
         for i, j, (term, place), (other_term, other_place) in self._pairs(one, other):
             if same and j < i:
                 continue
-            table = _table(term, weights, other_term)
+            table = _table(term, weights, other_term, weighted)
             copies = 1 + (same and mirror)
             _view(sums, place, other_place, table.ndim == 1)[...] += copies * table
             if j > i if same else mirror:
@@ -253,14 +257,17 @@ def _same_codes(one: _Term, other: _Term) -> bool:
     return isinstance(one, FactorTerm) and isinstance(other, FactorTerm) and one.name == other.name
 
 
-def _table(one: _Term, weights: Array, other: _Term) -> Array:
-    """Return the weighted sums by level and column, or for one factor just their diagonal."""
+def _table(one: _Term, weights: Array, other: _Term, weighted: tuple[Array, Array]) -> Array:
+    """Return the weighted sums by level and column, or for one factor just their diagonal.
+
+    ``weighted`` holds the numeric columns of the two terms' designs, times the weights.
+    """
     if not isinstance(one, FactorTerm):
         if isinstance(other, FactorTerm):
-            return _table(other, weights, one).T
-        return cross_product(one, weights, other)
+            return _table(other, weights, one, weighted[::-1]).T
+        return weighted[0] @ other
     if not isinstance(other, FactorTerm):
-        return np.reshape([one.sums(weights * column) for column in other.T], (-1, one.levels)).T
+        return np.reshape([one.sums(column) for column in weighted[1]], (-1, one.levels)).T
     if _same_codes(one, other):
         return one.sums(other.times(weights))
     cells, size = one.codes * other.levels + other.codes, one.levels * other.levels

@@ -115,6 +115,9 @@ class Dual:
     def __truediv__(self, other: Dual | Numeric) -> Dual:
         return self * (1.0 / other)
 
+    def __pow__(self, power: float) -> Dual:
+        return self.compose(self.value**power, power * self.value ** (power - 1))
+
     def __rtruediv__(self, other: Numeric) -> Dual:
         quotient = other / self.value
         return self.compose(quotient, -quotient / self.value)

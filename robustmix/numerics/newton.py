@@ -13,6 +13,7 @@ from robustmix.numerics.arrowhead import (
     is_positive_definite,
     made_definite,
     plus_diagonal,
+    restricted,
     scaled,
     solve,
 )
@@ -25,6 +26,7 @@ _CONVERGED = 1e-6  # a decrement that leaves a thousandth of a standard error to
 # On the way to a boundary every Newton step is the same. Two that agree to 1% show that any finite
 # maximum is over four steps off, so four can be taken at once.
 _STRIDE = 4.0
+_VANISHED = 1e-9  # far below the information at which a direction is reported as flat
 _LEAST_INFORMATION = 1e-13  # added to the diagonal, so that a flat direction has a finite step
 _EPSILON = 1e-15  # and so is this share of it, for its rounding error
 _ROUNDING = 1e-2  # gains this small can drown in the rounding error of a long sum
@@ -133,6 +135,11 @@ def _newton_step(evaluation: Evaluation) -> tuple[Square, Array]:
             step = _cholesky_step(information, gradient)
         if step is not None:
             return information, step
+    if evaluation.support is not None:
+        # Where redescending equations have vanished, a step would be a ratio of rounding errors.
+        live = np.maximum(np.abs(gradient), np.abs(information.diagonal()) / 10) > _VANISHED
+        if not live.all():
+            information, gradient = restricted(information, live), gradient * live
     if not is_positive_definite(information):
         information = made_definite(information, _reflection)
     return information, _damped_step(information, gradient, _LEAST_INFORMATION)

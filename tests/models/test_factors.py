@@ -187,16 +187,51 @@ def test_a_reference_level_of_zeros_is_named():
     assert np.isinf(result.bse.drop("x")).all()
 
 
-def test_clustering_on_the_fixed_effects_gives_no_false_alarm():
-    data = panel(n=6000, levels=300)
+def test_only_clusters_that_hold_whole_levels_are_reported():
+    model = rmf.glm("y ~ x + a", panel(n=6000, levels=300), family="poisson")
+    with pytest.warns(MisfitWarning, match="'a' lie within single clusters") as caught:
+        model.fit(cov_type="cluster", cov_kwds={"groups": "a"})
+    assert len(caught) == 1
     with warnings.catch_warnings(action="error"):
-        model = rmf.glm("y ~ x + a", data, family="poisson")
-        assert model.fit(cov_type="cluster", cov_kwds={"groups": "a"}).bse.x < 0.02
+        model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(6000) % 200})
+
+
+def sparse_panel(seed):
+    """Levels of very uneven size, many with one row, and few events."""
+    rng = np.random.default_rng(seed)
+    level = np.r_[np.arange(150), rng.zipf(1.3, 1350) % 150]
+    x = rng.normal(size=1500)
+    return pd.DataFrame({"x": x, "g": level, "y": rng.poisson(np.exp(0.3 * x - 0.5))})
+
+
+@pytest.mark.filterwarnings("ignore::robustmix.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_robust_errors_stay_near_those_of_ml_among_sparse_levels(seed):
+    data = sparse_panel(seed).assign(g=lambda d: d.g.replace({1: -1}))  # a large reference level
+    for model in (rmf.glm, rmf.hurdle):
+        ml, robust = (
+            model("y ~ x + C(g)", data, family="poisson").fit(m) for m in ("ml", "robust")
+        )
+        assert robust.converged
+        assert robust.params.abs().max() < 50
+        assert_allclose(robust.bse[["Intercept", "x"]], ml.bse[["Intercept", "x"]], rtol=0.35)
+
+
+@pytest.mark.filterwarnings("ignore::robustmix.BoundaryWarning")
+def test_what_sparse_levels_make_invalid_is_reported():
+    result = rmf.glm("y ~ x + C(g)", sparse_panel(0), family="poisson").fit()
+    with pytest.warns(MisfitWarning, match="score test is biased"):
+        result.test_zero_inflation()
+    with pytest.warns(MisfitWarning, match="effects there are arbitrary"):
+        result.get_margeff(at="mean")
+    data = panel().assign(y=lambda d: (d.y > 3) | (d.a == "a00000"))
+    with pytest.warns(BoundaryWarning, match="only successes, namely 'a00000'. One is the ref"):
+        rmf.glm("y ~ a", data, family="binomial").fit()
 
 
 def test_few_rows_a_level_are_reported_unless_the_fit_is_poisson():
     data = panel(n=1200, levels=300)
-    with pytest.warns(MisfitWarning, match="only 4 observations for each level"):
+    with pytest.warns(MisfitWarning, match="only 4 rows for each level"):
         assert rmf.glm("amount ~ x + a", data).fit().params.sigma < 0.93
     with warnings.catch_warnings(action="error"):
         data["y"] = np.random.default_rng(0).poisson(np.exp(1.2 + 0.3 * data.x))

@@ -44,11 +44,12 @@ class Fit:
 
     params: Array
     information: Square
+    converged: bool = True
 
     @classmethod
     def solving(cls, equations: Equations, start: Array) -> "Fit":
         solution = equations.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE)
-        return cls(solution.params, _positive(solution.evaluation.information))
+        return cls(solution.params, _positive(solution.evaluation.information), solution.converged)
 
     @cached_property
     def covariance(self) -> Matrix:

@@ -57,7 +57,9 @@ def stricter(
     two_sided, one_sided = (round(c / shrinkage, 1) for c in (STRICT, _ONE_SIDED))
     strict = replace(usual, function=RobustFunction.sided(two_sided, two_sided))
     strict_solution = strict_fit(strict, start)
-    biased, inflated = _differences(fit, strict_solution, strict)
+    biased = inflated = False
+    if strict_solution.converged:
+        biased, inflated = _differences(fit, strict_solution, strict)
     if is_binary(usual):
         z = _flipped_labels(usual, fit.params)
         most = _MOST_VARIANCE * np.clip(z / _SURELY_FLIPPED, 0.5, 1.2) ** 4
