@@ -19,6 +19,7 @@ from robustmix.likelihoods.likelihood import Component
 from robustmix.likelihoods.lmm import Solved, Subjects, symmetric_units
 from robustmix.likelihoods.predictive import Clustered, Distribution, PredictiveComponent
 from robustmix.likelihoods.predictors import PredictorValue
+from robustmix.numerics.assembly import gram
 from robustmix.numerics.autodiff import Dual
 
 BETA, SIGMA, COVARIANCE, DF = range(4)  # the order of a component's keys
@@ -115,7 +116,7 @@ class MixedMixture(Clustered):
             scores[:, :, span] = surplus[..., None] * subjects.mixing
             for other, other_span in odds:
                 weights = classified.priors[other] * surplus[other]
-                hessian[span, other_span] -= (subjects.mixing.T * weights) @ subjects.mixing
+                hessian[span, other_span] -= gram(subjects.mixing, weights)
         mean = np.einsum("jg,jgp->gp", classified.posteriors, scores)
         gaps = ((scores - mean) * np.sqrt(classified.posteriors)[..., None]).reshape(-1, self.size)
         return classified.log_density, mean, hessian + gaps.T @ gaps

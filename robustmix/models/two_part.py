@@ -43,10 +43,8 @@ class WithZeros(RegressionModel):
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        options, exogs = (
-            self._read_options(family, link, zero_link),
-            {MEAN: exog, MIXING: exog_infl},
-        )
+        options = self._read_options(family, link, zero_link)
+        exogs = {MEAN: exog, MIXING: exog_infl}
         self._read_arrays(options, endog, exogs, offset, exposure, freq_weights, subset, missing)
 
     @property

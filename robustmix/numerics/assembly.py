@@ -91,9 +91,8 @@ class TermAssembler(Assembler):
 
     def add(self, sums: Any, one: Any, weights: Numeric, other: Any, *, mirror: bool) -> None:
         weights, same = np.broadcast_to(weights, len(one[1])), one[0] == other[0]
-        first = (
-            numeric_columns(one[1])[0].T * weights
-        )  # each factor needs the weighted numeric columns
+        # Every factor needs the weighted numeric columns, so they are made once.
+        first = numeric_columns(one[1])[0].T * weights
         weighted = first, first if same else numeric_columns(other[1])[0].T * weights
         for i, j, (term, place), (other_term, other_place) in self._pairs(one, other):
             if same and j < i:
