@@ -20,8 +20,8 @@ from robustmix.models.two_part import Hurdle, ZeroInflated
 from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults, SpatialResults
 from robustmix.results.gee import GEEResults
-from robustmix.results.glmm import MixedZeroInflatedResults
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
+from robustmix.results.mixed import MixedResults, MixedZeroInflatedResults
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.quasi import QuasiResults
 from robustmix.results.robustified import RobustifiedResults
@@ -40,6 +40,7 @@ __all__ = [
     "MisfitWarning",
     "MixedLMMixture",
     "MixedLMMixtureResults",
+    "MixedResults",
     "MixedZeroInflated",
     "MixedZeroInflatedResults",
     "Mixture",

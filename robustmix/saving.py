@@ -17,6 +17,7 @@ from robustmix.families.registry import FAMILIES
 from robustmix.formula.coding import Coding
 from robustmix.formula.expressions import Expression
 from robustmix.formula.factors import Factor
+from robustmix.formula.groupings import RandomFormula
 from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame
 from robustmix.formula.source import Selection, Source
 from robustmix.inference.covariance import Covariance
@@ -24,7 +25,7 @@ from robustmix.storage import files
 from robustmix.storage.matrices import pack_matrix, unpack_matrix
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 Saved = dict[str, Any]
 
 
@@ -53,12 +54,24 @@ def _with_strata(saved: Saved) -> Saved:
     return {**saved, "record": {**saved["record"], "clusters": {"codes": codes}}}
 
 
+def _with_random_terms(saved: Saved) -> Saved:
+    """Version 6 has a formula's random terms, and keeps the effects of each term apart."""
+    if "description" in saved:
+        saved = {**saved, "description": {**saved["description"], "random": []}}
+    if saved["model"] != "mixed_zeroinfl" or "record" not in saved:
+        return saved
+    details = dict(saved["record"]["details"])
+    effects = {key: list(details.pop(key).T[:, :, None]) for key in ("modes", "deviations")}
+    return {**saved, "record": {**saved["record"], "details": {**details, "effects": effects}}}
+
+
 # Each leads to the next version.
 _MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {
     1: _with_nuisance,
     2: _with_constant,
     3: dict,  # version 4 may hold a design, a contrast or a covariance in a compact form
     4: _with_strata,
+    5: _with_random_terms,
 }
 _CLASSES: dict[str, Any] = {}
 
@@ -91,7 +104,7 @@ _FIT = _keys(
 _COVARIANCE = _keys("root flat")
 _METADATA = _keys(
     "response names terms options labelled nobs total_weight n_missing largest_response "
-    "has_trials groups constant"
+    "has_trials groups constant levels fixed"
 )
 _ROBUSTIFIED = _keys(
     "_names _params _weights _observed _influence _facts _warnings converged consistent"
@@ -99,7 +112,10 @@ _ROBUSTIFIED = _keys(
 _DESIGN_INFO = _keys("formula screened_factors screened_columns")
 _CODING = _keys("names terms products offsets")
 _EXPRESSION, _FACTOR = _keys("name code columns"), _keys("levels repeatable")
-_ROWS = _keys("y designs weights offsets trials covariates groups time var_weights is_survey")
+_ROWS = _keys(
+    "y designs weights offsets trials covariates groups time var_weights is_survey levels"
+)
+_RANDOM = _keys("part design effects columns correlated")
 _CLUSTERS = _keys("codes strata crossed")
 
 
@@ -148,7 +164,8 @@ def flatten_model(model: Any) -> Saved:
         "format_version": FORMAT_VERSION,
         "model": model._kind,
         "options": pack_variable(dict(spec.options), "the model's function"),
-        "description": _pick(spec.metadata, _METADATA),
+        "description": _pick(spec.metadata, _METADATA)
+        | {"random": [_pick(term, _RANDOM) for term in spec.metadata.random]},
         "recipe": design_info and _flatten_design_info(design_info),
         "sample": sample and _flatten_sample(sample),
     }
@@ -167,7 +184,9 @@ def restore(saved: Saved) -> Any:
         return _restore_robustified(saved)
     design_info = saved["recipe"] and _restore_design_info(saved["recipe"])
     sample = saved["sample"] and _restore_sample(saved["sample"])
-    metadata = Metadata(**_fields(saved["description"], _METADATA), design_info=design_info)
+    description = dict(saved["description"])
+    random = tuple(RandomFormula(**_fields(term, _RANDOM)) for term in description.pop("random"))
+    metadata = Metadata(**_fields(description, _METADATA), design_info=design_info, random=random)
     options = unpack_variable(saved["options"])
     if "family" in options and options["family"] not in FAMILIES:
         raise ValueError(

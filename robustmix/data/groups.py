@@ -16,10 +16,12 @@ class Grouping:
     summing: sparse.csr_array
 
     @classmethod
-    def of(cls, labels: Array, weights: Array) -> "Grouping":
-        present, of_row = np.unique(labels, return_inverse=True)
+    def of(cls, labels: Array, weights: Array, count: int | None = None) -> "Grouping":
+        """Group by any labels; or, given their ``count``, by numbers that may have gaps."""
+        of_row = np.unique(labels, return_inverse=True)[1] if count is None else labels
         entries = (weights, (of_row, np.arange(len(labels))))
-        return cls(of_row, sparse.csr_array(entries, shape=(len(present), len(labels))))
+        shape = count or int(of_row.max(initial=-1)) + 1, len(labels)
+        return cls(of_row, sparse.csr_array(entries, shape=shape))
 
     def sums(self, values: Array) -> Array:
         return self.summing @ values

@@ -24,7 +24,7 @@ from robustmix.numerics.partitions import Partitions
 MEAN, MIXING = "main", "mixing"  # the parts before and after the bar
 DISPERSION, POWER = "dispersion", "power"
 ONES = "ones"  # the design of a point mass at one
-RANDOM = "random"  # the design of random effects
+RANDOM = "random"  # the design of random effects; those of a formula's terms are numbered
 SHARED = "shared"  # the design whose coefficients all components have in common
 _GROUPED_BLOCK = 4096  # rows of whole groups, whose quadrature nodes then fit in the cache
 
@@ -37,7 +37,8 @@ class ModelData:
     part. ``covariates`` are the numeric columns in which a row can be outlying.
 
     ``weights`` count repeated rows; or, if the rows are a survey, they are its sampling weights,
-    scaled to a mean of one. With ``var_weights``, a count's ``y`` is the total of that many.
+    scaled to a mean of one. Rows that share any of their ``levels`` are in one of the ``groups``.
+    With ``var_weights``, a count's ``y`` is the total of that many.
 
     If the data are on a cluster, these rows are a sample that is weighted to stand for the
     ``whole``. Then `sum`, `collect` and `map` reach the whole, and all else sees the sample.
@@ -57,6 +58,7 @@ class ModelData:
     whole: Partitions | None = None
     var_weights: Array | None = None
     is_survey: bool = False
+    levels: Mapping[str, Array] = field(default_factory=dict)  # by random effects' grouping
 
     def __len__(self) -> int:
         return len(self.y)
@@ -80,6 +82,7 @@ class ModelData:
             None,
             None if self.var_weights is None else self.var_weights[index],
             self.is_survey,
+            {name: codes[index] for name, codes in self.levels.items()},
         )
 
     @property

@@ -8,11 +8,12 @@ import pandas as pd
 from scipy import special
 
 from robustmix._typing import Array
-from robustmix.messages import choose
+from robustmix.messages import choose, listing
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>Ph"
+_MOST_LABELS = 60  # on one axis
 _FARTHEST_SCORE = 8.0  # no normal sample gets there, and more would squash the plot
 
 
@@ -143,6 +144,38 @@ def _intervals(names: Sequence[str], fits: Mapping[str, Array], level: float, ax
     ax.set(yticks=rows, ylim=(len(names) - 0.5, -0.5))
     ax.set_yticklabels(names, parse_math=False)
     return finish(ax, f"estimate and {level:.0%} interval", "parameter")
+
+
+def caterpillar(
+    modes: pd.DataFrame, reach: pd.DataFrame, rejected: Array, level: float, ax: Any
+) -> Any:
+    """Draw a panel for each column of effects, with the levels in the order of the first."""
+    count, width = modes.shape
+    is_labelled, order = count <= _MOST_LABELS, np.argsort(modes.to_numpy()[:, 0], kind="stable")
+    size = 1.5 + 3.5 * width, max(0.16 * count * is_labelled + 1.2, 4.0)
+    panels = np.ravel(subplots(1, width, figsize=size, sharey=True) if ax is None else ax)
+    if len(panels) != width:
+        raise ValueError(f"This plot needs {width} axes, for {listing(modes.columns)}.")
+    heights, rejected = np.arange(count), rejected[order]
+    for j, panel in enumerate(panels):
+        centre, half = modes.to_numpy()[order, j], reach.to_numpy()[order, j]
+        for mask, series, label in ((~rejected, 0, None), (rejected, 1, "outlying")):
+            if mask.any():
+                ends = centre[mask] - half[mask], centre[mask] + half[mask]
+                panel.hlines(heights[mask], *ends, color=colour(series), lw=0.8, alpha=0.6)
+                style = {"color": colour(series), "ms": 4 if is_labelled or series else 1.5}
+                panel.plot(centre[mask], heights[mask], marker(series), label=label, **style)
+        panel.axvline(0, color="0.2", lw=0.8)
+        panel.set_title(modes.columns[j], parse_math=False)
+        panel.set(xlabel=f"effect and {level:.0%} interval", ylim=(-1, count))
+    panels[0].set_ylabel(
+        f"{modes.index.name}{'' if is_labelled else ', by rank'}", parse_math=False
+    )
+    if is_labelled:
+        panels[0].set_yticks(heights, map(str, modes.index[order]), parse_math=False, fontsize=8)
+    if rejected.any():
+        panels[0].legend(loc="lower right")
+    return panels[0].figure
 
 
 def _tame(ax: Any, values: Array, axis: str = "y") -> None:

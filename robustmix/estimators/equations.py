@@ -151,6 +151,12 @@ class Equations:
         value, gradient, sums, *support = self.sum(lambda block: block._sums(params, assembler))
         return Evaluation(value, gradient, assembler.finish(sums) * -1.0, *support)
 
+    def gradient(self, params: Array) -> Array:
+        return self.evaluate(params).gradient
+
+    def information(self, params: Array) -> Square:
+        return self.evaluate(params).information
+
     def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
         return self.rows.stack(lambda rows: of(self.on(rows).terms(params)), self._block_rows)
 

@@ -41,15 +41,16 @@ class Bisquare:
 
     Expectations are over the component's own distribution. For a Gaussian this is the equation of
     Bai (2014, section 1.2.2); for other families it is an extension. The constant c is ``tuning``
-    for a response above its mean, and ``below`` for any other.
+    for a response above its mean, and ``below`` for any other. With a ``flat`` top, u is 1 up to
+    that deviance residual, and falls from there.
     """
 
-    def __init__(self, tuning: float, below: float | None = None) -> None:
-        self._tuning, self._below = tuning, below or tuning
+    def __init__(self, tuning: float, below: float | None = None, flat: float = 0.0) -> None:
+        self._tuning, self._below, self._flat = tuning, below or tuning, flat
         self._table = lru_cache(maxsize=64)(self._new_table)
 
-    def __reduce__(self) -> tuple[type, tuple[float, float]]:
-        return Bisquare, (self._tuning, self._below)  # another process makes its own tables
+    def __reduce__(self) -> tuple[type, tuple[float, ...]]:
+        return Bisquare, (self._tuning, self._below, self._flat)  # each process makes its tables
 
     def __call__(
         self, y: Array, component: ComponentDensity, *, m_scale: float = 0.0
@@ -61,8 +62,8 @@ class Bisquare:
         """
         family, at, log_density = component.family, component.at, component.log_density
         deviance = family.deviance(y, at, log_density)
-        weight = self._weight(deviance, y, family, at)
-        mean_weight, *centres = family.tabulated(partial(self._lookup, family), at)
+        weight = self.weight(deviance, y, family, at)
+        mean_weight, *centres = self.expectations(family, at)
         functions = {
             key: weight * (log_density.score(key) - centre) for key, centre in enumerate(centres)
         }
@@ -72,12 +73,18 @@ class Bisquare:
 
     def weights(self, y: Array, component: ComponentDensity) -> Array:
         deviance = Dual(component.family.deviance(y, component.at, component.log_density).value)
-        return self._weight(deviance, y, component.family, component.at).value
+        return self.weight(deviance, y, component.family, component.at).value
 
-    def _weight(self, deviance: Dual, y: Array, family: Family, at: Parameters) -> Dual:
+    def expectations(self, family: Family, at: Parameters) -> list[Dual]:
+        """Look up E[u], and then E[u s] / E[u] for each of the family's scores."""
+        return family.tabulated(partial(self._lookup, family), at)
+
+    def weight(self, deviance: Dual, y: Array, family: Family, at: Parameters) -> Dual:
         limit: Numeric = self._tuning**2
         if self._below != self._tuning:
             limit = np.where(y > family.parent.moments(at).mean.value, limit, self._below**2)
+        if self._flat:
+            deviance, limit = (deviance - self._flat**2).at_least(0.0), limit - self._flat**2
         root_weight = np.maximum(1 - deviance.value / limit, 0.0)
         return deviance.compose(root_weight * root_weight, root_weight * (-2 / limit))
 
@@ -89,11 +96,10 @@ class Bisquare:
         return Table(partial(self._expectations, family), tau, power, by_tau=by_tau)
 
     def _expectations(self, family: Family, at: Parameters) -> list[Dual]:
-        """Return E[u], and then E[u s] / E[u] for each of the family's scores."""
         nodes = family.nodes(at)
         log_density: Jet = nodes.log_density
         deviance = family.deviance(nodes.y, at[:, None], log_density)
-        weight = self._weight(deviance, nodes.y, family, at[:, None])
+        weight = self.weight(deviance, nodes.y, family, at[:, None])
         mean_weight = nodes.expect(weight).at_least(1e-12)
         keys = sorted(log_density.gradient)
         return [

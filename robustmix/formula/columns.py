@@ -147,7 +147,7 @@ def plain_level(value: Any) -> str | bool | int | float:
     return value if isinstance(value, bool | int | float) else str(value)
 
 
-def _appearance(level: str) -> str:
+def appearance(level: str) -> str:
     """Return what is left of a level without the differences that a reader would miss."""
     text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", level).casefold())
     visible = (c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cf"))
@@ -164,7 +164,7 @@ def _spelt(level: Any) -> str:
 def warn_of_odd_levels(levels: list[Any], name: str, own: str = "coefficient") -> None:
     spellings = defaultdict(list)
     for level in levels:
-        spellings[_appearance(level) if isinstance(level, str) else str(level)].append(level)
+        spellings[appearance(level) if isinstance(level, str) else str(level)].append(level)
     twins = [", ".join(map(_spelt, same)) for same in spellings.values() if len(same) > 1]
     if twins:
         warn(
@@ -187,3 +187,15 @@ def warn_of_odd_levels(levels: list[Any], name: str, own: str = "coefficient") -
             "make them NaN.",
             DataWarning,
         )
+
+
+def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    numbers, labels = categorise(column)
+    if column.dtype.kind == "f" and np.abs(column).max() >= 2.0**53:
+        warn(
+            f"{name!r} holds floats above 2^53, where distinct ids may have been rounded into one. "
+            "Read the column as text, or with dtype='Int64'.",
+            DataWarning,
+        )
+    warn_of_odd_levels([label for label in labels if isinstance(label, str)], name, "group")
+    return numbers, labels

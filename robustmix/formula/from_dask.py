@@ -37,12 +37,20 @@ def read_dask(
     missing: str,
     shared: str | None = None,
     dispersion: str | None = None,
+    takes_random: bool = False,
     **per_row: Any,
 ) -> tuple[Metadata, ModelFrame, Partitions, Frame]:
     """Return a description, a few rows, each partition's `ModelFrame` and the frame."""
     _refuse_arrays(subset=subset, **per_row)
     empty, named = Source(data._meta), [subset, *per_row.values()]
-    terms = read_terms(formula, empty, arrange, environment, shared, dispersion, named)
+    terms = read_terms(
+        formula, empty, arrange, environment, shared, dispersion, named, takes_random
+    )
+    if terms.random:
+        raise ValueError(
+            f"The random term {terms.random[0].text} cannot be used with a Dask DataFrame, whose "
+            "partitions may split a group. Pass data.compute()."
+        )
     wanted = {*terms.column_names, *(value for value in named if isinstance(value, str))}
     for name in wanted:
         empty.column(name)  # an unknown one is reported before any work starts

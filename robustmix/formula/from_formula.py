@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from robustmix._typing import Array
-from robustmix.data.model_data import DISPERSION
+from robustmix.data.model_data import DISPERSION, MEAN, MIXING, RANDOM
 from robustmix.formula.coding import code
 from robustmix.formula.columns import is_number
 from robustmix.formula.expressions import Expression, Reader
 from robustmix.formula.factors import Columns, Factor, Memory, learn
 from robustmix.formula.frames import matrix_columns
+from robustmix.formula.groupings import RandomFormula, independent_groups, learn_levels
 from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame, RowOptions, describe
 from robustmix.formula.parser import Parsed, Side, parse, parse_side
 from robustmix.formula.source import Selection, Source
@@ -31,6 +32,7 @@ class Terms:
     sides: Mapping[str, Side]
     formula: str
     borrowed: Mapping[str, pd.Series]
+    random: tuple[RandomFormula, ...] = ()
 
     @property
     def expressions(self) -> list[Expression]:
@@ -38,8 +40,9 @@ class Terms:
 
     @property
     def column_names(self) -> list[str]:
-        everything = (*self.parsed.response, *self.expressions)
-        return list(dict.fromkeys(name for e in everything for name in e.columns))
+        everything: tuple[Any, ...] = (*self.parsed.response, *self.expressions)
+        names = (name for own in (*everything, *self.random) for name in own.columns)
+        return list(dict.fromkeys(names))
 
     def select(
         self, source: Source, options: RowOptions, **choices: Any
@@ -64,12 +67,20 @@ def read_formula(
     missing: str,
     shared: str | None = None,
     dispersion: str | None = None,
+    takes_random: bool = False,
     **per_row: Any,
 ) -> tuple[Metadata, ModelFrame]:
     source = Source(data)
     options = RowOptions(source, **per_row)
     terms = read_terms(
-        formula, source, arrange, environment, shared, dispersion, [subset, *per_row.values()]
+        formula,
+        source,
+        arrange,
+        environment,
+        shared,
+        dispersion,
+        [subset, *per_row.values()],
+        takes_random,
     )
     selection, columns = terms.select(source, options, subset=subset, missing=missing)
     return learn_sample(terms, options, selection, columns, {})
@@ -83,6 +94,7 @@ def read_terms(
     shared: str | None,
     dispersion: str | None,
     options: list[Any],
+    takes_random: bool,
 ) -> Terms:
     """Parse the formula. Its '.' leaves out the columns that ``options`` name."""
     tokens = tokenise(formula)
@@ -91,7 +103,12 @@ def read_terms(
     borrowed = _borrowed_columns(tokens + shared_tokens + dispersion_tokens, source, environment)
     reader = Reader(dict.fromkeys([*source.names, *borrowed]), environment)
     spoken_for = {value for value in options if isinstance(value, str)}
-    parsed = parse(tokens, reader, [name for name in source.names if name not in spoken_for])
+    parsed = parse(
+        tokens,
+        reader,
+        [name for name in source.names if name not in spoken_for],
+        takes_random=takes_random,
+    )
     if shared_tokens:
         parsed = replace(parsed, shared=parse_side(shared_tokens, reader, []))
     sides, text = arrange(parsed)
@@ -106,7 +123,14 @@ def read_terms(
         sides = {**sides, DISPERSION: parse_side(dispersion_tokens, reader, [])}
         if (name := parsed.response[0].name) in (e.name for e in sides[DISPERSION].expressions()):
             raise ValueError(f"dispersion= cannot use the response {name!r}. Use its covariates.")
-    return Terms(parsed, sides, text, borrowed)
+    random, designs = [], {}
+    for part in (MEAN, MIXING):
+        for own in sides[part].random if part in sides else ():
+            designs[design := f"{RANDOM}{len(designs) + 1}"] = own.effects
+            random.append(
+                RandomFormula(part, design, own.effects.text, own.columns, own.correlated)
+            )
+    return Terms(parsed, {**sides, **designs}, text, borrowed, tuple(random))
 
 
 def _tokens_of_terms(what: str, text: str | None) -> list[Token]:
@@ -149,9 +173,13 @@ def learn_sample(
         *_screened(sides, factors, values, columns),
     )
     responses = [value for _, value, _ in response]
-    sample = ModelFrame(
-        design_info.complete(values, responses, columns, options, selection), selection, columns
-    )
+    rows, random = design_info.complete(values, responses, columns, options, selection), {}
+    if terms.random:
+        codes, levels = learn_levels(terms.random, columns)
+        rows = replace(rows, levels=codes, groups=independent_groups(codes))
+        fixed = {part: sides[part].text for part in (MEAN, MIXING) if part in sides}
+        random = {"random": terms.random, "levels": levels, "fixed": fixed}
+    sample = ModelFrame(rows, selection, columns)
     metadata = describe(
         sample,
         options,
@@ -160,6 +188,7 @@ def learn_sample(
         terms={part: coding.terms for part, coding in codings.items()},
         labelled=True,
         design_info=design_info,
+        **random,
     )
     return metadata, sample
 

@@ -11,12 +11,12 @@ import pandas as pd
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, RANDOM, ModelData
-from robustmix.exceptions import DataWarning
 from robustmix.formula.coding import Coding
-from robustmix.formula.columns import categorise, warn_of_odd_levels
+from robustmix.formula.columns import group_numbers
 from robustmix.formula.factors import Columns, Factor
+from robustmix.formula.groupings import RandomFormula
 from robustmix.formula.source import Selection, Source
-from robustmix.messages import refuse_rows, warn
+from robustmix.messages import refuse_rows
 from robustmix.numerics.design import Design, numeric_columns
 from robustmix.numerics.linalg import is_in_span
 
@@ -96,6 +96,9 @@ class Metadata:
     design_info: DesignInfo | None = None
     groups: list[Any] | None = None  # their labels, in the order of their numbers
     constant: list[str] | None = None  # the parts whose columns span a constant
+    random: tuple[RandomFormula, ...] = ()
+    levels: Mapping[str, list[Any]] = field(default_factory=dict)  # of each of their groupings
+    fixed: Mapping[str, str] = field(default_factory=dict)  # each part's other terms, as text
 
     @property
     def widths(self) -> dict[str, int]:
@@ -197,18 +200,6 @@ class RowOptions:
         return self.origins[option] or option
 
 
-def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
-    numbers, labels = categorise(column)
-    if column.dtype.kind == "f" and np.abs(column).max() >= 2.0**53:
-        warn(
-            f"{name!r} holds floats above 2^53, where distinct ids may have been rounded into one. "
-            "Read the column as text, or with dtype='Int64'.",
-            DataWarning,
-        )
-    warn_of_odd_levels([label for label in labels if isinstance(label, str)], name, "group")
-    return numbers, labels
-
-
 def with_response(
     rows: ModelData, response: list[Array], names: list[str], index: pd.Index
 ) -> ModelData:
@@ -258,7 +249,9 @@ def describe(sample: ModelFrame, options: RowOptions, **known: Any) -> Metadata:
         has_trials=rows.trials is not None,
         groups=options.labels,
         constant=[
-            part for part, x in rows.designs.items() if part != RANDOM and _spans_constant(x)
+            part
+            for part, x in rows.designs.items()
+            if not part.startswith(RANDOM) and _spans_constant(x)
         ],
         **known,
     )

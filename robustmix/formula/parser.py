@@ -1,12 +1,12 @@
-"""The algebra of terms: patsy's operators, with '|', '.', offset() and cbind()."""
+"""The algebra of terms: patsy's operators, with '|', '.', offset(), cbind() and random terms."""
 
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from robustmix.exceptions import DataWarning
-from robustmix.formula.expressions import Expression, Reader
+from robustmix.formula.expressions import Expression, Reader, placeholder
 from robustmix.formula.tokens import Token, call_arguments, source, split
 from robustmix.messages import warn
 from robustmix.numerics.design import MOST_COLUMNS
@@ -21,16 +21,28 @@ Term = tuple[Expression, ...]
 class Side:
     """The terms of one linear predictor. ``intercept`` is None until a 0 or a 1 is met.
 
-    Terms ``beside`` these belong to the same predictor, and so affect how factors are coded.
+    Terms ``beside`` these belong to the same predictor, and so affect how factors are coded. A
+    whole side of a formula has its ``random`` terms apart, and the ``text`` of the others.
     """
 
     terms: tuple[Term, ...] = ()
     offsets: tuple[Expression, ...] = ()
     intercept: bool | None = None
     beside: Side | None = None
+    random: tuple[RandomSide, ...] = ()
+    text: str = ""
 
     def expressions(self) -> list[Expression]:
         return [factor for term in self.terms for factor in term] + list(self.offsets)
+
+
+@dataclass(frozen=True)
+class RandomSide:
+    """A term (effects | grouping), whose groups are the combinations of some ``columns``."""
+
+    effects: Side
+    columns: tuple[str, ...]
+    correlated: bool
 
 
 @dataclass(frozen=True)
@@ -44,8 +56,10 @@ class Parsed:
     shared: Side | None = None
 
 
-def parse(tokens: list[Token], reader: Reader, dot_columns: Collection[str]) -> Parsed:
-    """Parse a whole formula. '.' means the ``dot_columns`` that are not a response or an offset."""
+def parse(
+    tokens: list[Token], reader: Reader, dot_columns: Collection[str], *, takes_random: bool
+) -> Parsed:
+    """Parse a whole formula. '.' means the ``dot_columns`` that have no other role in it."""
     halves = split(tokens, "~")
     if len(halves) != 2 or not all(halves):
         raise ValueError(
@@ -56,12 +70,23 @@ def parse(tokens: list[Token], reader: Reader, dot_columns: Collection[str]) -> 
     if len(pieces) > 2:
         raise ValueError("A formula has at most one '|'. Write 'y ~ x1 + x2 | z1 + z2'.")
     response = _response(halves[0], reader)
+    fixed, bracketed = zip(
+        *(_without_random(own) if takes_random else (own, []) for own in pieces), strict=True
+    )
+    random = [
+        tuple(dict.fromkeys(term for own in found for term in _random(own, reader)))
+        for found in bracketed
+    ]
     dot = []
     if any(token.text == "." for token in halves[1]):
-        offsets = [offset for piece in pieces for offset in parse_side(piece, reader, None).offsets]
+        offsets = [offset for piece in fixed for offset in parse_side(piece, reader, None).offsets]
         taken = {column for expression in (*response, *offsets) for column in expression.columns}
+        taken |= {column for own in random for term in own for column in term.columns}
         dot = [column for column in dot_columns if column not in taken]
-    sides = tuple(parse_side(piece, reader, dot) for piece in pieces)
+    sides = tuple(
+        replace(parse_side(piece, reader, dot), random=own, text=source(piece))
+        for piece, own in zip(fixed, random, strict=True)
+    )
     name = response[0].name if len(response) == 1 else source(halves[0])
     return Parsed(name, response, sides, tuple(source(piece) for piece in pieces))
 
@@ -74,6 +99,65 @@ def parse_side(tokens: list[Token], reader: Reader, dot: list[str] | None) -> Si
     side = parser.expression()
     parser.expect_end()
     return side
+
+
+def _without_random(tokens: list[Token]) -> tuple[list[Token], list[list[Token]]]:
+    """Take out each bracket with a bar that is added to the rest. Return both, unbracketed."""
+    rest: list[Token] = []
+    found, position = [], 0
+    while position < len(tokens):
+        end = next((j for j in range(position + 1, len(tokens)) if not tokens[j].depth), position)
+        inside, after = (
+            tokens[position + 1 : end],
+            [token.text for token in tokens[end + 1 : end + 2]],
+        )
+        is_added = (not rest or rest[-1].text == "+") and after in ([], ["+"], ["-"])
+        if tokens[position].text == "(" and is_added and len(split(inside, "|", 1)) > 1:
+            found.append(inside)
+            rest, position = (
+                rest[:-1],
+                end + 1 + (not rest and after == ["+"] and end + 2 < len(tokens)),
+            )
+        else:
+            rest.append(tokens[position])
+            position = max(end, position + 1)
+            rest += inside
+    if found and (not rest or rest[0].text == "-"):
+        rest.insert(0, Token("number", "1", 0, -2))
+    return rest, found
+
+
+def _random(tokens: list[Token], reader: Reader) -> list[RandomSide]:
+    """Parse the inside of (effects | grouping), where a/b stands for the groupings a and a:b."""
+    text, (left, *middle, right) = f"({source(tokens)})", split(tokens, "|", 1)
+    if middle not in ([], [[]]) or not left or not right or any(t.text == "." for t in tokens):
+        raise ValueError(
+            f"The random term {text} cannot be read. Write its effects, one bar or two, and its "
+            "grouping, as in (1 | site) or (1 + x || site)."
+        )
+    effects, grouping = (
+        replace(parse_side(left, reader, []), text=source(left)),
+        parse_side(right, reader, []),
+    )
+    if effects.offsets or (effects.intercept is False and not effects.terms):
+        raise ValueError(
+            f"The random term {text} needs 1 or covariates before its bar, and no offset."
+        )
+    names = [factor.name for factor in grouping.expressions() if not _is_grouping(factor)]
+    if names or grouping.offsets or not grouping.terms or grouping.intercept is not None:
+        raise ValueError(
+            f"After its bar, {text} needs a column that says which group a row is in, or several "
+            "joined by ':' or '/'. Compute any other grouping as a column."
+        )
+    return [
+        RandomSide(effects, tuple(f.columns[0] for f in term), not middle)
+        for term in grouping.terms
+    ]
+
+
+def _is_grouping(factor: Expression) -> bool:
+    spellings = {f"{function}({placeholder(0)})" for function in ("C", "factor")}
+    return factor.is_column or factor.code.replace(" ", "") in spellings
 
 
 def _response(tokens: list[Token], reader: Reader) -> tuple[Expression, ...]:
@@ -170,10 +254,10 @@ class _Parser:
                 break
             if token.depth == depth and token.text == "|":
                 raise ValueError(
-                    f"A '|' inside brackets, as in (1 | id), asks for a random effect, which no "
-                    f"formula has (near {self._context()!r}). Pass groups='id' to mixed_zeroinfl() "
-                    "or mixedlm_mixture(), write C(id) for fixed effects, or fit with "
-                    "cov_type='cluster'. The bar between two parts takes no brackets."
+                    f"A '|' inside brackets (near {self._context()!r}) asks for a random effect. "
+                    "Those are terms of their own, as in 'y ~ x + (1 | id)', in the formula of "
+                    "glm(), zeroinfl() or hurdle(). Other models take groups='id', or C(id) for "
+                    "fixed effects. The bar between two parts takes no brackets."
                 )
             if token.text == "%in%":
                 raise ValueError("Write a:b for 'b %in% a', or I(x.isin([...])) for membership.")

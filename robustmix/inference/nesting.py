@@ -7,8 +7,11 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, ModelData
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
+from robustmix.likelihoods.mixed.terms import RandomTerm
 from robustmix.numerics.design import Design, side_by_side
 from robustmix.numerics.linalg import is_in_span, orthonormaliser
+from robustmix.numerics.multifrontal import is_nested
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,14 @@ def nesting(
     """Return how the small model is nested in the large one, or None if it is not."""
     at_limit = large.family.parent.nests(small.family.parent)
     added = len(large.families) - len(small.families)
-    effects = small.effects, large.effects
+    effects = [sum(term.width for term in _terms(one)) for one in (small, large)]
     added_zeros = large.has_point_mass - small.has_point_mass
     has_odds = any(predictor.part == MIXING for predictor in small.predictors)
     if (
         at_limit is None
         or (1.0 in small.masses) != (1.0 in large.masses)
         or (1.0 in small.masses and not spans(small, small_rows, large, large_rows, ONES))
+        or not all(_has_term(term, small_rows, large, large_rows) for term in _terms(small))
         or not _spans_dispersion(small_rows, large_rows)
         or min(added, added_zeros, effects[1] - effects[0], large.size - small.size - 1) < 0
         or small.family.is_truncated != large.family.is_truncated
@@ -48,7 +52,7 @@ def nesting(
         )
     ):
         return None
-    dispersions = sum(predictor.is_dispersion for predictor in large.predictors) - effects[1]
+    dispersions = sum(predictor.is_dispersion for predictor in large.predictors)
     irregular = added > 0 or (added_zeros > 0 and large_rows.design(MIXING).shape[1] > 1)
     if at_limit and DISPERSION in large_rows.designs:  # where any slopes of it mean nothing
         irregular |= large_rows.design(DISPERSION).shape[1] > 1
@@ -69,6 +73,22 @@ def spans(
         return False
     shift = small_rows.offsets.get(part, 0.0) - large_rows.offsets.get(part, 0.0)
     return _inside(inner, outer) and is_in_span(outer, shift + np.zeros(len(inner)))
+
+
+def _terms(likelihood: Likelihood) -> tuple[RandomTerm, ...]:
+    return likelihood.terms if isinstance(likelihood, MixedLikelihood) else ()
+
+
+def _has_term(term: RandomTerm, rows: ModelData, large: Likelihood, large_rows: ModelData) -> bool:
+    """Say whether one of the large model's random terms can equal this one."""
+    codes = term.codes(rows)
+    return any(
+        other.key == term.key
+        and is_nested(codes, other.codes(large_rows))
+        and is_nested(other.codes(large_rows), codes)
+        and _inside(term.matrix(rows), other.matrix(large_rows))
+        for other in _terms(large)
+    )
 
 
 def _spans_dispersion(small: ModelData, large: ModelData) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from robustmix._typing import Array
+from robustmix.data.clusters import pair_codes
 from robustmix.data.model_data import ModelData
 from robustmix.exceptions import ConvergenceWarning
 from robustmix.messages import warn
@@ -35,7 +36,8 @@ def resample(rows: ModelData, rng: np.random.Generator, fraction: float = 1.0) -
         return sample
     # A group that is drawn twice is two groups.
     draw = np.repeat(np.arange(len(drawn)), [len(unit) for unit in drawn])
-    return replace(sample, groups=sample.groups + draw * (sample.groups.max() + 1))
+    levels = {name: pair_codes(draw, codes) for name, codes in sample.levels.items()}
+    return replace(sample, groups=pair_codes(draw, sample.groups), levels=levels)
 
 
 def _rescaled(

@@ -1,6 +1,6 @@
 """Each kind of model as a `Likelihood` of the parameters that users read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -12,14 +12,14 @@ from robustmix.families.base import Family
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.links import LINKS, sharp_limit
 from robustmix.families.truncated import without_zero
-from robustmix.likelihoods.glmm import RandomIntercepts
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Component, Likelihood
 from robustmix.likelihoods.lmm_mixture import MixedMixture, QuadraticForm
+from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
+from robustmix.likelihoods.mixed.terms import RandomTerm
 from robustmix.likelihoods.nonlinear import Curve
 from robustmix.likelihoods.predictors import Block, Predictor
 
-DEFAULT_POINTS = {1: 15, 2: 9}  # of quadrature, along each random intercept
 _NO_DESIGNS: Mapping[str, int] = MappingProxyType({})
 
 
@@ -144,11 +144,16 @@ def _add_dispersions(
         predictors.append(Predictor((_next_block(predictors, None),), POWER))
 
 
-def with_random_intercepts(plain: Likelihood, effects: int) -> RandomIntercepts:
-    """Give the count part, and then the zero part, a normal intercept for each group."""
-    deviations = [positive(plain.size + j) for j in range(effects)]
-    points = DEFAULT_POINTS[effects]
-    return RandomIntercepts((*plain.predictors, *deviations), plain.components, effects, points)
+def with_random_terms(
+    plain: Likelihood, terms: Sequence[RandomTerm], points: int = 1
+) -> MixedLikelihood:
+    """Add the terms' standard deviations and correlations after the other parameters."""
+    placed, size = [], plain.size
+    for term in terms:
+        placed.append(replace(term, first=size))
+        size += len(term.entries)
+    own = [Predictor((Block(None, slice(j, j + 1)),), RANDOM) for j in range(plain.size, size)]
+    return MixedLikelihood((*plain.predictors, *own), plain.components, tuple(placed), points)
 
 
 def mixed_mixture(k: int, widths: Mapping[str, int], df: float | str) -> MixedMixture:

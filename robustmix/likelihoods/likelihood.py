@@ -81,7 +81,6 @@ class Likelihood:
 
     predictors: tuple[Predictor, ...]
     components: tuple[Component, ...]
-    effects: int = 0  # the number of random intercepts that a group has
 
     @property
     def size(self) -> int:

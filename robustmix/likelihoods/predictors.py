@@ -81,7 +81,10 @@ class Predictor:
         return slopes @ step[self.blocks[0].span] / self.unit
 
     def __call__(self, params: Array, rows: ModelData) -> PredictorValue:
-        value = self.linked(self.linear(params, rows))
+        return self.natural(self.linear(params, rows), rows)
+
+    def natural(self, linear: Numeric, rows: ModelData) -> PredictorValue:
+        value = self.linked(linear)
         if rows.var_weights is not None and self.per_weight:
             return replace(value, value=value.value + self.shift(rows))
         return value

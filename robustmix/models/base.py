@@ -18,6 +18,8 @@ from robustmix.data.groups import Grouping
 from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.mixed.ml import ReportedScores
+from robustmix.estimators.registry import METHODS
 from robustmix.families.registry import family_of
 from robustmix.formula.frames import is_dask
 from robustmix.formula.from_arrays import read_arrays
@@ -27,6 +29,7 @@ from robustmix.formula.model_frame import WEIGHTS, Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.formula.scope import capture
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.likelihoods.var_weights import totaller
 from robustmix.messages import as_seed, choose, listing, number_between, suggestion, whole_number
 from robustmix.models import options as fit_options
@@ -38,6 +41,7 @@ from robustmix.numerics.threads import numerics
 from robustmix.results import predictions
 from robustmix.results.base import Results
 from robustmix.results.fit import FitState, record_fit, record_posterior
+from robustmix.results.mixed import MixedResults
 from robustmix.results.specification import Specification
 
 _DATA_OPTIONS = {  # in the order in which `_read_arrays` takes them
@@ -68,6 +72,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
 
     _own_data_options: ClassVar[tuple[str, ...]] = ()
     _works_on_dask: ClassVar[bool] = True
+    _takes_random_terms: ClassVar[bool] = False
     _results_class: ClassVar[type[Results]] = Results
     _nuisance: Array = np.zeros(0)  # what the likelihood needs after the parameters
     _spec: Specification
@@ -114,7 +119,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         plain = cls._read_options(**given)
         if "re_formula" in for_data:  # a third list of terms, which is read as shared ones are
             for_data["shared"] = for_data.pop("re_formula") or "1"
-        for_data |= _reading(plain, for_data)
+        for_data |= _reading(plain, for_data) | {"takes_random": cls._takes_random_terms}
         arguments = formula, data, partial(cls._arranged, plain), capture(eval_env, 1)
         if not (is_dask(data) and cls._works_on_dask):
             return cls._create(plain, *read_formula(*arguments, **for_data))
@@ -131,7 +136,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         """Do `_split_formula`, and give any point mass at one the terms of that at zero."""
         sides, formula = cls._split_formula(parsed)
         if options.get("one_inflated"):
-            sides = {**sides, ONES: replace(sides.get(MIXING, Side()), offsets=())}
+            sides = {**sides, ONES: replace(sides.get(MIXING, Side()), offsets=(), random=())}
         return sides, formula
 
     def _read_arrays(
@@ -198,7 +203,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         return self._rebuilt({**spec.options, **changed}, spec.metadata, spec.sample)
 
     def _results(self, state: FitState) -> Results:
-        return self._results_class(self, state)
+        return (MixedResults if self._spec.metadata.random else self._results_class)(self, state)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.restore, (saving.flatten_model(self),)
@@ -257,6 +262,9 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
             outliers lie near the other rows.
             For "bayes": ``prior_sd`` (2.5, or a dict by name), ``chains``
             (4), each with ``warmup`` (500) and ``draws`` (1000), and ``target_accept`` (0.9).
+            With random effects, the methods are "ml" and "robust", and both take ``reml``. "ml"
+            takes ``quadrature_points`` for a single grouping, in place of Laplace's method.
+            "robust" takes ``tuning`` (4.685), and ``x_weights`` ("robust" or "none").
             Other models' own methods and options are described with
             them, in `robustmix.formula.api`.
 
@@ -283,7 +291,13 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
 
     def _method(self, method: str) -> str:
-        return choose("method", method, self._spec.methods)
+        spec = self._spec
+        if spec.effects and str(method).lower() in {*METHODS, "bayes"} - set(spec.methods):
+            raise ValueError(
+                f"method={method!r} is not available with random effects. Choose from "
+                f"{listing(spec.methods)}."
+            )
+        return choose("method", method, spec.methods)
 
     def _all_params(self, params: Any) -> Array:
         return np.append(self._spec.parameter_vector(params), self._nuisance)
@@ -303,6 +317,8 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         spec, chosen = self._spec, self._spec.methods[method]
         for option in {"weights", *WEIGHTS} & options.keys():
             raise ValueError(f"{option}= belongs to the model, and not to fit(). {_WHICH_WEIGHTS}")
+        if not spec.effects and (given := {"reml", "quadrature_points"} & options.keys()):
+            raise ValueError(f"{given.pop()}= is for a formula with random terms, such as (1 | g).")
         chosen.check_options(method, options)
         control = Control(
             fit_options.start_vector(spec, start_params),
@@ -342,7 +358,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     @np.errstate(all="ignore")
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
-        return self._scores().evaluate(self._spec.parameter_vector(params)).gradient
+        return self._scores().gradient(self._spec.parameter_vector(params))
 
     @np.errstate(all="ignore")
     def score_obs(self, params: Any) -> Array:
@@ -352,7 +368,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     @np.errstate(all="ignore")
     def hessian(self, params: Any) -> Array:
         """Return the matrix of second derivatives of `loglike`."""
-        return -dense(self._scores().evaluate(self._spec.parameter_vector(params)).information)
+        return -dense(self._scores().information(self._spec.parameter_vector(params)))
 
     def information(self, params: Any) -> Array:
         """Return the observed information, which is minus `hessian`."""
@@ -362,8 +378,12 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         """Return what `loglike` and its derivatives evaluate. A model that has none refuses."""
         return self._spec.likelihood
 
-    def _scores(self) -> Equations:
-        return Equations(self._likelihood(), self._spec.rows)
+    def _scores(self) -> Any:
+        """Return what has the log-likelihood's ``gradient``, ``contributions`` and ``information``."""
+        likelihood, rows = self._likelihood(), self._spec.rows
+        if isinstance(likelihood, MixedLikelihood):
+            return ReportedScores(likelihood, rows)
+        return Equations(likelihood, rows)
 
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:

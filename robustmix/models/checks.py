@@ -10,6 +10,7 @@ from robustmix.estimators.equations import assembler_of
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.model_frame import Metadata
 from robustmix.messages import choose, listing, plural, refuse_rows
+from robustmix.models.identification import check_random_terms
 from robustmix.models.support import check_support, check_totals
 from robustmix.numerics.assembly import TermAssembler
 from robustmix.numerics.design import MOST_COLUMNS, MOST_LEVELS, Design, factor_terms, side_by_side
@@ -57,6 +58,8 @@ def check(spec: Specification) -> None:
                 rows.weights,
                 part.labels if spec.components and design != DISPERSION else part.names,
             )
+    if spec.metadata.random:
+        check_random_terms(spec)
     if rows.groups is not None and spec.components:
         _check_groups(spec, rows.groups)
 

@@ -7,8 +7,7 @@ import pandas as pd
 
 from robustmix._typing import Array
 from robustmix.data.clusters import Clusters, pair_codes
-from robustmix.formula.columns import is_missing
-from robustmix.formula.model_frame import group_numbers
+from robustmix.formula.columns import group_numbers, is_missing
 from robustmix.formula.source import Selection
 from robustmix.messages import listing
 from robustmix.results.specification import Specification

@@ -20,6 +20,7 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import choose
 from robustmix.models.base import FURTHER_OPTIONS, RegressionModel
 from robustmix.models.parts import dispersion_parts, mean_part, one_parts
+from robustmix.models.random_effects import with_random_effects
 from robustmix.results.base import Results
 from robustmix.results.fit import FitState
 from robustmix.results.quasi import QuasiResults
@@ -49,6 +50,7 @@ class GLM(RegressionModel):
 
     _kind = "glm"
     _own_data_options = FURTHER_OPTIONS
+    _takes_random_terms = True
 
     def __init__(
         self,
@@ -114,7 +116,9 @@ class GLM(RegressionModel):
         spec = Specification(
             title[0].upper() + title[1:], options, likelihood, parts, metadata, sample
         )
-        return spec if family.has_likelihood else replace(spec, methods=QUASI_METHODS)
+        return with_random_effects(
+            spec if family.has_likelihood else replace(spec, methods=QUASI_METHODS)
+        )
 
     def _method(self, method: str) -> str:
         family = self._spec.likelihood.family
@@ -128,8 +132,8 @@ class GLM(RegressionModel):
         return super()._likelihood()
 
     def _results(self, state: FitState) -> Results:
-        kind = Results if self._spec.likelihood.family.has_likelihood else QuasiResults
-        return kind(self, state)
+        has_likelihood = self._spec.likelihood.family.has_likelihood
+        return super()._results(state) if has_likelihood else QuasiResults(self, state)
 
     @cached_property
     def _nuisance(self) -> Array:  # type: ignore[override]

@@ -5,16 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 from robustmix.data.model_data import MEAN, MIXING
-from robustmix.estimators.glmm import INTERCEPT_METHODS, with_points
+from robustmix.estimators.mixed.ml import with_points
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods import builders
+from robustmix.likelihoods.mixed.terms import RandomTerm
 from robustmix.messages import choose, switch
 from robustmix.models.checks import require_counts, require_groups
+from robustmix.models.random_effects import MIXED_METHODS
 from robustmix.models.two_part import WithZeros
 from robustmix.numerics.threads import numerics
-from robustmix.results.glmm import MixedZeroInflatedResults
-from robustmix.results.specification import Part, Specification
+from robustmix.results.mixed import MixedZeroInflatedResults
+from robustmix.results.specification import EffectNames, Part, Specification
+
+_DEFAULT_POINTS = {1: 15, 2: 9}  # of quadrature, along each random intercept
 
 
 class MixedZeroInflated(WithZeros):
@@ -81,20 +85,22 @@ class MixedZeroInflated(WithZeros):
         limit = (
             "the groups do not differ in that part, so a model without that intercept fits as well"
         )
+        terms = [RandomTerm(key, None, None, (0,)) for key in range(len(names))]
+        grouping, levels = metadata.options["groups"] or "group", metadata.groups or []
+        labels = ["Intercept", "inflate_Intercept"][: len(terms)]
         return replace(
             plain,
-            likelihood=builders.with_random_intercepts(plain.likelihood, len(names)),
-            parts=(*plain.parts, Part("Random intercepts", meaning, names, limit=limit)),
-            methods=INTERCEPT_METHODS,
+            likelihood=builders.with_random_terms(
+                plain.likelihood, terms, _DEFAULT_POINTS[len(terms)]
+            ),
+            effects=tuple(EffectNames(grouping, levels, [label]) for label in labels),
+            parts=(
+                *plain.parts,
+                Part("Random intercepts", meaning, names, limit=limit, is_random=True),
+            ),
+            methods=MIXED_METHODS,
             is_plain=False,
         )
-
-    def _method(self, method: str) -> str:
-        if str(method).lower() in ("robust", "res"):
-            raise ValueError(
-                "mixed_zeroinfl() has only method='ml'. For a robust fit, use gee_zeroinfl()."
-            )
-        return super()._method(method)
 
     @numerics()
     def loglike(self, params: Any, quadrature_points: int | None = None) -> float:

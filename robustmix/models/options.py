@@ -22,6 +22,10 @@ def start_vector(spec: Specification, start_params: Any) -> Array | None:
         return None
     start = spec.parameter_vector(start_params, "start_params")
     for part, positions in spec.located_parts():
+        if part.is_random:  # an earlier fit may be on its boundary
+            inside = start[positions].clip(*part.bounds or (0.0, np.inf)) == start[positions]
+            if inside.all() and np.isfinite(start[positions]).all():
+                continue
         if not np.isfinite(start[positions]).all() or (
             not (part.design or part.signed) and start[positions].min() <= 0
         ):
@@ -52,6 +56,8 @@ def covariance_choice(
     if cov_type == "nonrobust" and "nonrobust" not in available and "expected" in available:
         cov_type = "expected"  # the information understates any other estimator's variance
     cov_type = available[0] if cov_type is None else choose("cov_type", cov_type, available)
+    if cov_type != "nonrobust":
+        spec.require_independent_groups(f"cov_type={cov_type!r}")
     if cov_type == "cluster" and not cov_kwds and (grouped is not None or is_survey):
         return cov_type, None if grouped is None else Clusters(grouped)
     given = {key: value for key, value in (cov_kwds or {}).items() if value is not None}

@@ -15,6 +15,7 @@ from robustmix.likelihoods import builders
 from robustmix.messages import warn
 from robustmix.models.base import FURTHER_OPTIONS, RegressionModel
 from robustmix.models.parts import dispersion_parts, mean_part, one_parts
+from robustmix.models.random_effects import with_random_effects
 from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults
 from robustmix.results.fit import FitState
@@ -92,8 +93,11 @@ class WithZeros(RegressionModel):
                 "as in pscl. That is seldom meant: write the zero part's terms after a '|'.",
                 DataWarning,
             )
-        formula = f"{parsed.response_name} ~ {parsed.side_texts[0]} | {parsed.side_texts[-1]}"
-        return {MEAN: parsed.sides[0], MIXING: parsed.sides[-1]}, formula
+        zero, text = parsed.sides[-1], parsed.side_texts[-1]
+        if len(parsed.sides) == 1:
+            zero, text = replace(zero, random=()), zero.text
+        formula = f"{parsed.response_name} ~ {parsed.side_texts[0]} | {text}"
+        return {MEAN: parsed.sides[0], MIXING: zero}, formula
 
     @classmethod
     def _specify(
@@ -123,7 +127,9 @@ class WithZeros(RegressionModel):
         )
         kind = "Zero- and one-inflated" if ONES in metadata.names else cls._title
         title = f"{kind} {family.title} regression"
-        return Specification(title, options, likelihood, parts, metadata, sample)
+        return with_random_effects(
+            Specification(title, options, likelihood, parts, metadata, sample)
+        )
 
 
 class ZeroInflated(WithZeros):
@@ -151,16 +157,20 @@ class ZeroInflated(WithZeros):
 
     _kind = "zeroinfl"
     _title = "Zero-inflated"
+    _takes_random_terms = True
 
     @classmethod
     def _specify(
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         spec = super()._specify(options, metadata, sample)
+        if spec.effects:
+            return spec
         return replace(spec, methods={**spec.methods, "bayes": BAYES}, samplers=("bayes",))
 
     def _results(self, state: FitState) -> Results:
-        return (BayesResults if state.method in self._spec.samplers else Results)(self, state)
+        is_posterior = state.method in self._spec.samplers
+        return BayesResults(self, state) if is_posterior else super()._results(state)
 
 
 class Hurdle(WithZeros):
@@ -178,6 +188,7 @@ class Hurdle(WithZeros):
 
     _kind = "hurdle"
     _title = "Hurdle"
+    _takes_random_terms = True
     _is_hurdle = True
     _prefix = "nonzero_"
     _zero_meaning = "fewer zeros"

@@ -121,6 +121,36 @@ def newton(
     return Solution(params, evaluation, False, path)
 
 
+class Secant:
+    """Gives a function's value and gradient an information, by the updates of BFGS.
+
+    It is for `newton`, and begins with an evaluation at ``params``.
+    """
+
+    def __init__(
+        self, function: Callable[[Array], tuple[float, Array]], params: Array, first: Evaluation
+    ) -> None:
+        self._function, self._params = function, params
+        self._last = replace(first, information=_newton_step(first)[0]) if first.finite() else first
+
+    def __call__(self, params: Array) -> Evaluation:
+        value, gradient = self._function(params)
+        last, step = self._last, params - self._params
+        information, change = last.information, last.gradient - gradient
+        expected = information @ step
+        # A step that lost much went beyond where the curvature tells anything of the maximum.
+        if not (value > last.value - 1.0 - abs(step @ expected) and step.any()):
+            return Evaluation(value, gradient, information)
+        # Powell's damping keeps the matrix definite where the function is not concave.
+        curvature, found = step @ expected, step @ change
+        if found < 0.2 * curvature:
+            change += (expected - change) * (0.2 * curvature - found) / (curvature - found)
+        information = information + np.outer(change, change) / (step @ change)
+        information -= np.outer(expected, expected) / curvature
+        self._params, self._last = params, Evaluation(value, gradient, information)
+        return self._last
+
+
 def _agree(step: Array, other: Array) -> bool:
     return bool(np.abs(step - other).max() < 0.01 * np.abs(step).max())
 

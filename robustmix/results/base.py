@@ -12,11 +12,13 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from robustmix import saving
 from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
 from robustmix.diagnostics import influence, plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import ConvergenceWarning, MisfitWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.var_weights import divisor
 from robustmix.messages import choose, number_between, plural, warn, whole_number
 from robustmix.results import comparison, predictions, summary
@@ -470,7 +472,14 @@ class Results(Estimates):
     @property
     def fittedvalues(self) -> Any:
         """The mean of each row in use."""
-        return self.predict()
+        return self._fitted("mean")
+
+    def _fitted(self, which: str) -> Any:
+        return self.predict(which=which)
+
+    @property
+    def _for_residuals(self) -> tuple[Likelihood, Array, ModelData]:
+        return self._fit.at_estimates
 
     @property
     @lazy_on_dask
@@ -482,7 +491,7 @@ class Results(Estimates):
     @lazy_on_dask
     def resid_pearson(self) -> Any:
         """`resid` over its standard deviation under the model."""
-        return self.resid / np.sqrt(np.maximum(self.predict(which="var"), 1e-300))
+        return self.resid / np.sqrt(np.maximum(self._fitted("var"), 1e-300))
 
     @np.errstate(all="ignore")
     def resid_quantile(self, seed: Any = 0) -> Any:
@@ -495,13 +504,13 @@ class Results(Estimates):
         """
         # A stream of its own: data simulated from the same seed must not share these numbers.
         rng = generator(seed).spawn(1)[0]
-        return self._spec.by_row(residuals.quantile_residuals(*self._fit.at_estimates, rng))
+        return self._spec.by_row(residuals.quantile_residuals(*self._for_residuals, rng))
 
     @property
     @np.errstate(all="ignore")
     def resid_lindsay(self) -> pd.Series:
         """Observed over fitted frequency, less one: by count, or else by interval."""
-        values = residuals.lindsay_residuals(*self._fit.at_estimates)
+        values = residuals.lindsay_residuals(*self._for_residuals)
         return values.rename_axis(self._spec.metadata.response)
 
     @np.errstate(all="ignore")
@@ -519,7 +528,7 @@ class Results(Estimates):
         >>> result.resid_chisquare([0, 1, 2, 5]).index[1]
         Interval(0.0, 1.0, closed='right')
         """
-        table = residuals.binned(*self._fit.at_estimates, bins)
+        table = residuals.binned(*self._for_residuals, bins)
         index = pd.IntervalIndex.from_breaks(table.edges, name=self._spec.metadata.response)
         return pd.Series(table.chi_square, index, name="chisquare")
 
@@ -590,6 +599,7 @@ class Results(Estimates):
         [10.0, 24.0]
         """
         fit = self._fit.refittable()
+        self._spec.require_independent_groups("influence()")
         if new is None:
             return self._spec.by_row(influence.influence(fit, None), self._spec.names)
         rows = self._new_rows(new, inputs)
@@ -659,7 +669,7 @@ class Results(Estimates):
         >>> result.plot_rootogram().axes[0].get_xlabel()
         'art'
         """
-        bars = residuals.rootogram_bars(*self._fit.at_estimates)
+        bars = residuals.rootogram_bars(*self._for_residuals)
         return plots.rootogram(*bars, self._spec.metadata.response, ax)
 
     def plot_qq(self, ax: Any = None, seed: Any = 0) -> Any:
@@ -686,7 +696,7 @@ class Results(Estimates):
         >>> result.plot_chisquare().axes[0].get_ylabel()
         'chi-square residual'
         """
-        fit, rng = self._fit.at_estimates, generator(seed)
+        fit, rng = self._for_residuals, generator(seed)
         table = residuals.binned(*fit, bins)
         simulated = residuals.simulated_chi_squares(*fit, table, reps, rng)
         return plots.chi_square_qq(table.chi_square, simulated, ax)

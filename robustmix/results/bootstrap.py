@@ -101,9 +101,9 @@ def run_bootstrap(fit: Fit, kind: str | None, options: BootstrapOptions) -> Boot
             "The fit has cluster errors, and a parametric bootstrap would treat its rows as "
             "independent. Use kind='cases', which resamples the clusters."
         )
-    if state.clusters is not None:
-        state.clusters.one_way("The bootstrap")
     source = fit.refittable()
+    if kind == "cases":
+        spec.require_independent_groups("A bootstrap of cases")
     if kind == "parametric" and state.leverage_weights is not None and state.weights is not None:
         # A response drawn at wrong covariates would agree with the fit, and seem to inform it.
         left_out = state.leverage_weights == 0

@@ -116,7 +116,11 @@ def require_same_rows(one: Specification, other: Specification) -> None:
     fields = ("y", "weights", "trials", "var_weights")
     same = all(np.array_equal(getattr(first.rows, f), getattr(second.rows, f)) for f in fields)
     both = (first.rows, second.rows)
-    grouped = [rows.groups for rows in both if len(rows.designs) > 1 and rows.groups is not None]
+    grouped = [
+        rows.groups
+        for rows in both
+        if len(rows.designs) > 1 and rows.groups is not None and not rows.levels
+    ]
     if not same or (len(grouped) == 2 and not np.array_equal(grouped[0], grouped[1])):
         cause = "Missing values in a column that only one model uses can cause this: drop those."
         if len(first.rows) == len(second.rows):
@@ -132,6 +136,8 @@ def nested(small: Specification, large: Specification) -> Nesting | None:
         return None
     ungrouped = (small.data.rows.groups is None) != (large.data.rows.groups is None)
     is_mixture = small.components or large.components
+    if is_mixture and (small.effects or large.effects):
+        return None
     if ungrouped and is_mixture and len(small.likelihood.components) > 1:
         return None
     return nesting(small.likelihood, small.data.rows, large.likelihood, large.data.rows)
@@ -154,16 +160,29 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
     )
 
 
+def _require_same_criterion(full: Fit, restricted: Fit) -> None:
+    """A restricted likelihood is that of residuals, so the means' designs must be the same."""
+    reml = {bool(fit.state.settings.get("reml")) for fit in (full, restricted)}
+    one, other = (fit.spec.rows.design(MEAN) for fit in (full, restricted))
+    if True in reml and (len(reml) > 1 or not np.array_equal(one, other)):
+        raise ValueError(
+            "REML fits can be compared only with each other, and with the same fixed terms for the "
+            "mean. Fit both models without reml=True."
+        )
+
+
 def likelihood_ratio_test(full: Fit, restricted: Fit, options: BootstrapOptions) -> HypothesisTest:
     test = "Likelihood-ratio test"
     for fit in (full, restricted):
         if not fit.spec.has_lr_test:
             raise _unavailable(fit.spec, "This likelihood-ratio test")
         require_independent_likelihood(fit)
-    points = {fit.state.settings.get("quadrature_points", 0) for fit in (full, restricted)} - {0}
+    mixed = [fit for fit in (full, restricted) if fit.spec.effects]
+    points = {fit.state.settings.get("quadrature_points", 1) for fit in mixed}
     if len(points) > 1 and min(points) < 9:  # coarser rules err by enough to move the test
         raise ValueError("Fit both models with the same quadrature_points, or with the default.")
     relation = _require_nested(full.spec, restricted.spec)
+    _require_same_criterion(full, restricted)
     statistic = 2 * (full.state.llf - restricted.state.llf)
     if statistic < -1e-3:  # more than the fits' tolerance explains
         raise ValueError(

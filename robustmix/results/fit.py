@@ -16,6 +16,7 @@ from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.covariance import Covariance, covariance
 from robustmix.inference.membership import classification_cost, proportions
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.results.effect_warnings import rejected_groups
 from robustmix.results.exact_fit import refuse_exact_fit
 from robustmix.results.fit_warnings import fit_warnings, posterior_warnings
 from robustmix.results.outliers import count_rejections, decisions
@@ -165,7 +166,7 @@ def record_fit(
     )
 
     details, in_memory = dict(estimate.details), estimate.weigh is None
-    if design := _about_design(spec, clusters):
+    if design := _about_design(spec, clusters) + details.get("design", ""):
         details["design"] = design
     if estimate.roots and not spec.components:
         details["maxima"] = _about_roots(spec, estimate, llf)
@@ -173,6 +174,11 @@ def record_fit(
         decided = decisions(spec, estimate.choices, counts)
         details["facts"] = {**details.get("facts", {}), "Decisions": decided}
         details["chosen"] = {"tuning": tuning} if (tuning := estimate.choices.tuning) else {}
+    if "weights" in details.get("effects", ()):
+        details["facts"] = {
+            **details.get("facts", {}),
+            "Outlying groups": rejected_groups(spec, details),
+        }
     return FitState(
         method=method,
         settings=dict(estimate.settings),

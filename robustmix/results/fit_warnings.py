@@ -19,6 +19,7 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import listing, plural, warn
 from robustmix.numerics.design import factor_terms, level_weights
 from robustmix.results import outliers
+from robustmix.results.effect_warnings import many_rejected, singular_terms
 from robustmix.results.outliers import RejectionCounts
 from robustmix.results.specification import MANY_LEVELS, Specification
 
@@ -89,6 +90,8 @@ def _about_estimates(
 ) -> list[Finding]:
     solution, all_params, choices = estimate.solution, estimate.all_params, estimate.choices
     misfits = [*estimate.warnings, *spec.likelihood.parameter_warnings(all_params, spec.rows)]
+    if "weights" in estimate.details.get("effects", ()):
+        misfits += many_rejected(spec, estimate.details)
     counts = None if choices is None else counts
     if choices is not None and counts is not None:
         errors = uncertainty.errors
@@ -103,7 +106,9 @@ def _about_estimates(
         warnings.append((message, ConvergenceWarning))
     if estimate.degeneracy:
         warnings.append((estimate.degeneracy, BoundaryWarning))
-    elif solution.converged and (uncertainty.is_at_boundary or estimate.details.get("boundaries")):
+    elif solution.converged and (
+        uncertainty.is_at_boundary or any(map(estimate.details.get, ("boundaries", "singular")))
+    ):
         message = _boundary_message(spec, all_params, uncertainty, estimate.details, counts)
         if estimate.criterion is not None:
             message += " A Hellinger fit's cells can also be too coarse: try method='robust'."
@@ -219,6 +224,8 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
         other = "a family with a dispersion, such as 'negbin'"
     if not spec.has_linear_mean:
         other = "a better start"
+    if spec.effects and spec.methods[method].maximises_likelihood:
+        other = "quadrature_points=9" if len(spec.metadata.levels) < 2 else "fewer random terms"
     if spec.likelihood.main.link is not None:
         other = "the family's default link, under which no mean can leave its range"
     return (
@@ -246,12 +253,16 @@ def _boundary_message(
     carried = [spec.names[j] for j in np.flatnonzero(unbounded & ~alone & ~spec.positive)]
     unbounded = alone | (unbounded & spec.positive)
     findings, separated = list(details.get("boundaries", ())), []
+    findings += singular_terms(spec, params, singular := details.get("singular", ()))
     for part, positions in spec.located_parts():
         open_positions = positions[unbounded[positions]]
         names = listing(spec.names[position] for position in open_positions)
         if not open_positions.size or part.signed:
             continue
-        if part.design is None:
+        if part.is_random and not part.limit:
+            if not singular:
+                findings.append(f"The data do not determine {names}: leave that random term out.")
+        elif part.design is None:
             value = params[open_positions[0]]
             advice = part.limit or _limit_advice(spec, value)
             findings.append(f"{names} is at its limit ({value:.3g}): {advice}.")

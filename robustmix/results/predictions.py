@@ -1,7 +1,7 @@
 """Predictions with their intervals, and the new rows that they are made for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, RANDOM, SHARED, ModelData
 from robustmix.exceptions import DataWarning
-from robustmix.formula.columns import categorise, is_missing, plain
+from robustmix.formula.columns import is_missing
+from robustmix.formula.groupings import known_levels, warn_of_look_alikes
 from robustmix.formula.new_data import NewRows, read_new
 from robustmix.formula.source import Source
 from robustmix.inference import prediction
@@ -63,8 +64,8 @@ def rows_to_predict(
     level = "population" if spec.metadata.groups is None else per_row.pop("level", "population")
     if is_for_groups(level):
         raise ValueError(
-            "Only predict() has level='group', and only for a model with random effects. A group's "
-            "prediction has no interval."
+            "This model has no interval at level='group'. For intervals of groups' predictions, "
+            "use a formula with random terms such as (1 | g), or mixed_zeroinfl()."
         )
     for option in per_row.keys() - set(known):
         raise ValueError(
@@ -276,16 +277,44 @@ def in_known_groups(
     if groups is None:
         raise ValueError("Say which group each new row is in, with groups=.")
     source = Source(exog if spec.metadata.design_info else pd.DataFrame(index=new.index))
-    column = source.per_row("groups", groups).iloc[new.positions]
-    present = ~is_missing(column)
-    codes, labels = categorise(plain(column[present]))
-    known = {label: number for number, label in enumerate(spec.metadata.groups or ())}
-    unknown = [label for label in labels if label not in known]
+    name, levels = str(group_index(spec).name), spec.metadata.groups or []
+    new, (column,) = _with_columns(new, [source.per_row("groups", groups)])
+    numbers, unknown = known_levels([column], levels)
     if unknown:
         raise ValueError(
-            f"{group_index(spec).name!r} has {listing(unknown)}, which the model was not fitted "
-            f"to.{suggestion(unknown[0], known)} {spec.new_group_advice}"
+            f"{name!r} has {listing(unknown)}, which the model was not fitted "
+            f"to.{suggestion(unknown[0], levels)} {spec.new_group_advice}"
         )
-    positions = np.arange(len(new.index))[new.positions][present]
-    numbers = np.array([known[label] for label in labels], dtype=int)[codes]
-    return NewRows(new.rows[present], positions, new.index, new.labelled), numbers
+    return new, numbers
+
+
+def in_levels(
+    spec: Specification, exog: Any, quantity: Target, **inputs: Any
+) -> tuple[NewRows, list[Array]]:
+    """Return the rows to predict for, and their levels in each random term: -1 for a new one."""
+    new, metadata = rows_to_predict(spec, exog, quantity, **inputs), spec.metadata
+    codes = dict(new.rows.levels)
+    if exog is not None:
+        source, names = Source(exog), list({c: 0 for own in metadata.random for c in own.columns})
+        for name in set(names) - set(source.names):
+            raise ValueError(
+                f"level='group' needs the column {name!r}, which says which group each new row is "
+                "in. For no group in particular, use level='population' or 'typical'."
+            )
+        new, columns = _with_columns(new, [source.column(name) for name in names])
+        for own in {own.grouping: own for own in metadata.random}.values():
+            given, levels = (
+                [columns[names.index(c)] for c in own.columns],
+                metadata.levels[own.grouping],
+            )
+            codes[own.grouping], unknown = known_levels(given, levels)
+            warn_of_look_alikes(unknown, levels, own.grouping)
+    return new, [codes[own.grouping] for own in spec.effects]
+
+
+def _with_columns(new: NewRows, columns: list[pd.Series]) -> tuple[NewRows, list[pd.Series]]:
+    """Keep the rows that have a value in some more columns too, and return those values."""
+    positions = np.arange(len(new.index))[new.positions]
+    present = ~np.any([is_missing(column)[positions] for column in columns], axis=0)
+    kept = replace(new, rows=new.rows[present], positions=positions[present])
+    return kept, [column.iloc[positions[present]] for column in columns]

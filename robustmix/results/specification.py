@@ -12,6 +12,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.registry import METHODS, Method
 from robustmix.formula.from_dask import Frame
+from robustmix.formula.groupings import RandomFormula
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.var_weights import divisor
@@ -35,10 +36,21 @@ class Part:
     variances: tuple[str, ...] = ()  # the labels of a signed part that may not
     bounds: tuple[float, float] | None = None  # the range of a parameter that has two ends
     is_inflation: bool = False  # gives the probability of a structural zero
+    is_random: bool = False  # of a random term, whose parameters may be at the ends of their range
 
     @property
     def names(self) -> list[str]:
         return [self.prefix + label for label in self.labels]
+
+
+@dataclass(frozen=True)
+class EffectNames:
+    """What a random term's grouping, its levels and its effects are called."""
+
+    grouping: str
+    levels: list[Any]
+    columns: list[str]
+    formula: RandomFormula | None = None
 
 
 @dataclass(frozen=True)
@@ -74,6 +86,8 @@ class Specification:
         The mean's parameters are the coefficients of its design's columns.
     smooth_range : (float, float) or None
         If the zero part is a smooth curve, the values of its covariate between which it is known.
+    effects : tuple of EffectNames
+        One for each of the likelihood's random terms.
     groups_title, new_group_advice : str
         What a summary calls the groups, and what to do about predicting for an unknown one.
     """
@@ -92,6 +106,7 @@ class Specification:
     has_lr_test: bool = True
     has_linear_mean: bool = True
     smooth_range: tuple[float, float] | None = None
+    effects: tuple[EffectNames, ...] = ()
     groups_title: str = "Groups"
     new_group_advice: str = "For a new one, use level='population'."
 
@@ -151,6 +166,15 @@ class Specification:
         # As in least squares, the scale of a continuous response costs no degree of freedom.
         counted = [p for p in self.parts if p.design or self.likelihood.family.discrete]
         return self.metadata.total_weight - sum(len(part.labels) for part in counted)
+
+    def require_independent_groups(self, what: str) -> None:
+        """Refuse something that treats groups as a sample, if crossed terms leave too few."""
+        levels, groups = self.metadata.levels, self.rows.groups
+        if levels and groups is not None and groups.max() + 1 < min(10, *map(len, levels.values())):
+            raise ValueError(
+                f"{what} needs independent groups of rows, and the groupings {listing(levels)} are "
+                "crossed. Use the default standard errors, or bootstrap(kind='parametric')."
+            )
 
     def located_parts(self) -> list[tuple[Part, Array]]:
         """Return each part with the positions of its parameters."""

@@ -249,6 +249,11 @@ def within_bounds(table: pd.DataFrame, spec: Specification, alpha: float) -> pd.
             values, errors = table.to_numpy()[positions, :2].T
             limits = confidence_limits((values - low) / width, errors / width, "logit", alpha)
             table.iloc[positions, 4:] = low + width * limits
+        if part.is_random:  # a parameter on its boundary has no Wald interval
+            table.iloc[positions[np.isinf(table.to_numpy()[positions, 1])], 4:] = part.bounds or (
+                0,
+                np.inf,
+            )
     return table
 
 
@@ -279,11 +284,15 @@ def proportions_table(fit: Fit, alpha: float) -> pd.DataFrame:
 
 def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
     spec, state = fit.spec, fit.state
-    sections = [
+    sections: list[Section] = []
+    for part, positions in spec.located_parts():
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
-        section(f"{part.title}: {part.meaning}", table.iloc[positions], tested=bool(part.design))
-        for part, positions in spec.located_parts()
-    ]
+        added = section(
+            f"{part.title}: {part.meaning}", table.iloc[positions], tested=bool(part.design)
+        )
+        if part.is_random and sections[-1].heading == added.heading:
+            added = replace(added, rows=[*sections.pop().rows, *added.rows])
+        sections.append(added)
     if len(spec.components) > 1:
         own = proportions_table(fit, alpha)
         unit = "groups" if "groups" in spec.metadata.options else "rows"
@@ -326,6 +335,11 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if metadata.groups is not None:
         column = metadata.options["groups"] or "an array"
         yield fit.spec.groups_title, f"{len(metadata.groups):,}, by {column}"
+    if metadata.levels:
+        yield (
+            "Groups",
+            "; ".join(f"{len(own):,} by {name}" for name, own in metadata.levels.items()),
+        )
     yield from state.details.get("facts", {}).items()
     if state.n_outliers is not None:
         count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / metadata.nobs:.1%})"
@@ -334,7 +348,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     yield covariance_fact(state.cov_type, state.n_clusters, state.details.get("design", ""))
     if method.maximises_likelihood and not metadata.is_survey:
         aic, bic = fit.information_criteria()
-        yield "Log-likelihood", f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
+        name = "REML log-lik." if state.settings.get("reml") else "Log-likelihood"
+        yield name, f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
     if len(state.roots.get("starts", ())) > 1:
         reached, *others = state.roots["starts"]
         rest = f"see roots for {plural(len(others), 'other')}"

@@ -1,0 +1,1 @@
+"""Fits with random effects: by maximum likelihood, by REML, and robustly."""

@@ -1,0 +1,190 @@
+"""The robust fit's iteration: freeze the weights, and take a step up the likelihood that they give."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustmix._typing import Array
+from robustmix.estimators.mixed.marginal import Marginal, State
+from robustmix.estimators.mixed.problem import MixedProblem
+from robustmix.estimators.mixed.weights import (
+    LEAST_DEVIATION,
+    Levels,
+    RowWeights,
+    expected_covariance,
+    level_weights,
+    predictor_variances,
+    row_weights,
+)
+from robustmix.estimators.psi import Bisquare
+from robustmix.likelihoods.mixed.integrand import Integrand, Loadings, Mode, find_mode
+from robustmix.numerics.newton import Solution
+
+_LENIENT_SWEEPS = 3  # until the effects are fitted, residuals are wider than the family's
+_SETTLED = 2e-3  # a change in any weight
+_LEAST_DAMPING = 0.1
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """The weights of rows and of levels, and the fit that goes with them."""
+
+    rows: RowWeights
+    levels: list[Levels]
+    marginal: Marginal
+    state: State
+
+
+@dataclass(frozen=True)
+class Reweighting:
+    """The iteration on the rows that are ``used``, which are not those of ``dropped`` levels.
+
+    The weights of those levels and of their rows stay as they were.
+    """
+
+    problem: MixedProblem
+    integrand: Integrand
+    bisquare: Bisquare
+    used: Array
+    dropped: list[Array] | None = None
+
+    @property
+    def in_dropped(self) -> Array:
+        pairs = zip(self.dropped or (), self.problem.design.codes, strict=False)
+        return np.any([np.zeros_like(self.used), *(own[codes] for own, codes in pairs)], axis=0)
+
+    def step_norm(self, step: Array) -> float:
+        changes = (
+            own.change(step, self.problem.rows) for own in self.problem.likelihood.predictors
+        )
+        return max(np.abs(own * self.used if np.ndim(own) else own).max() for own in changes)
+
+    def first(self, params: Array, effects: list[Array], levels: list[Levels]) -> Weighted:
+        """Weigh the rows at a start."""
+        integrand = replace(self.integrand, excess=[own.excess for own in levels])
+        loadings = Loadings.at(integrand, params)
+        v = _spherical(loadings, effects, params)
+        point = loadings.point(v, integrand.linear(params), loadings.changes(v))
+        rows = row_weights(integrand, point.linear, self.bisquare, lenient=True)
+        return self._frozen(rows, levels, params, effects, 1e-4)
+
+    def _frozen(
+        self,
+        rows: RowWeights,
+        levels: list[Levels],
+        params: Array,
+        effects: list[Array],
+        tol: float,
+    ) -> Weighted:
+        weights = rows.weights * rows.counts * (self.used & ~self.in_dropped)
+        excess = [own.excess for own in levels]
+        integrand = replace(self.integrand, weights=weights, centres=rows.centres, excess=excess)
+        marginal = Marginal(integrand, bonus=[own.bonus for own in levels])
+        v = _spherical(Loadings.at(integrand, params), effects, params)
+        return Weighted(rows, levels, marginal, marginal(params, v, tol))
+
+    def refrozen(
+        self, last: Weighted, share: float = 1.0, *, lenient: bool = False, tol: float = 1e-6
+    ) -> Weighted:
+        """Move the weights this ``share`` of the way to those that the last fit gives."""
+        params, mode = last.state.params, _regular(last.state.mode, last.state.params)
+        covariance = expected_covariance(mode)
+        # A row that counts has pulled its own effects towards it, and needs no benefit of the doubt.
+        doubt = predictor_variances(mode, covariance) * (1 - last.rows.weights * self.used)
+        rows = row_weights(self.integrand, mode.point.linear, self.bisquare, doubt, lenient=lenient)
+        moved = last.rows.weights + share * ~self.in_dropped * (rows.weights - last.rows.weights)
+        levels = level_weights(mode, params, covariance)
+        for t, (old, new) in enumerate(zip(last.levels, levels, strict=True)):
+            is_held = np.zeros(len(old.weights), bool) if self.dropped is None else self.dropped[t]
+            weights = old.weights + share * ~is_held * (new.weights - old.weights)
+            covariances = np.where(is_held[:, None, None], old.covariances, new.covariances)
+            levels[t] = Levels(np.where(weights > 1 - 1e-7, 1.0, weights), covariances)
+        return self._frozen(
+            replace(rows, weights=moved), levels, params, _effects(last.state.mode), tol
+        )
+
+    def with_dropped_rows(self, last: Weighted) -> Weighted:
+        """Find the effects again, from the rows of the dropped levels too."""
+        whole = replace(self, integrand=replace(self.integrand, reml=False), dropped=None)
+        return whole._frozen(
+            last.rows, last.levels, last.state.params, _effects(last.state.mode), 1e-8
+        )
+
+    def settle(self, last: Weighted, sweeps: int) -> Weighted:
+        """Update the weights and the effects, with the parameters held."""
+        for _ in range(sweeps):
+            last, before = self.refrozen(last), last
+            if not _change(last, before) > _SETTLED:
+                break
+        return last
+
+    def solve(
+        self, last: Weighted, *, maxiter: int, tol: float, is_start: bool = False
+    ) -> tuple[Weighted, Solution]:
+        """Alternate until a step's squared length, in standard errors, is below ``tol``.
+
+        If the weights swing to and fro, they move only a part of the way.
+        """
+        path, share, swing, information = [(last.state.params, last.state.value)], 1.0, 0.0, None
+        for sweep in range(maxiter + 1):
+            lenient = is_start and sweep < _LENIENT_SWEEPS
+            now = self.refrozen(last, share, lenient=lenient) if sweep or not is_start else last
+            if not np.isfinite(now.state.value):
+                now = last
+            if information is None or sweep % 8 == 0 or lenient:
+                information = now.marginal.rough_information(now.state)
+            state, solution = now.marginal.climb(
+                now.state, information, self.step_norm, maxiter=int(sweep < maxiter), tol=tol
+            )
+            information, change = solution.evaluation.information, _weights(now) - _weights(last)
+            settled = (
+                np.abs(change).max() < share * max(_SETTLED, 3 * np.sqrt(tol)) and now is not last
+            )
+            is_root = solution.converged and len(solution.path) == 1 and settled and not lenient
+            if is_root and sweep < maxiter and not is_start:
+                away = now.marginal.off_saddle(state, now.marginal.rough_information(state))
+                is_root, state = away is state, away
+            if sweep and not lenient and change @ swing < -0.5 * (swing @ swing):
+                share = max(0.7 * share, _LEAST_DAMPING)
+            last, swing = replace(now, state=state), change
+            if is_root or sweep == maxiter or not np.isfinite(state.value):
+                break
+            path.append((state.params, state.value))
+        return last, replace(solution, converged=bool(is_root), path=path)
+
+
+def _weights(fit: Weighted) -> Array:
+    return np.concatenate([fit.rows.weights, *(own.weights for own in fit.levels)])
+
+
+def _change(one: Weighted, other: Weighted) -> float:
+    return float(np.abs(_weights(one) - _weights(other)).max())
+
+
+def _regular(mode: Mode, params: Array) -> Mode:
+    """Return the mode under covariances that are not quite singular."""
+    integrand, raised = mode.loadings.integrand, params.copy()
+    for term in integrand.design.terms:
+        diagonal = raised[term.first : term.first + term.width]
+        diagonal[np.abs(diagonal) < LEAST_DEVIATION] = LEAST_DEVIATION
+    return mode if (raised == params).all() else find_mode(integrand, raised, mode)
+
+
+def _effects(mode: Mode) -> list[Array]:
+    """Return each term's L v."""
+    pairs = zip(mode.loadings.factors, mode.loadings.integrand.design.positions, strict=True)
+    return [(factors @ mode.point.effects[own][:, :, None])[:, :, 0] for factors, own in pairs]
+
+
+def _spherical(loadings: Loadings, effects: list[Array], params: Array) -> Array:
+    """Return the v that gives these effects, followed by any coefficients of REML."""
+    integrand = loadings.integrand
+    v = np.zeros(integrand.design.pattern.size)
+    for factors, own, positions in zip(
+        loadings.factors, effects, integrand.design.positions, strict=True
+    ):
+        gram = factors.mT @ factors + 1e-12 * np.eye(own.shape[1])
+        v[positions] = np.linalg.solve(gram, factors.mT @ own[:, :, None])[:, :, 0]
+    return np.append(v, params[integrand.integrated])

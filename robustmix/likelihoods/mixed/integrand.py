@@ -1,0 +1,311 @@
+"""The log of the rows' density times that of the effects, and its mode."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from robustmix._typing import Array, Numeric
+from robustmix.data.model_data import ModelData
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.mixed.terms import RandomDesign
+from robustmix.likelihoods.predictors import PredictorValue
+from robustmix.numerics.autodiff import Jet
+from robustmix.numerics.multifrontal import Factors
+
+_LONGEST_STEP = 2.0  # in units of a predictor
+_MOST_STEPS = 100
+ByKey = Mapping[int, Numeric]  # a value for each row, for some of the predictors
+Pairs = Mapping[tuple[int, int], Numeric]  # likewise for pairs of them, in ascending order
+
+
+def entry(pairs: Pairs, a: int, b: int) -> Numeric | None:
+    return pairs.get((a, b) if a <= b else (b, a))
+
+
+def times(pairs: Pairs, changes: ByKey) -> dict[int, Numeric]:
+    """Multiply each row's symmetric matrix by its vector."""
+    total: dict[int, Numeric] = {}
+    for (a, b), value in pairs.items():
+        for one, other in {(a, b), (b, a)}:
+            if other in changes:
+                term = value * changes[other]
+                total[one] = total[one] + term if one in total else term
+    return total
+
+
+@dataclass(frozen=True)
+class Integrand:
+    """The sum of the rows' weighted log densities, less v'v / 2.
+
+    A robust fit freezes ``weights``; ``centres``, which are subtracted from the rows' scores; and
+    for each term the ``excess`` covariance of each level, beyond that which all levels have.
+    For ``reml`` the mean's coefficients are integrated out too, and follow v in a vector of effects.
+    """
+
+    likelihood: Likelihood
+    rows: ModelData
+    design: RandomDesign
+    reml: bool = False
+    weights: Array | None = None
+    centres: ByKey = field(default_factory=dict)
+    excess: Sequence[Array] | None = None
+
+    @property
+    def integrated(self) -> slice:
+        """The positions of the parameters that are integrated out."""
+        return self.likelihood.main.blocks[0].span if self.reml else slice(0, 0)
+
+    @cached_property
+    def row_weights(self) -> Array:
+        return self.rows.weights if self.weights is None else self.rows.weights * self.weights
+
+    @cached_property
+    def _is_weighted(self) -> bool:
+        return bool((self.row_weights != 1).any())
+
+    def factors(self, params: Array) -> list[Array]:
+        """Return each term's L; if some levels have an excess covariance, one for each level."""
+        factors = [term.lower(params) for term in self.design.terms]
+        for t, excess in enumerate(self.excess or ()):
+            if (wider := excess.any(axis=(1, 2))).any():
+                common, factors[t] = factors[t], np.tile(factors[t], (len(excess), 1, 1))
+                factors[t][wider] = np.linalg.cholesky(common @ common.T + excess[wider])
+        return factors
+
+    def linear(self, params: Array) -> list[Numeric]:
+        """Return the linear predictors, without what is integrated out."""
+        others = params.copy()
+        others[self.integrated] = 0.0
+        return [predictor.linear(others, self.rows) for predictor in self.likelihood.predictors]
+
+    def natural(self, linear: Sequence[Numeric], rows: ModelData) -> list[PredictorValue]:
+        pairs = zip(self.likelihood.predictors, linear, strict=True)
+        return [predictor.natural(own, rows) for predictor, own in pairs]
+
+    def jet(self, linear: Sequence[Numeric], *, by_node: bool = False) -> Jet:
+        """Return the rows' terms, with derivatives in these linear predictors.
+
+        With ``by_node``, a row has several values of them, along a second axis.
+        """
+        rows, weights = (
+            (self._as_columns, self.row_weights[:, None])
+            if by_node
+            else (self.rows, self.row_weights)
+        )
+        predicted = self.natural(linear, rows)
+        jet = self.likelihood.density(predicted, rows).log_density
+        for key, centre in self.centres.items():
+            jet += Jet(-centre * predicted[key].value, {key: -centre})
+        if any(own.slope is not None for own in predicted):
+            jet = _through_links(jet, predicted)
+        if not self._is_weighted:
+            return jet.map(lambda own: own if np.ndim(own) else np.broadcast_to(own, rows.y.shape))
+        if self.weights is None or np.isfinite(np.sum(jet.value)):
+            return jet.map(lambda own: own * weights)
+        return jet.map(lambda own: np.where(weights > 0, own * weights, 0.0))
+
+    @cached_property
+    def _as_columns(self) -> ModelData:
+        rows = self.rows
+        trials, sizes = (
+            own if own is None else own[:, None] for own in (rows.trials, rows.var_weights)
+        )
+        return ModelData(rows.y[:, None], {}, rows.weights, trials=trials, var_weights=sizes)
+
+    def changes(self, step: Array) -> dict[int, Numeric]:
+        """Return how a step in the conditional likelihood's parameters moves the predictors."""
+        return {
+            key: predictor.change(step, self.rows) * predictor.unit
+            for key, predictor in enumerate(self.likelihood.predictors)
+            if step[predictor.blocks[0].span].any()
+        }
+
+    def gradient(self, slopes: ByKey) -> Array:
+        """Turn the rows' derivatives in the predictors into the sum's in their parameters."""
+        gradient = np.zeros(self.likelihood.size)
+        for key, values in slopes.items():
+            (block,) = self.likelihood.predictors[key].blocks
+            is_constant = block.design is None
+            gradient[block.span] = (
+                values.sum() if is_constant else values @ self.rows.design(block.design)
+            )
+        return gradient
+
+
+def _through_links(jet: Jet, predicted: Sequence[PredictorValue]) -> Jet:
+    gradient, hessian = dict(jet.gradient), dict(jet.hessian)
+    for key, own in enumerate(predicted):
+        if own.slope is not None:
+            for pair in hessian:
+                if key in pair:
+                    hessian[pair] = hessian[pair] * own.slope ** pair.count(key)
+            hessian[key, key] = hessian[key, key] + gradient[key] * own.second
+            gradient[key] = gradient[key] * own.slope
+    return Jet(jet.value, gradient, hessian)
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """The matrix Z L, which takes v to the predictors; for REML, with the mean's design beside it."""
+
+    integrand: Integrand
+    factors: list[Array]
+    values: list[Array]
+
+    @classmethod
+    def at(cls, integrand: Integrand, params: Array) -> Loadings:
+        factors = integrand.factors(params)
+        return cls(integrand, factors, integrand.design.loadings(factors))
+
+    def changes(self, effects: Array) -> dict[int, Array]:
+        design, total = self.integrand.design, dict[int, Array]()
+        for key, values, index in zip(design.keys, self.values, design.pattern.index, strict=True):
+            term = values * effects.take(index)
+            total[key] = total[key] + term if key in total else term
+        if len(effects) > design.pattern.size:
+            total[0] = total.get(0, 0.0) + self._mean_design @ effects[design.pattern.size :]
+        return total
+
+    def sums(self, slopes: ByKey, *, of_all: bool = True) -> Array:
+        """Multiply by the transpose. Unless ``of_all``, leave out the mean's design."""
+        design = self.integrand.design
+        total = np.zeros(design.pattern.size)
+        for key, values, index in zip(design.keys, self.values, design.pattern.index, strict=True):
+            if key in slopes:
+                total += np.bincount(index, values * slopes[key], len(total))
+        if not (self.integrand.reml and of_all):
+            return total
+        return np.append(total, slopes[0] @ self._mean_design)
+
+    @property
+    def _mean_design(self) -> Array:
+        return self.integrand.rows.design(self.integrand.likelihood.main.blocks[0].design)  # type: ignore[return-value]
+
+    def point(self, effects: Array, linear: Sequence[Numeric], changes: ByKey) -> Point:
+        """Evaluate the integrand at ``effects``, which make these changes to the predictors."""
+        linear = [own + changes[key] if key in changes else own for key, own in enumerate(linear)]
+        jet, v = self.integrand.jet(linear), effects[: self.integrand.design.pattern.size]
+        gradient = self.sums(jet.gradient)
+        gradient[: len(v)] -= v
+        return Point(effects, linear, jet, float(jet.value.sum() - v @ v / 2), gradient)
+
+    def factorised(self, hessian: Pairs) -> Factors:
+        """Factorise the information of v, given the rows' second derivatives."""
+        keys, pattern = self.integrand.design.keys, self.integrand.design.pattern
+
+        def product(j: int, k: int) -> Array | None:
+            second = entry(hessian, keys[j], keys[k])
+            return None if second is None else -second * self.values[j] * self.values[k]
+
+        return Factors.of(pattern, pattern.assemble(product))
+
+    def profile(self, hessian: Pairs, factors: Factors, positions: range) -> tuple[Array, Array]:
+        """Return how some parameters move the mode, and their information with v profiled out."""
+        integrand, moves, crossed, own = self.integrand, [], [], []
+        for position in positions:
+            step = np.eye(1, integrand.likelihood.size, position)[0]
+            slopes = times(hessian, integrand.changes(step))
+            crossed.append(self.sums(slopes, of_all=False))
+            moves.append(factors.solve(crossed[-1]))
+            own.append(integrand.gradient(slopes)[positions])
+        information = -np.array(own) - np.array(crossed) @ np.array(moves).T
+        return np.array(moves), (information + information.T) / 2
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The information of all that is integrated out.
+
+    For REML, the coefficients have the covariance ``root @ root.T``, and each ``moves`` v's mode.
+    """
+
+    factors: Factors
+    moves: Array
+    root: Array
+
+    @classmethod
+    def of(cls, loadings: Loadings, hessian: Pairs) -> Curvature:
+        factors, span = loadings.factorised(hessian), loadings.integrand.integrated
+        if not span.stop:
+            return cls(factors, np.zeros((0, factors.pattern.size)), np.zeros((0, 0)))
+        moves, information = loadings.profile(hessian, factors, range(span.stop))
+        values, vectors = np.linalg.eigh(np.nan_to_num(information))
+        return cls(factors, moves, vectors / np.sqrt(np.maximum(np.abs(values), 1e-10)))
+
+    def solve(self, vector: Array) -> Array:
+        size = self.factors.pattern.size
+        own = self.factors.solve(vector[:size])
+        if not self.root.size:
+            return own
+        rest = self.root @ (self.root.T @ (vector[size:] + self.moves @ vector[:size]))
+        return np.append(own + rest @ self.moves, rest)
+
+
+@dataclass(frozen=True)
+class Point:
+    """The integrand at some ``effects``: its rows' terms, its ``height`` and its gradient."""
+
+    effects: Array
+    linear: list[Numeric]
+    jet: Jet
+    height: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Mode:
+    loadings: Loadings
+    point: Point
+    curvature: Curvature
+    converged: bool
+
+
+def find_mode(
+    integrand: Integrand,
+    params: Array,
+    near: Mode | Array | None = None,
+    *,
+    tol: float = 1e-8,
+) -> Mode:
+    """Maximise over the effects by Newton's method, from those ``near`` or else from zero.
+
+    A nearby mode's curvature serves for the first step. The last would move no predictor by more
+    than ``tol`` units.
+    """
+    design, loadings = integrand.design, Loadings.at(integrand, params)
+    counts = 1.0 if integrand.weights is None else integrand.weights > 0
+    likelihood = integrand.likelihood
+    is_quadratic = likelihood.family.is_normal and not (likelihood.main.link or likelihood.masses)
+    start, stale = (near.point.effects, near.curvature) if isinstance(near, Mode) else (near, None)
+    if start is None:
+        start = np.append(np.zeros(design.pattern.size), params[integrand.integrated])
+    point, last = loadings.point(start, integrand.linear(params), loadings.changes(start)), np.inf
+    for _ in range(_MOST_STEPS):
+        curvature = stale or Curvature.of(loadings, point.jet.hessian)
+        step = curvature.solve(point.gradient)
+        changes = loadings.changes(step)
+        length = max(
+            np.abs(own * counts).max() / design.units.get(k, 1.0) for k, own in changes.items()
+        )
+        if not np.isfinite(length + point.height):
+            break
+        # Rounding can keep the steps from shrinking to the tolerance.
+        if stale is None and (length < tol or last / 1.1 < length < 1e-5):
+            return Mode(loadings, point, curvature, True)
+        share = 1.0 if is_quadratic else min(_LONGEST_STEP / max(length, 1e-300), 1.0)
+        for _ in range(1 if stale else 30):
+            moves = changes if share == 1 else {key: share * own for key, own in changes.items()}
+            there = loadings.point(point.effects + share * step, point.linear, moves)
+            if there.height > point.height - 1e-11 * abs(point.height) or length < 1e-4:
+                point = there
+                break
+            share /= 2
+        else:
+            if stale is None:
+                break
+        last, stale = np.inf if stale else length, None
+    return Mode(loadings, point, curvature, False)

@@ -1,0 +1,217 @@
+"""The results of a model with random effects."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from robustmix._typing import Array
+from robustmix.data.model_data import ModelData
+from robustmix.diagnostics import plots
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT
+from robustmix.formula.new_data import NewRows
+from robustmix.inference.covariance import Covariance
+from robustmix.inference.prediction import QUANTITIES, Target
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
+from robustmix.messages import choose, number_between
+from robustmix.results import predictions
+from robustmix.results.base import Results
+from robustmix.results.effects import GivenEffects, by_grouping
+from robustmix.results.specification import Specification
+
+_LEVELS = ("population", "typical", "group")
+
+
+class MixedResults(Results):
+    """All of `Results`, and the random effects of a `GLM`, `ZeroInflated` or `Hurdle` formula.
+
+    `predict` is for the population unless it is told otherwise. `fittedvalues`, the residuals and
+    their plots are given each group's effects, as in lme4.
+
+    Examples
+    --------
+    >>> epil = datasets.load("epil")
+    >>> fit = rmf.glm("y ~ lbase + (1 | subject)", epil, family="poisson").fit()
+    >>> fit.params.round(2).to_dict()
+    {'Intercept': 1.66, 'lbase': 1.01, 'subject_sd[Intercept]': 0.55}
+    >>> int(fit.random_effects["subject"]["Intercept"].idxmax())
+    56
+    """
+
+    _residual_level = "group"
+
+    @property
+    def random_effects(self) -> Any:
+        """A table for each grouping, by name, with its levels' likeliest effects given the rows."""
+        return by_grouping(self._fit, self._state.details["effects"]["modes"])
+
+    @property
+    def random_effects_sd(self) -> Any:
+        """The standard deviations of `random_effects`, given the rows and the parameters."""
+        return by_grouping(self._fit, self._state.details["effects"]["deviations"])
+
+    @property
+    def group_weights(self) -> Any:
+        """A series for each grouping, by name, with its levels' robustness weights from 0 to 1.
+
+        A level with several terms has the least of their weights. Under "ml" all are 1.
+        """
+        return self._group_weights()
+
+    def _group_weights(self) -> dict[str, pd.Series]:
+        effects = self._state.details["effects"]
+        weights = effects.get("weights") or [np.ones(1)] * len(effects["modes"])
+        columns = [
+            own[:, None] + 0 * modes for own, modes in zip(weights, effects["modes"], strict=True)
+        ]
+        tables = by_grouping(self._fit, columns)
+        return {name: table.min(axis=1).rename("weight") for name, table in tables.items()}
+
+    @np.errstate(all="ignore")
+    def predict(
+        self, exog: Any = None, which: str = "mean", *, level: str = "population", **inputs: Any
+    ) -> Any:
+        """Predict as `Results.predict` does, at one of three levels.
+
+        Parameters
+        ----------
+        level : {"population", "typical", "group"}
+            Average over the effects of all possible groups; set the effects to zero; or use those
+            of each row's own groups, and average over any that the fit has not seen.
+
+        Examples
+        --------
+        >>> epil = datasets.load("epil")
+        >>> fit = rmf.glm("y ~ lbase + (1 | subject)", epil, family="poisson").fit()
+        >>> new = {"lbase": [0, 0], "subject": [56, 1000]}
+        >>> for level in ("population", "typical", "group"):
+        ...     print(fit.predict(new, level=level).round(1).tolist())
+        [6.1, 6.1]
+        [5.2, 5.2]
+        [13.7, 6.1]
+        """
+        y_values = inputs.pop("y_values", None)
+        quantity = QUANTITIES.get("prob-zero" if which == "prob" else which)
+        spec, params, _, new = self._at_level(level, exog, quantity, inputs)
+        return predictions.predict(spec, params, new, which, y_values)
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "mean", *, level: str = "population", **inputs: Any
+    ) -> predictions.Prediction:
+        """Predict with standard errors and intervals. The arguments are those of `predict`.
+
+        At the level "group", the errors include those of the groups' effects.
+
+        Examples
+        --------
+        >>> sleep = datasets.load("sleepstudy")
+        >>> fit = rmf.glm("Reaction ~ Days + (Days | Subject)", sleep).fit()
+        >>> fit.get_prediction({"Days": [9], "Subject": [308]}, level="group").se.round().tolist()
+        [14.0]
+        """
+        quantity = predictions.quantity_called(which)
+        spec, params, covariance, new = self._at_level(level, exog, quantity, inputs)
+        return predictions.Prediction(spec, params, covariance(), new, quantity)
+
+    def _at_level(
+        self, level: str, exog: Any, quantity: Target, inputs: dict[str, Any]
+    ) -> tuple[Specification, Array, Callable[[], Covariance], NewRows]:
+        """Return a model, its parameters, what makes their covariance, and the rows to predict."""
+        spec, state, level = self._spec, self._state, choose("level", level, _LEVELS)
+        assert isinstance(spec.likelihood, MixedLikelihood)
+        if level == "group":
+            new, codes = self._in_groups(exog, quantity, inputs)
+            given = GivenEffects(self._fit, new.rows, codes)
+            spec = replace(spec, likelihood=given.likelihood)
+            return spec, given.params, lambda: given.covariance, replace(new, rows=given.rows)
+        new = predictions.rows_to_predict(spec, exog, quantity, **inputs)
+        if level == "typical":
+            spec = replace(spec, likelihood=spec.likelihood.conditional)
+        size = spec.likelihood.size
+        return spec, state.params[:size], lambda: state.joint.leading(size), new
+
+    def _in_groups(
+        self, exog: Any, quantity: Target, inputs: dict[str, Any]
+    ) -> tuple[NewRows, list[Array]]:
+        return predictions.in_levels(self._spec, exog, quantity, **inputs)
+
+    def _fitted(self, which: str) -> Any:
+        return self.predict(which=which, level=self._residual_level)
+
+    @property
+    def _for_residuals(self) -> tuple[Likelihood, Array, ModelData]:
+        spec, params, _, new = self._at_level(self._residual_level, None, None, {})
+        return spec.likelihood, params, new.rows
+
+    def plot_random_effects(
+        self, grouping: str | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Draw a caterpillar plot: each level's effects with intervals, in order of the first.
+
+        The levels that a robust fit rejected are marked.
+
+        Parameters
+        ----------
+        grouping : str, optional
+            By default the first.
+        alpha : float
+            The intervals have the level ``1 - alpha``, and take the parameters as known.
+        ax : Axes or sequence of Axes, optional
+            One for each column of the grouping's `random_effects`.
+
+        Examples
+        --------
+        >>> sleep = datasets.load("sleepstudy")
+        >>> fit = rmf.glm("Reaction ~ Days + (Days | Subject)", sleep).fit()
+        >>> [ax.get_title() for ax in fit.plot_random_effects().axes]
+        ['Intercept', 'Days']
+        """
+        effects = self._state.details["effects"]
+        modes, errors = (by_grouping(self._fit, effects[key]) for key in ("modes", "deviations"))
+        name = next(iter(modes)) if grouping is None else choose("grouping", grouping, modes)
+        level = 1 - number_between("alpha", alpha, 0, 1)
+        reach = errors[name] * special.ndtri((1 + level) / 2)
+        rejected = self._group_weights()[name].to_numpy() < OUTLIER_WEIGHT
+        return plots.caterpillar(modes[name], reach, rejected, level, ax)
+
+
+class MixedZeroInflatedResults(MixedResults):
+    """All of `MixedResults`, for the one grouping of `robustmix.formula.api.mixed_zeroinfl`.
+
+    So `random_effects`, `random_effects_sd` and `group_weights` are single tables. Fitted values
+    and residuals are for the population. New rows name their group as the data did, or by
+    ``groups=``, and at the level "group" it must be one of the fit's.
+
+    Examples
+    --------
+    >>> fit = rmf.mixed_zeroinfl("y ~ lbase | 1", datasets.load("epil"), groups="subject").fit()
+    >>> int(fit.random_effects["Intercept"].idxmax())
+    10
+    """
+
+    _residual_level = "population"
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each group's conditional modes: its likeliest intercepts, given its rows."""
+        return super().random_effects[self._spec.effects[0].grouping]
+
+    @property
+    def random_effects_sd(self) -> pd.DataFrame:
+        """The conditional standard deviations of `random_effects`, given the parameters."""
+        return super().random_effects_sd[self._spec.effects[0].grouping]
+
+    @property
+    def group_weights(self) -> pd.Series:
+        """Each group's robustness weight, from 0 to 1. Under "ml" all are 1."""
+        return super().group_weights[self._spec.effects[0].grouping]
+
+    def _in_groups(
+        self, exog: Any, quantity: Target, inputs: dict[str, Any]
+    ) -> tuple[NewRows, list[Array]]:
+        new, numbers = predictions.in_known_groups(self._spec, exog, quantity, **inputs)
+        return new, [numbers] * len(self._spec.effects)
