@@ -30,7 +30,9 @@ class Design:
     crossed: int = 0
 
     def fit(self, data, method):
-        terms = "(1 + x | id)" if self.slope_sd else "(1 | id)" + " + (1 | other)" * bool(self.crossed)
+        terms = (
+            "(1 + x | id)" if self.slope_sd else "(1 | id)" + " + (1 | other)" * bool(self.crossed)
+        )
         formula = f"y ~ x + g + {terms}" + " | 1" * (self.model != "glm")
         family = "negbin" if self.alpha else "poisson"
         return getattr(rmf, self.model)(formula, data, family=family).fit(method)
@@ -95,7 +97,11 @@ def replicate(design, cases, seed):
         return [fit.params[truth.index] - truth, covered, np.full(len(truth), fit.converged)]
 
     samples = [design.sample(case, seed) for case in cases]
-    return [errors(samples[0][0], "ml"), *(errors(data, "robust") for _, data in samples), errors(samples[-1][1], "ml")]
+    return [
+        errors(samples[0][0], "ml"),
+        *(errors(data, "robust") for _, data in samples),
+        errors(samples[-1][1], "ml"),
+    ]
 
 
 def study(name, cases, reps):

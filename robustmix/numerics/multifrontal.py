@@ -20,7 +20,7 @@ from robustmix.numerics.low_rank import Matrix, dense
 
 MOST_CROSSED = 5000  # columns of the dense corner, which then takes 200 MB a copy
 _CHUNK = 2_000_000  # entries of the border that are written out at once
-_LEAST_CURVATURE = 0.05  # a smaller eigenvalue is raised, so that a step leads uphill
+_LEAST_CURVATURE = 1e-4  # a smaller eigenvalue is raised, so that a step leads uphill
 
 
 def is_nested(inner: Array, outer: Array) -> bool:

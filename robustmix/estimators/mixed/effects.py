@@ -11,7 +11,8 @@ from robustmix._typing import Array
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.mixed.marginal import State, level_covariances
 from robustmix.estimators.mixed.problem import MixedProblem, Scores
-from robustmix.likelihoods.mixed.integrand import Loadings, Mode
+from robustmix.likelihoods.mixed.integrand import Loadings
+from robustmix.likelihoods.mixed.mode import Mode
 from robustmix.numerics.multifrontal import scattered
 from robustmix.numerics.newton import Solution
 from robustmix.storage.matrices import pack_matrix

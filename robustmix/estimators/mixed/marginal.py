@@ -9,14 +9,16 @@ import numpy as np
 from scipy import linalg
 
 from robustmix._typing import Array
-from robustmix.likelihoods.mixed.integrand import Integrand, Mode, find_mode
+from robustmix.likelihoods.mixed.integrand import Integrand
 from robustmix.likelihoods.mixed.laplace import Integral
 from robustmix.likelihoods.mixed.likelihood import integrate
+from robustmix.likelihoods.mixed.mode import Mode, find_mode
 from robustmix.likelihoods.mixed.terms import RandomDesign, triangular
 from robustmix.numerics.multifrontal import Entries
 from robustmix.numerics.newton import Evaluation, Secant, Solution, newton
 
 _DIFFERENCE = 1e-3  # of a standard error, and of a unit at most
+_MARGIN = 0.5  # the likelihood jumps where a level changes its mode, so on the way it seldom does
 _NO_VARIANCE = 1e-6  # a deviation's squared distance from zero, in standard errors
 StepNorm = Callable[[Array], float]
 
@@ -51,9 +53,17 @@ class Marginal:
     def free(self) -> slice:
         return slice(self.integrand.integrated.stop, None)
 
-    def __call__(self, params: Array, near: Mode | Array | None = None, tol: float = 1e-8) -> State:
+    def __call__(
+        self,
+        params: Array,
+        near: Mode | Array | None = None,
+        tol: float = 1e-8,
+        margin: float = _MARGIN,
+    ) -> State:
         design = self.integrand.design
-        integral = integrate(find_mode(self.integrand, params, near, tol=tol), self.points)
+        integral = integrate(
+            find_mode(self.integrand, params, near, tol=tol, margin=margin), self.points
+        )
         value, gradient = integral.value, integral.gradient(params)
         for term, bonus in zip(design.terms, self.bonus, strict=False):
             slopes = bonus @ term.lower(params)
@@ -61,6 +71,9 @@ class Marginal:
             gradient[term.span] += term.packed(slopes)
         params = np.append(integral.mode.point.effects[design.pattern.size :], params[self.free])
         return State(params, value if integral.mode.converged else np.nan, gradient, integral)
+
+    def breaks_down(self, state: State) -> bool:
+        return self.points == 1 and state.mode.is_flat
 
     def profile_information(self, state: State) -> Array:
         """Return the information of the conditional likelihood, with the effects profiled out."""
@@ -116,7 +129,7 @@ class Marginal:
         return (changes[first:] + changes[first:].T) / 2, changes[:first]
 
     def _around(self, state: State, steps: Array) -> Iterator[State]:
-        return (self(state.params + step, state.mode, 1e-7) for step in steps)
+        return (self(state.params + step, state.mode, 1e-7, np.inf) for step in steps)
 
     def climb(
         self, state: State, information: Array, step_norm: StepNorm, *, maxiter: int, tol: float
@@ -144,10 +157,11 @@ class Marginal:
             maxiter=maxiter,
             tol=tol,
             first=first,
+            until=lambda *_: best is not state and self.breaks_down(best),
         )
         seen[state.params[free].tobytes()] = state.params
-        if (best.params[free] != solution.params).any():
-            best = self(whole(solution.params), best.mode)
+        if not self.breaks_down(best) and (best.params[free] != solution.params).any():
+            best = self(whole(solution.params), best.mode, margin=np.inf)
         path = [(seen.get(own.tobytes(), best.params), value) for own, value in solution.path]
         return best, replace(solution, params=best.params, path=path)
 
@@ -161,8 +175,14 @@ class Marginal:
             solution.evaluation.information,
         )
         moves = np.zeros((self.free.start, len(information)))
-        for _ in range(6 if np.isfinite(state.value) else 0):
-            information, moves = self.information(state, information)
+        for attempt in range(8 if np.isfinite(state.value) else 0):
+            if attempt < 3 and maxiter and self.integrand.only_zeros:
+                state = self(state.params, state.mode, margin=0.0)
+            exact, own = self.information(state, information)
+            if self.breaks_down(state) or not np.isfinite(exact).all():
+                converged = False
+                break
+            information, moves = exact, own
             if not (left := max(maxiter + 1 - len(path), 0)) and not converged:
                 break
             start = self.off_saddle(state, information) if left else state
@@ -198,14 +218,14 @@ class Marginal:
                 return there
         return state
 
-    def warmed_up(self, state: State, step_norm: StepNorm) -> State:
+    def warmed_up(self, state: State, step_norm: StepNorm, steps: int = 4) -> State:
         """Take a few cheap steps that are good far from the maximum, for as long as they gain.
 
         Coefficients take a Newton step. Each covariance moves to where the sum of v v' would equal
         its expectation, the sum of I - cov(v) (Schall 1991).
         """
         design = self.integrand.design
-        for _ in range(4):
+        for _ in range(steps):
             params, information = state.params.copy(), self.profile_information(state)
             size = len(information)
             values, vectors = np.linalg.eigh(np.nan_to_num(information))
@@ -217,11 +237,11 @@ class Marginal:
                 expected = _power(len(v) * np.eye(term.width) - own.sum(axis=0), -0.5, 1e-6, np.inf)
                 change = _power(expected @ v.T @ v @ expected, 0.5, 0.2, 9.0)
                 params[term.span] = term.packed(triangular(term.lower(params) @ change))
-            there = self(params, state.mode, 1e-4)
+            there = self(params, state.mode, 1e-4, 0.0)
             gain, state = there.value - state.value, there if there.value > state.value else state
             if not gain > 2:
                 break
-        return self(state.params, state.mode)
+        return self(state.params, state.mode, margin=0.0)
 
 
 def _lengths(information: Array) -> Array:

@@ -15,11 +15,13 @@ from robustmix.estimators.mixed.problem import MixedProblem, Scores
 from robustmix.estimators.ml import highest, ridge_start
 from robustmix.estimators.starts import pilot_rows, plain_starts
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
+from robustmix.likelihoods.mixed.mode import Mode
 from robustmix.messages import listing, switch, whole_number
 from robustmix.numerics.newton import Solution
 
 _MOST_POINTS, _MOST_NODES = 100, 10_000  # along one effect, and for all of a level's
 _FIRST_DEVIATION = 0.5  # away from zero, where the gradient vanishes
+_DETOURS = (1.5, 2.0, 0.7, 3.0)  # multiples of the standard deviations
 _ROUGH = 1e-7  # the decrement at which the Hessian is worth computing
 
 
@@ -76,12 +78,22 @@ def fit_mixed(
 
     def from_start(start: Array) -> tuple[State, Solution]:
         laplace = replace(marginal, points=1)
-        state = laplace(start, tol=1e-4)
+        state = laplace(start, tol=1e-4, margin=0.0)
         if control.start is None and maxiter and np.isfinite(state.value):
             state = laplace.warmed_up(state, step_norm)
-        state = marginal(state.params, state.mode)
+        found = climbed(state.params, state.mode)
+        # A point where Laplace's approximation diverges attracts, so go round it.
+        for factor in _DETOURS if maxiter else ():
+            if not marginal.breaks_down(found[0]):
+                break
+            params = state.params.copy()
+            params[problem.first :] *= factor
+            found = climbed(laplace.warmed_up(laplace(params), step_norm, 1).params, None)
+        return found
+
+    def climbed(params: Array, near: Mode | None) -> tuple[State, Solution]:
+        state, tol = marginal(params, near), max(control.tol, _ROUGH) * bool(maxiter)
         information = marginal.rough_information(state)
-        tol = max(control.tol, _ROUGH) * bool(maxiter)
         return marginal.climb(state, information, step_norm, maxiter=maxiter, tol=tol)
 
     starts = (
@@ -90,7 +102,8 @@ def fit_mixed(
         else [given_start(problem, control)]
     )
     found = [from_start(start) for start in starts]
-    best = highest([solution for _, solution in found])
+    sound = [solution for state, solution in found if not marginal.breaks_down(state)]
+    best = highest(sound or [found[0][1]])
     state = next(state for state, solution in found if solution is best)
     state, solution = marginal.finish(state, best, step_norm, maxiter=maxiter, tol=control.tol)
     settings = {"quadrature_points": likelihood.points} | ({"reml": True} if reml else {})
@@ -99,7 +112,7 @@ def fit_mixed(
     )
     if control.diagnose and solution.converged and likelihood.points > 1:
         return replace(estimate, warnings=_coarseness(likelihood, marginal, state, solution))
-    return estimate
+    return replace(estimate, details={**estimate.details, "is_flat": marginal.breaks_down(state)})
 
 
 def given_start(problem: MixedProblem, control: Control) -> Array:

@@ -19,7 +19,8 @@ from robustmix.estimators.mixed.weights import (
     row_weights,
 )
 from robustmix.estimators.psi import Bisquare
-from robustmix.likelihoods.mixed.integrand import Integrand, Loadings, Mode, find_mode
+from robustmix.likelihoods.mixed.integrand import Integrand, Loadings
+from robustmix.likelihoods.mixed.mode import Mode, find_mode
 from robustmix.numerics.newton import Solution
 
 _LENIENT_SWEEPS = 3  # until the effects are fitted, residuals are wider than the family's

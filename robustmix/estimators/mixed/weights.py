@@ -12,8 +12,9 @@ from robustmix.estimators.mixed.marginal import level_covariances
 from robustmix.estimators.psi import Bisquare
 from robustmix.families.quadrature import normal_rule
 from robustmix.families.truncated import without_zero
-from robustmix.likelihoods.mixed.integrand import Integrand, Mode
+from robustmix.likelihoods.mixed.integrand import Integrand
 from robustmix.likelihoods.mixed.laplace import row_covariances
+from robustmix.likelihoods.mixed.mode import Mode
 from robustmix.numerics.autodiff import Dual
 from robustmix.numerics.linalg import weighted_quantile
 from robustmix.numerics.multifrontal import Entries

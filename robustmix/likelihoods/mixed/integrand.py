@@ -1,4 +1,4 @@
-"""The log of the rows' density times that of the effects, and its mode."""
+"""The log of the rows' density times that of the effects, with its gradient and curvature."""
 
 from __future__ import annotations
 
@@ -16,8 +16,6 @@ from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.autodiff import Jet
 from robustmix.numerics.multifrontal import Factors
 
-_LONGEST_STEP = 2.0  # in units of a predictor
-_MOST_STEPS = 100
 ByKey = Mapping[int, Numeric]  # a value for each row, for some of the predictors
 Pairs = Mapping[tuple[int, int], Numeric]  # likewise for pairs of them, in ascending order
 
@@ -86,19 +84,22 @@ class Integrand:
         pairs = zip(self.likelihood.predictors, linear, strict=True)
         return [predictor.natural(own, rows) for predictor, own in pairs]
 
-    def jet(self, linear: Sequence[Numeric], *, by_node: bool = False) -> Jet:
+    def jet(self, linear: Sequence[Numeric], some: slice | Array | None = None) -> Jet:
         """Return the rows' terms, with derivatives in these linear predictors.
 
-        With ``by_node``, a row has several values of them, along a second axis.
+        For ``some`` of the rows, the predictors have several values along a second axis.
         """
-        rows, weights = (
-            (self._as_columns, self.row_weights[:, None])
-            if by_node
-            else (self.rows, self.row_weights)
-        )
+        rows, weights, centres = self.rows, self.row_weights, self.centres
+        if some is not None:
+            y, weights, trials, sizes = (
+                own if own is None else own[some, None]
+                for own in (rows.y, weights, rows.trials, rows.var_weights)
+            )
+            rows = ModelData(y, {}, weights, trials=trials, var_weights=sizes)
+            centres = {key: own[some, None] for key, own in centres.items()}
         predicted = self.natural(linear, rows)
         jet = self.likelihood.density(predicted, rows).log_density
-        for key, centre in self.centres.items():
+        for key, centre in centres.items():
             jet += Jet(-centre * predicted[key].value, {key: -centre})
         if any(own.slope is not None for own in predicted):
             jet = _through_links(jet, predicted)
@@ -109,12 +110,17 @@ class Integrand:
         return jet.map(lambda own: np.where(weights > 0, own * weights, 0.0))
 
     @cached_property
-    def _as_columns(self) -> ModelData:
-        rows = self.rows
-        trials, sizes = (
-            own if own is None else own[:, None] for own in (rows.trials, rows.var_weights)
-        )
-        return ModelData(rows.y[:, None], {}, rows.weights, trials=trials, var_weights=sizes)
+    def only_zeros(self) -> dict[int, Array]:
+        """For each term of the mean, the rows of its levels whose zeros may all be structural."""
+        if self.likelihood.family.is_truncated or not self.likelihood.has_point_mass:
+            return {}
+        counted, design = (self.rows.y != 0) * self.row_weights, self.design
+        found = {
+            t: np.flatnonzero((np.bincount(codes, counted) < 0.1)[codes] & (self.row_weights > 0))
+            for t, (term, codes) in enumerate(zip(design.terms, design.codes, strict=True))
+            if term.key == 0
+        }
+        return {t: rows for t, rows in found.items() if rows.size}
 
     def changes(self, step: Array) -> dict[int, Numeric]:
         """Return how a step in the conditional likelihood's parameters moves the predictors."""
@@ -254,58 +260,3 @@ class Point:
     jet: Jet
     height: float
     gradient: Array
-
-
-@dataclass(frozen=True)
-class Mode:
-    loadings: Loadings
-    point: Point
-    curvature: Curvature
-    converged: bool
-
-
-def find_mode(
-    integrand: Integrand,
-    params: Array,
-    near: Mode | Array | None = None,
-    *,
-    tol: float = 1e-8,
-) -> Mode:
-    """Maximise over the effects by Newton's method, from those ``near`` or else from zero.
-
-    A nearby mode's curvature serves for the first step. The last would move no predictor by more
-    than ``tol`` units.
-    """
-    design, loadings = integrand.design, Loadings.at(integrand, params)
-    counts = 1.0 if integrand.weights is None else integrand.weights > 0
-    likelihood = integrand.likelihood
-    is_quadratic = likelihood.family.is_normal and not (likelihood.main.link or likelihood.masses)
-    start, stale = (near.point.effects, near.curvature) if isinstance(near, Mode) else (near, None)
-    if start is None:
-        start = np.append(np.zeros(design.pattern.size), params[integrand.integrated])
-    point, last = loadings.point(start, integrand.linear(params), loadings.changes(start)), np.inf
-    for _ in range(_MOST_STEPS):
-        curvature = stale or Curvature.of(loadings, point.jet.hessian)
-        step = curvature.solve(point.gradient)
-        changes = loadings.changes(step)
-        length = max(
-            np.abs(own * counts).max() / design.units.get(k, 1.0) for k, own in changes.items()
-        )
-        if not np.isfinite(length + point.height):
-            break
-        # Rounding can keep the steps from shrinking to the tolerance.
-        if stale is None and (length < tol or last / 1.1 < length < 1e-5):
-            return Mode(loadings, point, curvature, True)
-        share = 1.0 if is_quadratic else min(_LONGEST_STEP / max(length, 1e-300), 1.0)
-        for _ in range(1 if stale else 30):
-            moves = changes if share == 1 else {key: share * own for key, own in changes.items()}
-            there = loadings.point(point.effects + share * step, point.linear, moves)
-            if there.height > point.height - 1e-11 * abs(point.height) or length < 1e-4:
-                point = there
-                break
-            share /= 2
-        else:
-            if stale is None:
-                break
-        last, stale = np.inf if stale else length, None
-    return Mode(loadings, point, curvature, False)

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustmix._typing import Array, Numeric
-from robustmix.likelihoods.mixed.integrand import ByKey, Mode, entry, times
+from robustmix.likelihoods.mixed.integrand import ByKey, entry, times
+from robustmix.likelihoods.mixed.mode import Mode
 from robustmix.numerics.multifrontal import Entries
 
 _NUDGE = 1e-6  # units; a family gives two derivatives, and the third is a difference of the second

@@ -12,8 +12,9 @@ from scipy import special
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.mixed.integrand import Integrand, Mode, find_mode
+from robustmix.likelihoods.mixed.integrand import Integrand
 from robustmix.likelihoods.mixed.laplace import Integral, laplace
+from robustmix.likelihoods.mixed.mode import Mode, find_mode
 from robustmix.likelihoods.mixed.quadrature import quadrature
 from robustmix.likelihoods.mixed.terms import RandomDesign, RandomTerm
 from robustmix.likelihoods.predictive import Clustered, Distribution, PredictiveComponent

@@ -8,8 +8,8 @@ from scipy import special
 
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
-from robustmix.likelihoods.mixed.integrand import Mode
 from robustmix.likelihoods.mixed.laplace import Integral, through_mode
+from robustmix.likelihoods.mixed.mode import FLATTEST, Mode
 from robustmix.numerics.multifrontal import Entries
 
 _CELLS = 32_768  # rows times nodes at once, which then stay in the cache
@@ -27,7 +27,11 @@ def quadrature(mode: Mode, points: int) -> Integral:
     integrand, design = loadings.integrand, loadings.integrand.design
     (positions,), codes = design.pattern.positions, design.codes[0]
     covariance, (levels, width) = mode.curvature.factors.inverse(), positions.shape
-    root, centre = np.linalg.cholesky(covariance.fronts), point.effects[positions]
+    spreads, centre = covariance.fronts, point.effects[positions]
+    if mode.is_flat:  # the nodes must not lie far beyond the normal density
+        values, vectors = np.linalg.eigh(spreads)
+        spreads = (vectors * values.clip(0, 1 / FLATTEST)[:, None]) @ vectors.mT
+    root = np.linalg.cholesky(spreads)
     summing = Grouping.of(codes, np.ones(len(codes)), levels).summing
     nodes, log_weights = _rule(width, points)
 
@@ -42,7 +46,7 @@ def quadrature(mode: Mode, points: int) -> Integral:
         v, linear = centre.T[:, :, None] + moves, list(fixed)
         for key, values, own in zip(design.keys, loadings.values, moves, strict=True):
             linear[key] = linear[key] + values[:, None] * own[codes]
-        jet = integrand.jet(linear, by_node=True)
+        jet = integrand.jet(linear, slice(None))
         logs = summing @ jet.value - (v * v).sum(axis=0) / 2 + log_weights[first : first + length]
         before, peak = peak, np.maximum(peak, logs.max(axis=1))
         kept, shares = np.exp(before - peak), np.exp(logs - peak[:, None])
