@@ -123,7 +123,7 @@ def read_terms(
         sides = {**sides, DISPERSION: parse_side(dispersion_tokens, reader, [])}
         if (name := parsed.response[0].name) in (e.name for e in sides[DISPERSION].expressions()):
             raise ValueError(f"dispersion= cannot use the response {name!r}. Use its covariates.")
-    random, designs = [], {}
+    random, designs = [], dict[str, Side]()
     for part in (MEAN, MIXING):
         for own in sides[part].random if part in sides else ():
             designs[design := f"{RANDOM}{len(designs) + 1}"] = own.effects

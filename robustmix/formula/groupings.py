@@ -86,8 +86,8 @@ def warn_of_look_alikes(new: Sequence[Any], levels: Sequence[Any], name: str) ->
     if pairs:
         warn(
             f"{name!r} has {listing((level for level, _ in pairs), 5)}, predicted as new groups, "
-            f"but the fit has {listing((level for _, level in pairs), 5)}. If those are meant, give "
-            "the column the spelling and the type that it had in the fit.",
+            f"but the fit has {listing((level for _, level in pairs), 5)}. If those are meant, "
+            "give the column the spelling and the type that it had in the fit.",
             DataWarning,
         )
 

@@ -264,7 +264,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
             (4), each with ``warmup`` (500) and ``draws`` (1000), and ``target_accept`` (0.9).
             With random effects, the methods are "ml" and "robust", and both take ``reml``. "ml"
             takes ``quadrature_points`` for a single grouping, in place of Laplace's method.
-            "robust" takes ``tuning`` (4.685), and ``x_weights`` ("robust" or "none").
+            "robust" takes ``tuning`` ("adaptive") and ``x_weights`` ("robust" or "none").
             Other models' own methods and options are described with
             them, in `robustmix.formula.api`.
 
@@ -379,7 +379,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         return self._spec.likelihood
 
     def _scores(self) -> Any:
-        """Return what has the log-likelihood's ``gradient``, ``contributions`` and ``information``."""
+        """Return what has the likelihood's ``gradient``, ``contributions`` and ``information``."""
         likelihood, rows = self._likelihood(), self._spec.rows
         if isinstance(likelihood, MixedLikelihood):
             return ReportedScores(likelihood, rows)

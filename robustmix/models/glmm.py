@@ -19,6 +19,9 @@ from robustmix.results.mixed import MixedZeroInflatedResults
 from robustmix.results.specification import EffectNames, Part, Specification
 
 _DEFAULT_POINTS = {1: 15, 2: 9}  # of quadrature, along each random intercept
+_METHODS = MIXED_METHODS | {
+    "ml": replace(MIXED_METHODS["ml"], title="maximum likelihood by adaptive quadrature")
+}
 
 
 class MixedZeroInflated(WithZeros):
@@ -98,7 +101,7 @@ class MixedZeroInflated(WithZeros):
                 *plain.parts,
                 Part("Random intercepts", meaning, names, limit=limit, is_random=True),
             ),
-            methods=MIXED_METHODS,
+            methods=_METHODS,
             is_plain=False,
         )
 

@@ -125,13 +125,19 @@ def _check_variances(spec: Specification, terms: Sequence[tuple[RandomTerm, str]
     if "" in others:
         most = plural(np.bincount(term.codes(rows)).max(), "row")
         cause = "cannot be told from the rows' own noise"
-        advice = f"{term.grouping!r} has at most {most} for each level: use fewer effects, or leave the term out."
+        advice = (
+            f"{term.grouping!r} has at most {most} for each level: use fewer effects, or leave "
+            "the term out."
+        )
     elif others:
         cause = f"cannot be told from {' and '.join(others)}"
         advice = "They describe the same differences between the same groups: leave one out."
     else:
         cause = "has more variances and correlations than the data can show"
-        advice = f"A slope needs a covariate that varies within the levels of {term.grouping!r}: leave it out."
+        advice = (
+            f"A slope needs a covariate that varies within the levels of {term.grouping!r}: "
+            "leave it out."
+        )
     raise ValueError(f"The random term {text} {cause}, so it cannot be identified. {advice}")
 
 

@@ -1,4 +1,4 @@
-"""What to report of random terms: singular covariances, and the groups that a robust fit rejects."""
+"""What to report of random terms: singular covariances, and groups that a robust fit rejects."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -48,7 +48,7 @@ def singular_terms(spec: Specification, params: Array, singular: Sequence[int]) 
 
 
 def _simpler(spec: Specification, formula: RandomFormula, kept: list[str]) -> RandomFormula | None:
-    """Keep the terms that have a column that varies; if all do, drop the last or the correlations."""
+    """Keep the terms with a column that varies; if all have, drop the correlations or the last."""
     names, columns = spec.metadata.names[formula.design], spec.metadata.terms[formula.design]
     terms = [term for term, own in columns.items() if any(names[j] in kept for j in own)]
     if len(terms) == len(columns):

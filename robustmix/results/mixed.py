@@ -122,7 +122,8 @@ class MixedResults(Results):
     ) -> tuple[Specification, Array, Callable[[], Covariance], NewRows]:
         """Return a model, its parameters, what makes their covariance, and the rows to predict."""
         spec, state, level = self._spec, self._state, choose("level", level, _LEVELS)
-        assert isinstance(spec.likelihood, MixedLikelihood)
+        mixed = spec.likelihood
+        assert isinstance(mixed, MixedLikelihood)
         if level == "group":
             new, codes = self._in_groups(exog, quantity, inputs)
             given = GivenEffects(self._fit, new.rows, codes)
@@ -130,7 +131,7 @@ class MixedResults(Results):
             return spec, given.params, lambda: given.covariance, replace(new, rows=given.rows)
         new = predictions.rows_to_predict(spec, exog, quantity, **inputs)
         if level == "typical":
-            spec = replace(spec, likelihood=spec.likelihood.conditional)
+            spec = replace(spec, likelihood=mixed.conditional)
         size = spec.likelihood.size
         return spec, state.params[:size], lambda: state.joint.leading(size), new
 

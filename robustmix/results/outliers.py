@@ -174,7 +174,8 @@ def decisions(spec: Specification, choices: Choices, counts: RejectionCounts) ->
     """Return the summary's line."""
     notes = []
     if choices.tuning is not None:
-        strict = "strict tuning, as outliers lie near the bulk"
+        reason = "outliers lie near the bulk" if choices.near_outliers else "there are outliers"
+        strict = f"strict tuning, as {reason}"
         kind = strict if choices.is_strict else "usual tuning"
         notes.append(f"{kind} (c = {choices.tuning:.4g})")
     if choices.screens and counts.for_covariates:
@@ -195,7 +196,7 @@ def decision_warnings(
             "(see outliers()). If they are right, the effect bends there: add a curve, such as a "
             "spline. The estimates describe the other rows."
         )
-    if choices.is_strict:
+    if choices.is_strict and choices.near_outliers:
         yield (
             "Some outliers lie so near the other rows that the usual tuning takes them in, so this "
             f"is a stricter fit (c = {choices.tuning:.3g}), which may still lean towards them. See "

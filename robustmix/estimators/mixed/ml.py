@@ -71,6 +71,7 @@ def fit_mixed(
     """
     if switch("reml", reml) and quadrature_points not in (None, 1):
         raise ValueError("reml=True uses Laplace's method, so leave out quadrature_points.")
+    shows_points = not reml and (likelihood.points > 1 or quadrature_points is not None)
     likelihood = with_points(likelihood, 1 if reml else quadrature_points)
     problem, maxiter = MixedProblem.of(likelihood, rows), control.iterations()
     marginal = Marginal(problem.integrand(reml=reml), likelihood.points)
@@ -106,7 +107,8 @@ def fit_mixed(
     best = highest(sound or [found[0][1]])
     state = next(state for state, solution in found if solution is best)
     state, solution = marginal.finish(state, best, step_norm, maxiter=maxiter, tol=control.tol)
-    settings = {"quadrature_points": likelihood.points} | ({"reml": True} if reml else {})
+    settings = {"quadrature_points": likelihood.points} if shows_points else {}
+    settings |= {"reml": True} if reml else {}
     estimate = as_estimate(
         problem, state, _in_units(problem, solution) if reml else solution, control, settings
     )

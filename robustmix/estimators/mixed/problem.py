@@ -33,9 +33,9 @@ class MixedProblem(Problem):
     design: RandomDesign
 
     @classmethod
-    def of(
+    def of(  # type: ignore[override]
         cls, likelihood: MixedLikelihood, rows: ModelData, typical: Numeric = 1.0
-    ) -> MixedProblem:  # type: ignore[override]
+    ) -> MixedProblem:
         conditional = likelihood.conditional
         fixed = Problem.of(conditional, without_effects(likelihood, rows), typical)
         design = RandomDesign.of(likelihood.terms, conditional, rows, typical)

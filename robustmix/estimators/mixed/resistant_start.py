@@ -7,7 +7,7 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN
 from robustmix.estimators.mixed.problem import MixedProblem
-from robustmix.estimators.mixed.weights import Levels, taper
+from robustmix.estimators.mixed.weights import LEVELS, Levels, taper
 from robustmix.estimators.starts import Linearised, resistant_start
 from robustmix.numerics.linalg import weighted_quantile
 from robustmix.numerics.lts import least_absolute
@@ -55,7 +55,7 @@ def median_start(
         lower = np.diag(deviation / np.minimum(np.arange(term.width) + 1, 2))
         params.append(term.packed(lower))
         covariances = np.tile(lower @ lower.T, (len(own), 1, 1))
-        levels.append(Levels(taper((own[:, 0] / deviation) ** 2, 1), covariances))
+        levels.append(Levels(taper((own[:, 0] / deviation) ** 2, 1, LEVELS), covariances))
     return np.concatenate(params), effects, levels
 
 

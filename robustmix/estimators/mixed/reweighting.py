@@ -1,4 +1,4 @@
-"""The robust fit's iteration: freeze the weights, and take a step up the likelihood that they give."""
+"""The robust fit's iteration: freeze the weights, and climb the likelihood that they give."""
 
 from __future__ import annotations
 
@@ -12,20 +12,22 @@ from robustmix.estimators.mixed.problem import MixedProblem
 from robustmix.estimators.mixed.weights import (
     LEAST_DEVIATION,
     Levels,
+    Limits,
+    RowRule,
     RowWeights,
     expected_covariance,
     level_weights,
     predictor_variances,
     row_weights,
 )
-from robustmix.estimators.psi import Bisquare
 from robustmix.likelihoods.mixed.integrand import Integrand, Loadings
 from robustmix.likelihoods.mixed.mode import Mode, find_mode
 from robustmix.numerics.newton import Solution
 
 _LENIENT_SWEEPS = 3  # until the effects are fitted, residuals are wider than the family's
+_CAUTION = 20.0  # a deviation that leaps ahead of the weights lets outlying levels in
 _SETTLED = 2e-3  # a change in any weight
-_LEAST_DAMPING = 0.1
+_LEAST_DAMPING, _MOST_HASTE, _STEADY_SWEEPS = 0.1, 2.0, 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Weighted:
     marginal: Marginal
     state: State
 
+    def effects_in_rows(self) -> dict[int, Array]:
+        """Return what the effects add to each predictor that has any."""
+        loadings = self.state.mode.loadings
+        size = loadings.integrand.design.pattern.size
+        return loadings.changes(self.state.mode.point.effects[:size])
+
 
 @dataclass(frozen=True)
 class Reweighting:
@@ -47,7 +55,8 @@ class Reweighting:
 
     problem: MixedProblem
     integrand: Integrand
-    bisquare: Bisquare
+    rule: RowRule
+    limits: list[Limits]  # for each term's levels
     used: Array
     dropped: list[Array] | None = None
 
@@ -60,7 +69,8 @@ class Reweighting:
         changes = (
             own.change(step, self.problem.rows) for own in self.problem.likelihood.predictors
         )
-        return max(np.abs(own * self.used if np.ndim(own) else own).max() for own in changes)
+        longest = max(np.abs(own * self.used if np.ndim(own) else own).max() for own in changes)
+        return max(longest, _CAUTION * np.abs(step[self.problem.first :]).max())
 
     def first(self, params: Array, effects: list[Array], levels: list[Levels]) -> Weighted:
         """Weigh the rows at a start."""
@@ -68,7 +78,7 @@ class Reweighting:
         loadings = Loadings.at(integrand, params)
         v = _spherical(loadings, effects, params)
         point = loadings.point(v, integrand.linear(params), loadings.changes(v))
-        rows = row_weights(integrand, point.linear, self.bisquare, lenient=True)
+        rows = row_weights(integrand, point.linear, self.rule, lenient=True)
         return self._frozen(rows, levels, params, effects, 1e-4)
 
     def _frozen(
@@ -79,7 +89,7 @@ class Reweighting:
         effects: list[Array],
         tol: float,
     ) -> Weighted:
-        weights = rows.weights * rows.counts * (self.used & ~self.in_dropped)
+        weights = rows.weights * rows.factors * (self.used & ~self.in_dropped)
         excess = [own.excess for own in levels]
         integrand = replace(self.integrand, weights=weights, centres=rows.centres, excess=excess)
         marginal = Marginal(integrand, bonus=[own.bonus for own in levels])
@@ -92,16 +102,21 @@ class Reweighting:
         """Move the weights this ``share`` of the way to those that the last fit gives."""
         params, mode = last.state.params, _regular(last.state.mode, last.state.params)
         covariance = expected_covariance(mode)
-        # A row that counts has pulled its own effects towards it, and needs no benefit of the doubt.
+        # A row that counts has pulled its effects towards it, and needs no benefit of the doubt.
         doubt = predictor_variances(mode, covariance) * (1 - last.rows.weights * self.used)
-        rows = row_weights(self.integrand, mode.point.linear, self.bisquare, doubt, lenient=lenient)
+        pairs = zip(last.levels, self.problem.design.codes, strict=True)
+        ordinary = np.min([own.weights[codes] for own, codes in pairs], axis=0)
+        rows = row_weights(
+            self.integrand, mode.point.linear, self.rule, doubt, ordinary, lenient=lenient
+        )
         moved = last.rows.weights + share * ~self.in_dropped * (rows.weights - last.rows.weights)
-        levels = level_weights(mode, params, covariance)
+        moved = moved.clip(0, 1)
+        levels = level_weights(mode, params, covariance, self.limits)
         for t, (old, new) in enumerate(zip(last.levels, levels, strict=True)):
             is_held = np.zeros(len(old.weights), bool) if self.dropped is None else self.dropped[t]
-            weights = old.weights + share * ~is_held * (new.weights - old.weights)
+            weights = (old.weights + share * ~is_held * (new.weights - old.weights)).clip(0, 1)
             covariances = np.where(is_held[:, None, None], old.covariances, new.covariances)
-            levels[t] = Levels(np.where(weights > 1 - 1e-7, 1.0, weights), covariances)
+            levels[t] = Levels(np.where(weights > 1 - 1e-7, 1.0, weights), covariances, new.limits)
         return self._frozen(
             replace(rows, weights=moved), levels, params, _effects(last.state.mode), tol
         )
@@ -126,9 +141,10 @@ class Reweighting:
     ) -> tuple[Weighted, Solution]:
         """Alternate until a step's squared length, in standard errors, is below ``tol``.
 
-        If the weights swing to and fro, they move only a part of the way.
+        If the weights swing to and fro, all moves only a part of the way; if they creep, farther.
         """
-        path, share, swing, information = [(last.state.params, last.state.value)], 1.0, 0.0, None
+        path, share, information = [(last.state.params, last.state.value)], 1.0, None
+        swing, steady = 0 * _weights(last), 0
         for sweep in range(maxiter + 1):
             lenient = is_start and sweep < _LENIENT_SWEEPS
             now = self.refrozen(last, share, lenient=lenient) if sweep or not is_start else last
@@ -136,10 +152,15 @@ class Reweighting:
                 now = last
             if information is None or sweep % 8 == 0 or lenient:
                 information = now.marginal.rough_information(now.state)
+            damping, steps = min(share, 1.0), int(sweep < maxiter)
             state, solution = now.marginal.climb(
-                now.state, information, self.step_norm, maxiter=int(sweep < maxiter), tol=tol
+                now.state, information / damping, self.step_norm, maxiter=steps, tol=tol * damping
             )
-            information, change = solution.evaluation.information, _weights(now) - _weights(last)
+            information = solution.evaluation.information if damping == 1 else information
+            solution = replace(
+                solution, evaluation=replace(solution.evaluation, information=information)
+            )
+            change = _weights(now) - _weights(last)
             settled = (
                 np.abs(change).max() < share * max(_SETTLED, 3 * np.sqrt(tol)) and now is not last
             )
@@ -149,6 +170,9 @@ class Reweighting:
                 is_root, state = away is state, away
             if sweep and not lenient and change @ swing < -0.5 * (swing @ swing):
                 share = max(0.7 * share, _LEAST_DAMPING)
+            steady = (steady + 1) * (change @ swing > 0.9 * (swing @ swing) > 0)
+            if steady >= _STEADY_SWEEPS:
+                share, steady = min(2 * share, _MOST_HASTE), 0
             last, swing = replace(now, state=state), change
             if is_root or sweep == maxiter or not np.isfinite(state.value):
                 break

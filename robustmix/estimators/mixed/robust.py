@@ -4,30 +4,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, ModelData
 from robustmix.estimators.equations import Equations
-from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.estimate import Choices, Control, Estimate
+from robustmix.estimators.mixed import leverage
 from robustmix.estimators.mixed.effects import as_estimate
 from robustmix.estimators.mixed.ml import given_start
 from robustmix.estimators.mixed.problem import MixedProblem, without_effects
 from robustmix.estimators.mixed.resistant_start import median_start
 from robustmix.estimators.mixed.reweighting import Reweighting, Weighted
-from robustmix.estimators.mixed.weights import FLAT
-from robustmix.estimators.problem import Problem
-from robustmix.estimators.psi import Bisquare
-from robustmix.estimators.robust.leverage_groups import OutlyingRows, group_numbers
+from robustmix.estimators.mixed.weights import LEVELS, ROWS, STRICT_LEVELS, STRICT_ROWS, RowRule
+from robustmix.estimators.res import ADAPTIVE
 from robustmix.estimators.robust.misfit import misfit_warnings
-from robustmix.estimators.robust.pilot import Pilot, run_pilot
-from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
+from robustmix.estimators.robust.pilot import Pilot
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.messages import choose, number_between, switch
+from robustmix.numerics.newton import Solution
 from robustmix.numerics.rank import collinearity
 
-_USUAL = DEFAULT_TUNING["bisquare"]
+_USUAL = ROWS[1]
+_BY_CHANCE = 0.003  # the share of clean rows that the strict limits reject
+_SOME_LEVELS = 0.015  # once this share of the levels is rejected, others are more suspect
 _DROPPED = 0.01  # the rows of a level with less weight are left out
 _ROUGH = 1e-3  # a decrement that is enough to decide which rows to use
-_SCREENED_ROWS = 8192
 
 
 def fit_robust_mixed(
@@ -35,7 +36,7 @@ def fit_robust_mixed(
     rows: ModelData,
     control: Control,
     *,
-    tuning: float = _USUAL,
+    tuning: float | str = ADAPTIVE,
     x_weights: str = "robust",
     reml: bool = False,
     n_starts: int | None = None,
@@ -47,90 +48,98 @@ def fit_robust_mixed(
     has its covariance V raised by (1 / w - 1) V, and at w = 0 its rows are left out. So are bad
     leverage points. This is an extension, which docs/random_effects.md describes.
     """
-    tuning = number_between("tuning", tuning, 0, np.inf)
+    if isinstance(tuning, str):
+        tuning = choose("tuning", tuning, [ADAPTIVE])
+    else:
+        tuning = number_between("tuning", tuning, 0, np.inf)
     if not isinstance(x_weights, str):
         raise ValueError("With random effects, x_weights is 'robust' or 'none'. Use subset=.")
     screens = choose("x_weights", x_weights, ("robust", "none")) == "robust"
-    bulk = _bulk(without_effects(likelihood, rows)) if screens else np.ones(len(rows), dtype=bool)
-    problem, maxiter = MixedProblem.of(likelihood, rows, 1.0 * bulk), control.iterations()
-    bisquare = Bisquare(tuning, flat=FLAT * tuning / _USUAL)
-    sweeps = Reweighting(problem, problem.integrand(reml=switch("reml", reml)), bisquare, bulk)
-    params, effects, levels = median_start(problem, bulk, n_starts, control.rng())
+    plain, plain_rows = likelihood.conditional, without_effects(likelihood, rows)
+    suspects = leverage.suspects(plain_rows) if screens else np.full(len(rows), -1)
+    problem, maxiter = MixedProblem.of(likelihood, rows, 1.0 * (suspects < 0)), control.iterations()
+    limits = STRICT_ROWS if isinstance(tuning, str) else (tuning * ROWS[0] / _USUAL, tuning)
+    integrand = problem.integrand(reml=switch("reml", reml))
+    of_levels = [STRICT_LEVELS if tuning == ADAPTIVE else LEVELS] * len(likelihood.terms)
+    sweeps = Reweighting(problem, integrand, RowRule(limits), of_levels, suspects < 0)
+    params, effects, levels = median_start(problem, sweeps.used, n_starts, control.rng())
     if control.start is not None:
         params = given_start(problem, control)
     fit = sweeps.first(params, effects, levels)
     fit, solution = sweeps.solve(fit, maxiter=min(maxiter, 40), tol=_ROUGH, is_start=True)
-    if not np.isfinite(fit.state.value):
-        return as_estimate(problem, fit.state, solution, control, {})
-
-    pilot, path = None, solution.path
-    if screens:
-        everyone = fit if bulk.all() else replace(sweeps, used=bulk | True).settle(fit, 5)
-        pilot = _screened(likelihood, rows, problem, everyone, control, tuning)
-        kept = pilot.exclusion(without_effects(likelihood, rows)).leverage_weights
-        sweeps = replace(sweeps, used=kept.get(MEAN, np.ones(len(rows))) > 0)
-    if not maxiter:
-        fit = sweeps.settle(fit, 50)
-    for _ in range(3):
-        sweeps = _without_rejected(sweeps, fit)
-        left = max(maxiter + 1 - len(path), 0)
-        fit, solution = sweeps.solve(fit, maxiter=left, tol=1e3 * control.tol)
-        path = [*path[:-1], *solution.path]
-        if (_without_rejected(sweeps, fit).in_dropped == sweeps.in_dropped).all():
-            break
-    state, last = fit.marginal.finish(fit.state, solution, sweeps.step_norm, maxiter=0, tol=0.0)
-    solution = replace(last, converged=solution.converged, path=[*path[:-1], last.path[-1]])
-    fit = whole = replace(fit, state=state)
-    if sweeps.in_dropped.any():  # their rows still tell their own effects
-        whole = sweeps.with_dropped_rows(fit)
-
     settings = {"tuning": tuning, "x_weights": x_weights} | ({"reml": True} if reml else {})
-    estimate = as_estimate(problem, state, solution, control, settings, whole.state.mode)
+    if not np.isfinite(fit.state.value):
+        return as_estimate(problem, fit.state, solution, control, settings)
+
+    pilot, choices = None, Choices(None, False, False, screens, False, (), "")
+    if tuning == ADAPTIVE:
+        sweeps, fit, solution, is_near = _adapted(sweeps, fit, solution, min(maxiter, 20))
+        chosen = sweeps.rule.limits[1]
+        choices = replace(choices, tuning=chosen, near_outliers=is_near, is_strict=chosen < _USUAL)
+    if screens:
+        cutoff = max(limits[1], _USUAL)
+        pilot = leverage.screen(plain, plain_rows, suspects, sweeps, fit, control, cutoff)
+        kept = pilot.exclusion(plain_rows).leverage_weights
+        sweeps = replace(sweeps, used=kept.get(MEAN, np.ones(len(rows))) > 0)
+        choices = replace(
+            choices, kept_leverage=pilot.choices.kept_leverage, ends=pilot.choices.ends
+        )
+    sweeps, fit, solution = _finished(sweeps, fit, solution, control)
+    # The rows of dropped levels still tell their own effects.
+    whole = sweeps.with_dropped_rows(fit) if sweeps.in_dropped.any() else fit
+    estimate = as_estimate(problem, fit.state, solution, control, settings, whole.state.mode)
     estimate = replace(estimate, weights=fit.rows.weights * sweeps.used)
     if "effects" not in estimate.details:
         return estimate
-    return _with_diagnostics(estimate, likelihood, rows, sweeps, whole, pilot)
+    estimate = replace(estimate, choices=choices)
+    return _with_diagnostics(estimate, plain, plain_rows, sweeps, whole, pilot)
 
 
-def _bulk(rows: ModelData) -> Array:
-    """Mark the rows that are not in a group with outlying covariates which could move the fit."""
-    sample = rows
-    if len(rows) > 2 * _SCREENED_ROWS:
-        sample = rows[np.random.default_rng(0).choice(len(rows), _SCREENED_ROWS, replace=False)]
-    outlying = OutlyingRows.of(sample, list(rows.designs))
-    numbers = group_numbers(outlying.distances, outlying.groups, rows)
-    unseen = [len(outlying.groups)] * (sample is not rows)
-    return ~np.isin(numbers, outlying.influential() + unseen)
+def _adapted(
+    sweeps: Reweighting, strict: Weighted, first: Solution, maxiter: int
+) -> tuple[Reweighting, Weighted, Solution, bool]:
+    """Relax a ``strict`` fit's limits to the usual ones, unless that would take outliers in.
+
+    It plainly does if the fit is moved by more rows than chance gives, which is returned last.
+    An estimated dispersion hides that by growing, so with one any outliers are reason enough.
+    """
+    shares = [np.mean(own.weights < OUTLIER_WEIGHT) for own in strict.levels]
+    limits = [STRICT_LEVELS if share > _SOME_LEVELS else LEVELS for share in shares]
+    sweeps = replace(sweeps, limits=limits)
+    relaxed = replace(sweeps, rule=RowRule(ROWS))
+    usual, solution = relaxed.solve(strict, maxiter=maxiter, tol=_ROUGH)
+    rows, likelihood = sweeps.integrand.rows, sweeps.integrand.likelihood
+    weights = rows.weights * sweeps.used
+    rejected, expected = weights * (strict.rows.weights < _DROPPED), _BY_CHANCE * weights.sum()
+    taken_in = rejected @ (usual.rows.weights > OUTLIER_WEIGHT)
+    move = (usual.state.params - strict.state.params)[usual.marginal.free]
+    distance = move @ solution.evaluation.information @ move
+    has_outliers = rejected.sum() > 1.5 * expected + 4 * np.sqrt(expected) + 2
+    is_near = has_outliers and taken_in > 1.5 * expected + 3 * np.sqrt(expected) + 1
+    is_near = is_near and distance > max(2, expected)
+    if is_near or (has_outliers and taken_in and likelihood.family.dispersion):
+        return sweeps, strict, first, bool(is_near)
+    return relaxed, usual, _continued(first, solution), False
 
 
-def _given_effects(likelihood: MixedLikelihood, rows: ModelData, fit: Weighted) -> ModelData:
-    """Return the rows of the conditional likelihood, with the fit's effects as offsets."""
-    mode, rows = fit.state.mode, without_effects(likelihood, rows)
-    v, offsets = (
-        mode.point.effects[: mode.loadings.integrand.design.pattern.size],
-        dict(rows.offsets),
-    )
-    for key, change in mode.loadings.changes(v).items():
-        part = likelihood.predictors[key].part
-        offsets[part] = offsets.get(part, 0.0) + change
-    return replace(rows, offsets=offsets, clusters=None)
+def _finished(
+    sweeps: Reweighting, fit: Weighted, solution: Solution, control: Control
+) -> tuple[Reweighting, Weighted, Solution]:
+    """Go on to convergence without the rejected levels, and find the information."""
+    if not (maxiter := control.iterations()):
+        fit = sweeps.settle(fit, 50)
+    for _ in range(3):
+        sweeps, left = _without_rejected(sweeps, fit), max(maxiter + 1 - len(solution.path), 0)
+        fit, more = sweeps.solve(fit, maxiter=left, tol=1e3 * control.tol)
+        solution = _continued(solution, more)
+        if (_without_rejected(sweeps, fit).in_dropped == sweeps.in_dropped).all():
+            break
+    state, last = fit.marginal.finish(fit.state, solution, sweeps.step_norm, maxiter=0, tol=0.0)
+    return sweeps, replace(fit, state=state), replace(last, converged=solution.converged)
 
 
-def _screened(
-    likelihood: MixedLikelihood,
-    rows: ModelData,
-    problem: MixedProblem,
-    fit: Weighted,
-    control: Control,
-    tuning: float,
-) -> Pilot:
-    """Tell good leverage points from bad as a plain robust fit does, given the effects."""
-    plain, rows = likelihood.conditional, _given_effects(likelihood, rows, fit)
-    start = replace(control, start=problem.reported(fit.state.params)[: plain.size])
-    whole = Problem.of(plain, rows)
-    return run_pilot(
-        whole, plain, rows, start, n_starts=None, tuning=max(tuning, _USUAL), screens=True
-    )
+def _continued(first: Solution, second: Solution) -> Solution:
+    return replace(second, path=[*first.path[:-1], *second.path])
 
 
 def _without_rejected(sweeps: Reweighting, fit: Weighted) -> Reweighting:
@@ -149,7 +158,7 @@ def _without_rejected(sweeps: Reweighting, fit: Weighted) -> Reweighting:
 
 def _with_diagnostics(
     estimate: Estimate,
-    likelihood: MixedLikelihood,
+    likelihood: Likelihood,
     rows: ModelData,
     sweeps: Reweighting,
     fit: Weighted,
@@ -158,9 +167,9 @@ def _with_diagnostics(
     """Add the levels' weights, the causes of rejected rows, and any sign of a wrong family."""
     effects = {**estimate.details["effects"], "weights": [own.weights for own in fit.levels]}
     details = {**estimate.details, "effects": effects, "design": ", with the weights held fixed"}
-    plain, rows = likelihood.conditional, _given_effects(likelihood, rows, fit)
-    params, function = estimate.all_params[: plain.size], RobustFunction.sided(_USUAL, _USUAL)
-    equations = Equations(plain, rows, function)
+    rows = leverage.given_effects(likelihood, rows, fit.effects_in_rows())
+    params, function = estimate.all_params[: likelihood.size], RobustFunction.sided(_USUAL, _USUAL)
+    equations = Equations(likelihood, rows, function)
     counted = equations.on(rows[sweeps.used & ~sweeps.in_dropped])
     warnings = misfit_warnings(counted, params, sensitive=True)
     estimate = replace(estimate, details=details, warnings=warnings)
@@ -168,4 +177,4 @@ def _with_diagnostics(
         return estimate
     assert estimate.weights is not None
     bad = pilot.exclusion.bad_leverage(equations, params, estimate.weights)
-    return replace(estimate, bad_leverage=bad, choices=pilot.choices)
+    return replace(estimate, bad_leverage=bad)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import special
@@ -19,38 +19,67 @@ from robustmix.numerics.autodiff import Dual
 from robustmix.numerics.linalg import weighted_quantile
 from robustmix.numerics.multifrontal import Entries
 
-FLAT = 2.5  # standard deviations, within which a row or a level has its full weight
-_GROUP_CUTOFF = 4.0  # at 4.685, groups that are shifted by five deviations find their way back in
+# The standard deviations within which a weight is 1, and beyond which it is 0. They are tuned. With
+# the rows' limits, groups that are shifted by five deviations would find their way back in.
+Limits = tuple[float, float]
+ROWS, STRICT_ROWS = (2.5, 4.685), (1.5, 3.2)
+LEVELS, STRICT_LEVELS = (2.5, 4.0), (2.0, 3.5)
 _LEAST_WEIGHT, _WIDEST = 1e-4, 1e4  # a rejected level's variance, in units, stays finite
 LEAST_DEVIATION = 1e-5  # in units; below it, v says too little of a level's own effect
+_DOUBT = 1.4  # puts that distance on the scale of the levels' stricter cutoff
 _USUAL_MEDIAN = 0.7  # of a deviance: 0.45 for a normal response, and more for small counts
 
 
 @dataclass(frozen=True)
 class RowWeights:
-    """Each row's robustness weight, and what makes its weighted scores have mean zero.
+    """Each row's robustness weight, and what makes a likelihood of the weighted rows.
 
-    A row at a point mass is never an outlier, and ``counts`` as much as others do on average.
+    Its log density is multiplied by its ``weights`` and ``factors``, and its scores lose their
+    ``centres``. A row at a point mass is never an outlier, and counts as others do on average.
     """
 
     weights: Array
-    counts: Array
+    factors: Array
     centres: dict[int, Numeric]
+
+
+@dataclass(frozen=True)
+class RowRule:
+    """A bisquare of the deviance, with a flat top between these ``limits``."""
+
+    limits: Limits
+
+    @cached_property
+    def bisquare(self) -> Bisquare:
+        return Bisquare(self.limits[1], flat=self.limits[0])
+
+    @cached_property
+    def scales(self) -> tuple[float, float]:
+        """Return what multiplies a weighted score, and what multiplies a weighted curvature.
+
+        With both, a normal response's score has a variance equal to its expected slope and to its
+        curvature, as Laplace's method assumes.
+        """
+        z, probability = normal_rule()
+        weights = taper(z * z, 1, self.limits)
+        slope, variance = (probability @ (weights**power * z * z) for power in (1, 2))
+        return slope / variance, slope**2 / variance / (probability @ weights)
 
 
 def row_weights(
     integrand: Integrand,
     linear: Sequence[Numeric],
-    bisquare: Bisquare,
+    rule: RowRule,
     uncertainty: Numeric = 0.0,
+    ordinary: Numeric = 0.0,
     *,
     lenient: bool = False,
 ) -> RowWeights:
     """Weigh each row by its deviance d from its fitted mean, effects included.
 
-    That mean's linear predictor has the variance ``uncertainty``, h. If it is g from the row's own
-    value, d becomes 1 / (1 / d + h / g^2), which for a normal response is the squared residual
-    over its whole variance. While ``lenient``, deviances are scaled down to their usual median.
+    That mean's linear predictor has the variance ``uncertainty``. A row whose own value is within
+    reach of that may only be showing its group's effect, and is judged by that distance instead.
+    While ``lenient``, deviances are scaled down to their usual median.
     """
     likelihood, rows = integrand.likelihood, integrand.rows
     predicted, (component, *_) = integrand.natural(linear, rows), likelihood.components
@@ -62,14 +91,17 @@ def row_weights(
     deviance = np.maximum(family.deviance(y, at, family.log_density(y, at)).value, 1e-300)
     slope = 1.0 if predicted[0].slope is None else predicted[0].slope
     gap = (family.parent.rough_theta(y, rows.trials) - at.theta) / slope
-    deviance = np.nan_to_num(1 / (1 / deviance + uncertainty / (gap**2 + 1e-300)), nan=np.inf)
+    deviance = np.nan_to_num(np.fmin(deviance, _DOUBT * gap**2 / uncertainty), nan=np.inf)
     if lenient:
         median = weighted_quantile(deviance[is_free], rows.weights[is_free], 0.5)
         deviance = deviance / max(median / _USUAL_MEDIAN, 1.0)
-    weights = np.where(is_free, bisquare.weight(Dual(deviance), y, family, at).value, 1.0)
-    mean, *centres = (np.nan_to_num(own.value) for own in bisquare.expectations(family, at))
+    weights = np.where(is_free, rule.bisquare.weight(Dual(deviance), y, family, at).value, 1.0)
+    mean, *centres = (np.nan_to_num(own.value) for own in rule.bisquare.expectations(family, at))
     by_key = {key: own * is_free for key, own in zip(component.keys, centres, strict=True)}
-    return RowWeights(weights, np.where(is_free, 1.0, mean.clip(0, 1)), by_key)
+    of_score, of_curvature = rule.scales
+    score = np.where(weights > 0, likelihood.density(predicted, rows).log_density.gradient[0], 0.0)
+    by_key[0] = by_key[0] + (1 - of_score / of_curvature) * (score - by_key[0]) * ordinary
+    return RowWeights(weights, of_curvature * np.where(is_free, 1.0, mean.clip(0, 1)), by_key)
 
 
 def expected_covariance(mode: Mode) -> Entries:
@@ -89,8 +121,8 @@ def expected_covariance(mode: Mode) -> Entries:
         information[1] = special.expit(predicted[1].value) * special.expit(-predicted[1].value)
     hessian = {}
     for key, own in information.items():
-        slope = 1.0 if predicted[key].slope is None else predicted[key].slope
-        weighted = own * slope**2 * integrand.row_weights
+        slope = predicted[key].slope
+        weighted = own * (1.0 if slope is None else slope**2) * integrand.row_weights
         hessian[key, key] = -np.where(integrand.row_weights > 0, weighted, 0.0)
     return mode.loadings.factorised(hessian).inverse()
 
@@ -102,10 +134,11 @@ def predictor_variances(mode: Mode, covariance: Entries) -> Numeric:
 
 @dataclass(frozen=True)
 class Levels:
-    """One term's ``weights``, and the covariance that each level's own estimate of its effects has."""
+    """One term's ``weights``, and the covariance of each level's own estimate of its effects."""
 
     weights: Array
     covariances: Array
+    limits: Limits = LEVELS
 
     @property
     def excess(self) -> Array:
@@ -121,10 +154,14 @@ class Levels:
     def bonus(self) -> Array:
         """What makes up, in the covariance's score, for the weight that clean levels lose."""
         precisions = np.linalg.inv(self.covariances)
-        return _shortfall(precisions.shape[1]) * np.tensordot(self.weights, precisions, 1)
+        return _shortfall(precisions.shape[1], self.limits) * np.tensordot(
+            self.weights, precisions, 1
+        )
 
 
-def level_weights(mode: Mode, params: Array, covariance: Entries) -> list[Levels]:
+def level_weights(
+    mode: Mode, params: Array, covariance: Entries, limits: Sequence[Limits]
+) -> list[Levels]:
     """Weigh each level by x' V^-1 x, where x estimates its effects from its own rows alone.
 
     With A the information that those rows have, x is about normal with the covariance
@@ -140,21 +177,22 @@ def level_weights(mode: Mode, params: Array, covariance: Entries) -> list[Levels
         own = noise @ inverse.mT @ precision @ v[:, :, None]
         covariances = common @ common.T + (noise + noise.mT) / 2
         distances = (own * np.linalg.solve(covariances, own)).sum(axis=(1, 2))
-        found.append(Levels(taper(distances, term.width), covariances))
+        found.append(Levels(taper(distances, term.width, limits[t]), covariances, limits[t]))
     return found
 
 
-def taper(distances: Array, width: int) -> Array:
+def taper(distances: Array, width: int, limits: Limits) -> Array:
     """Return the weights of chi-square distances, as for one effect with the same tail area."""
     if width > 1:
         distances = special.chdtri(1, special.chdtrc(width, distances.clip(0, 200)))
-    return (1 - ((distances - FLAT**2) / (_GROUP_CUTOFF**2 - FLAT**2)).clip(0, 1)) ** 2
+    flat, cutoff = np.square(limits)
+    return (1 - ((distances - flat) / (cutoff - flat)).clip(0, 1)) ** 2
 
 
 @cache
-def _shortfall(width: int) -> float:
+def _shortfall(width: int, limits: Limits) -> float:
     """Return 1 - E[w^2 d] / (q E[w]), for a chi-square distance d of q effects."""
     z, probability = normal_rule()
     distances = special.chdtri(width, special.ndtr(z))
-    weights = taper(distances, width)
+    weights = taper(distances, width, limits)
     return float(1 - probability @ (weights**2 * distances) / (width * probability @ weights))

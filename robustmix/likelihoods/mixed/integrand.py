@@ -41,7 +41,7 @@ class Integrand:
 
     A robust fit freezes ``weights``; ``centres``, which are subtracted from the rows' scores; and
     for each term the ``excess`` covariance of each level, beyond that which all levels have.
-    For ``reml`` the mean's coefficients are integrated out too, and follow v in a vector of effects.
+    For ``reml`` the mean's coefficients are integrated out too, and follow v among the effects.
     """
 
     likelihood: Likelihood
@@ -91,11 +91,11 @@ class Integrand:
         """
         rows, weights, centres = self.rows, self.row_weights, self.centres
         if some is not None:
-            y, weights, trials, sizes = (
-                own if own is None else own[some, None]
-                for own in (rows.y, weights, rows.trials, rows.var_weights)
+            trials, sizes = (
+                own if own is None else own[some, None] for own in (rows.trials, rows.var_weights)
             )
-            rows = ModelData(y, {}, weights, trials=trials, var_weights=sizes)
+            weights = weights[some, None]
+            rows = ModelData(rows.y[some, None], {}, weights, trials=trials, var_weights=sizes)
             centres = {key: own[some, None] for key, own in centres.items()}
         predicted = self.natural(linear, rows)
         jet = self.likelihood.density(predicted, rows).log_density
@@ -156,7 +156,7 @@ def _through_links(jet: Jet, predicted: Sequence[PredictorValue]) -> Jet:
 
 @dataclass(frozen=True)
 class Loadings:
-    """The matrix Z L, which takes v to the predictors; for REML, with the mean's design beside it."""
+    """The matrix Z L, which takes v to the predictors; for REML, beside the mean's design."""
 
     integrand: Integrand
     factors: list[Array]

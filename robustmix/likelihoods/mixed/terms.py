@@ -79,7 +79,7 @@ class RandomTerm:
 
 def triangular(root: Array) -> Array:
     """Return the lower triangle with the same product with its transpose, even if singular."""
-    lower = np.linalg.qr(root.mT, mode="r").mT
+    lower = np.linalg.qr(root.mT).R.mT
     return lower * np.where(np.einsum("...aa->...a", lower) < 0, -1.0, 1.0)[..., None, :]
 
 
