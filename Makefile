@@ -3,7 +3,7 @@ VENV ?= .venv
 EXTRAS ?= test,bayes
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
-STUDIES := references robustness families hall_shen mixtures hellinger contamination semiparametric clustered bayes
+STUDIES := references robustness families hall_shen mixtures hellinger contamination semiparametric clustered random_effects bayes
 
 .PHONY: demo test coverage lint docs vignettes bench validation
 

@@ -36,6 +36,14 @@ fit <- switch(arguments[2],
     with_errors(glmmTMB(counts, data, nbinom2, ziformula = ~ x0 + x1 + x2, dispformula = ~ x0 + x1))
   },
   tweedie = function() with_errors(glmmTMB(formula, data, family = glmmTMB::tweedie)),
+  crossed = function() with_errors(glmmTMB(formula, data, family = poisson)),
+  crossed_zip = function() {
+    counts <- as.formula(sub(" \\| 1$", "", arguments[3]))
+    with_errors(glmmTMB(counts, data, family = poisson, ziformula = ~1))
+  },
+  ratings = function() {
+    with_errors(if (package == "lme4") lmer(formula, data, FALSE) else glmmTMB(formula, data))
+  },
   mixed = function() {
     with_errors(glmmTMB(y ~ x0 + x1 + (1 | group), data, family = poisson, ziformula = ~x0))
   }

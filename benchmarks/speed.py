@@ -1,7 +1,8 @@
 """Each workload by robustmix and by its peers, from data frame and formula to standard errors.
 
 Run ``python benchmarks/speed.py [workload ...]``. Every contestant has a process of its own, and
-the same data. With no arguments, this rewrites the table and the plot in the docs.
+the same data. With no arguments, this rewrites the tables and the plot in the docs; with
+``random``, the table of random effects.
 """
 
 import shutil
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -90,6 +92,40 @@ WORKLOADS = {  # title, data, formula, runs, and peers
         ["glmmTMB"],
     ),
 }
+RANDOM = {
+    "crossed": (
+        "Poisson, 50,000 rows, 2,000 by 100 levels",
+        lambda: w.crossed_counts(50_000, (2000, 100)),
+        w.CROSSED,
+        9,
+        ["glmmTMB", "GPBoost, Cholesky", "GPBoost, iterative"],
+    ),
+    "crossed_zip": (
+        "ZIP, the same design",
+        lambda: w.crossed_counts(50_000, (2000, 100), inflated=True),
+        f"{w.CROSSED} | 1",
+        9,
+        ["glmmTMB"],
+    ),
+    "million": (
+        "Poisson, 1e6 rows, 50,000 by 500 levels",
+        lambda: w.crossed_counts(10**6, (50_000, 500)),
+        w.CROSSED,
+        3,
+        [],
+    ),
+    "ratings": ("InstEval, 73,421 ratings", w.ratings, w.RATINGS, 3, ["lme4", "glmmTMB"]),
+}
+WITH_ROBUST = (
+    "zip",
+    "zinb",
+    "dispersion",
+    "tweedie",
+    "factors",
+    "crossed",
+    "crossed_zip",
+    "million",
+)
 
 
 def ours(workload, formula, data, method="ml"):
@@ -106,7 +142,9 @@ def ours(workload, formula, data, method="ml"):
     elif workload == "huber":
         model = rmf.glm(formula, data, family="poisson")
         result = model.fit("res", psi="huber", x_weights="none")
-    elif workload in ("factors", "levels"):
+    elif workload == "ratings":
+        result = rmf.glm(formula, data).fit(method)
+    elif workload in ("factors", "levels", "crossed", "million"):
         result = rmf.glm(formula, data, family="poisson").fit(method)
     else:
         family = "negbin" if workload in ("zinb", "tiny") else "poisson"
@@ -146,6 +184,16 @@ def pyfixest(formula, data):
     return fit.coef().to_numpy()
 
 
+def gpboost(inversion, formula, data):
+    from gpboost import GPModel
+
+    groups = np.column_stack([data.f0.cat.codes, data.f1.cat.codes])
+    model = GPModel(group_data=groups, likelihood="poisson", matrix_inversion_method=inversion)
+    model.fit(data.y.to_numpy(), np.column_stack([np.ones(len(data)), data.x0, data.x1]))
+    assert np.isfinite(np.asarray(model.get_coef(std_err=True))).all()
+    return model.get_current_neg_log_likelihood()
+
+
 def one_pass(x, z, y):
     """The yardstick: a ZIP's value, gradient and Hessian in plain NumPy, block by block."""
     value, gradient, hessian = 0.0, 0.0, 0.0
@@ -163,7 +211,12 @@ def one_pass(x, z, y):
     return value
 
 
-PYTHON_PEERS = {"glum": glum, "pyfixest": pyfixest}
+PYTHON_PEERS = {
+    "glum": glum,
+    "pyfixest": pyfixest,
+    "GPBoost, Cholesky": partial(gpboost, "cholesky"),
+    "GPBoost, iterative": partial(gpboost, "iterative"),
+}
 
 
 def contestant(name, workload, formula, path, columns, runs, patience):
@@ -186,7 +239,7 @@ def contestant(name, workload, formula, path, columns, runs, patience):
     elif name == "statsmodels":
         import statsmodels.discrete.count_model as _  # noqa: F401 (imports are not timed)
     elif name in PYTHON_PEERS:
-        if not find_spec(name):
+        if not find_spec(name.split(",")[0].lower()):
             sys.exit(3)
         PYTHON_PEERS[name](formula, data[:50_000])  # imports and compilation are not timed
     else:
@@ -199,7 +252,7 @@ def contestant(name, workload, formula, path, columns, runs, patience):
         "glum": lambda: glum(formula, data)[0],
         "pyfixest": lambda: pyfixest(formula, data)[0],
         "pass": lambda: one_pass(x, x[:, :4], data.y.to_numpy()),
-    }[name]
+    }.get(name, lambda: -PYTHON_PEERS[name](formula, data))
     times = []
     while len(times) < int(runs) and sum(times) < float(patience):
         start = time.perf_counter()
@@ -213,7 +266,7 @@ def contestant(name, workload, formula, path, columns, runs, patience):
 def measure(name, workload, arguments):
     """Return what a contestant printed, or None if it is not installed."""
     command = [sys.executable, __file__, "--contestant"]
-    if name in ("pscl", "flexmix", "robustbase", "glmmTMB"):
+    if name in ("pscl", "flexmix", "robustbase", "glmmTMB", "lme4"):
         command = ["Rscript", str(Path(__file__).with_name("peers.R"))]
     if not shutil.which(command[0]):
         return None
@@ -222,10 +275,9 @@ def measure(name, workload, arguments):
         return None
     if done.returncode:
         raise RuntimeError(done.stderr)
-    print(workload, name, done.stdout.strip(), file=sys.stderr)
-    return dict(
-        zip(("time", "runs", "loglike", "peak"), map(float, done.stdout.split()), strict=True)
-    )
+    line = done.stdout.splitlines()[-1]
+    print(workload, name, line, file=sys.stderr)
+    return dict(zip(("time", "runs", "loglike", "peak"), map(float, line.split()), strict=True))
 
 
 def shown(one):
@@ -236,28 +288,31 @@ def compared(title, own, peer, theirs):
     if theirs is None:
         return [title, shown(own), peer, "skipped: not installed", "", ""]
     ratio, gain = theirs["time"] / own["time"], own["loglike"] - theirs["loglike"]
-    if peer in PYTHON_PEERS:
+    if peer in ("glum", "pyfixest"):
         assert abs(gain) < 1e-5, f"{title}: {peer}'s slope differs by {gain}"
         return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", f"slope: {abs(gain):.0e}"]
     if title.startswith(
         "Random"
     ):  # its figure is Laplace's approximation, and ours is the integral
         gain = np.nan
+    if peer.endswith("iterative"):  # its log-likelihood is a stochastic estimate
+        gain = np.nan
     assert not gain < -1e-3, f"{title}: {peer} reached a log-likelihood higher by {-gain}"
     gain = "" if np.isnan(gain) else f"{round(gain, 4) + 0:+.4f}"
     return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", gain]
 
 
-def main(chosen):
+def contest(workloads):
+    """Return the table's rows, and its text with the notes."""
     rows, notes = [], []
-    for workload in chosen or WORKLOADS:
-        title, make, formula, runs, peers = WORKLOADS[workload]
+    for workload in workloads:
+        title, make, formula, runs, peers = (WORKLOADS | RANDOM)[workload]
         with tempfile.TemporaryDirectory() as folder:
             data, path = make(), f"{folder}/data"
             data.to_numpy(float).T.tofile(path)
             arguments = [formula, path, ",".join(data.columns), str(runs), str(PATIENCE)]
             own = measure("robustmix", workload, arguments)
-            if workload in ("zip", "zinb", "dispersion", "tweedie", "factors"):
+            if workload in WITH_ROBUST:
                 robust = measure("robust", workload, arguments)
                 ratio = robust["time"] / own["time"]
                 notes.append(f'{title}, `"robust"`: {shown(robust)}, or {ratio:.1f} times `"ml"`.')
@@ -268,6 +323,7 @@ def main(chosen):
                     f'`"ml"` costs {own["time"] / unit:.1f} such passes, formula included, and '
                     f'`"robust"` {robust["time"] / unit:.0f}.'
                 )
+            rows += [] if peers else [[title, shown(own), "", "", "", ""]]
             for peer in peers:
                 theirs = measure(peer, workload, arguments)
                 rows.append(compared(title, own, peer, theirs))
@@ -291,12 +347,18 @@ def main(chosen):
         "Times as fast",
         "Log-likelihood gained",
     ]
-    text = table(header, rows) + "\n" + "".join(f"- {note}\n" for note in notes)
-    if chosen:
-        print(text)
-    else:
+    return rows, table(header, rows) + "\n" + "".join(f"- {note}\n" for note in notes)
+
+
+def main(chosen):
+    if not chosen:
+        rows, text = contest(WORKLOADS)
         publish("speed", "peers", text)
         plot([row for row in rows if row[4]])
+    if chosen in ([], ["random"]):
+        publish("speed", "random effects", contest(RANDOM)[1])
+    else:
+        print(contest(chosen)[1])
 
 
 def plot(rows):

@@ -1,4 +1,7 @@
-"""The seeded data of the speed benchmark."""
+"""The data of the speed benchmark."""
+
+import io
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -10,6 +13,8 @@ ONE_PART = f"y ~ {COUNT_TERMS}"
 THREE_FACTORS = "y ~ x0 + x1 + x2 + f0 + f1 + f2"
 ONE_FACTOR = "y ~ x0 + x1 + x2 + f0"
 MIXTURE = "y ~ x0 + x1"
+CROSSED = "y ~ x0 + x1 + (1 | f0) + (1 | f1)"
+RATINGS = "y ~ x0 + (1 | f0) + (1 | f1) + (1 | f2)"
 
 
 def counts(rows, *, alpha=0.0, inflated=True, level=0.7, seed=0):
@@ -76,3 +81,24 @@ def repeated_counts(groups, size=10):
     eta = 0.8 + 0.3 * data.x0 - 0.2 * data.x1 + rng.normal(0, 0.5, groups)[data.group]
     structural = rng.random(len(data)) < expit(-0.8 + 0.5 * data.x0)
     return data.assign(y=rng.poisson(np.exp(eta)) * ~structural)
+
+
+def crossed_counts(rows, levels, *, inflated=False):
+    """Poisson counts with two covariates, and normal intercepts for two crossed groupings."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(rows, 2))).add_prefix("x")
+    eta = 0.5 + 0.3 * data.x0 - 0.2 * data.x1
+    for name, count, deviation in zip(("f0", "f1"), levels, (0.5, 0.3), strict=True):
+        data[name] = rng.integers(count, size=rows)
+        eta += rng.normal(0, deviation, count)[data[name]]
+    return data.assign(y=rng.poisson(np.exp(eta)) * ~(inflated & (rng.random(rows) < expit(-1))))
+
+
+def ratings():
+    """lme4's InstEval, from R: ratings by service, student, lecturer and department."""
+    code = "write.csv(data.matrix(lme4::InstEval), row.names = FALSE)"
+    text = subprocess.run(
+        ["Rscript", "-e", code], capture_output=True, text=True, check=True
+    ).stdout
+    names = {"y": "y", "service": "x0", "s": "f0", "d": "f1", "dept": "f2"}
+    return pd.read_csv(io.StringIO(text))[list(names)].rename(columns=names)

@@ -27,7 +27,8 @@ CONTENTS = {
     "Course": ["vignettes/*"],
     "Using it": ["choosing", "from_r", "formulas", "models", "input", "inference", "diagnostics"],
     "Variances and weights": ["dispersion", "weights"],
-    "Models": ["mixtures", "factors", "semiparametric", "groups", "bayes", "families"],
+    "Groups": ["random_effects", "factors", "groups"],
+    "Models": ["mixtures", "semiparametric", "bayes", "families"],
     "Methods": ["methods", "robust", "hellinger", "contamination"],
     "Reference": ["api", "limits", "validation", "speed", "architecture"],
 }

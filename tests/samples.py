@@ -114,6 +114,33 @@ def sample(model="zeroinfl", family="poisson", n=300, seed=0):
     return data
 
 
+def grouped(
+    model="zeroinfl",
+    family="poisson",
+    *,
+    groups=30,
+    size=10,
+    sd=0.5,
+    slope=0.0,
+    other=0.0,
+    zero=0.0,
+    zero_by="id",
+    seed=0,
+):
+    """Rows whose effects have these deviations: by ``id``, crossed, and in the zero part."""
+    rng, n = np.random.default_rng(seed), groups * size
+    data = pd.DataFrame({"x": rng.normal(size=n), "z": rng.random(n), "n": 40})
+    data["id"], data["other"] = np.arange(n) // size, rng.integers(12, size=n)
+    effects = rng.normal(0, [sd, slope, other, zero], (max(groups, 12), 4)).T
+    eta = 1.4 + effects[0, data.id] + (0.4 + effects[1, data.id]) * data.x + effects[2, data.other]
+    eta, trials = eta.to_numpy(), data.n.to_numpy()
+    y = draw(family, eta, trials, rng)
+    while model == "hurdle" and (y == 0).any():
+        y[y == 0] = draw(family, eta[y == 0], trials[y == 0], rng)
+    structural = rng.random(n) < special.expit(-1.5 + data.z + effects[3, data[zero_by]])
+    return data.assign(y=y * (model == "glm" or ~structural))
+
+
 def build(model="zeroinfl", family="poisson", data=None, **options):
     data = sample(model, family) if data is None else data
     response = "cbind(y, n - y)" if family in WITH_TRIALS else "y"

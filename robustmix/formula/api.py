@@ -36,7 +36,8 @@ def zeroinfl(
     ----------
     formula : str
         ``"y ~ count terms | zero terms"``. The zero part models the probability of a structural
-        zero. With no bar, both parts have the same terms. A formula can run any code.
+        zero. With no bar, both parts have the same terms. Either part may have random terms as in
+        lme4, such as ``(1 + x | g)``: see `robustmix.MixedResults`. A formula can run any code.
     data : DataFrame
         Or a polars frame, or a dict of columns.
     family : str or statsmodels family
@@ -74,7 +75,8 @@ def zeroinfl(
     Notes
     -----
     Of the models that refer to these parameters, only `glm`, `hurdle` and `mixture` have
-    ``dispersion``, ``power``, ``sample_weights`` and ``var_weights``.
+    ``dispersion``, ``power``, ``sample_weights`` and ``var_weights``, and only the first two have
+    random terms.
 
     Examples
     --------
@@ -292,7 +294,7 @@ def mixed_zeroinfl(
 
     The parameters are those of `zeroinfl`, with no ``link`` or ``zero_link``, and these. ``fit``
     takes ``quadrature_points``: 15 by default, 9 for each of two intercepts, and 1 for Laplace's
-    method.
+    method. For slopes, or several groupings, write random terms in the formula of `zeroinfl`.
 
     Parameters
     ----------

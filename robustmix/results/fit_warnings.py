@@ -103,11 +103,6 @@ def _about_estimates(
     warnings: list[Finding] = []
     if not solution.converged:
         message = _not_converged(spec, method, len(solution.path) - 1)
-        if estimate.details.get("is_flat"):
-            message += (
-                " Laplace's method breaks down here: a group's zeros are about as likely to be "
-                "structural as to come from a low mean. hurdle() has no such trouble."
-            )
         warnings.append((message, ConvergenceWarning))
     if estimate.degeneracy:
         warnings.append((estimate.degeneracy, BoundaryWarning))

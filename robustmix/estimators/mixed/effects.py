@@ -52,7 +52,7 @@ def described(problem: MixedProblem, params: Array, mode: Mode) -> dict[str, Any
     all effects in that order. Their ``slopes`` are derivatives in the reported parameters. Given
     the parameters, their covariance has the root  loading (I + coupling)^-1 root.
     """
-    design, factors = problem.design, mode.curvature.factors
+    design, factors = problem.design, mode.precision.factors
     loading, v = _loading(mode.loadings), mode.point.effects[: design.pattern.size]
     blocks, deviations = level_covariances(design, factors.inverse()), []
     for transform, own, block in zip(design.transforms, mode.loadings.factors, blocks, strict=True):

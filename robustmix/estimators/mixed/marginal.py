@@ -78,7 +78,7 @@ class Marginal:
     def profile_information(self, state: State) -> Array:
         """Return the information of the conditional likelihood, with the effects profiled out."""
         mode, size = state.mode, self.integrand.likelihood.size
-        return mode.loadings.profile(mode.point.jet.hessian, mode.curvature.factors, range(size))[1]
+        return mode.loadings.profile(mode.hessian, mode.precision.factors, range(size))[1]
 
     def rough_information(self, state: State) -> Array:
         """Return the profile information of coefficients, and differences for other parameters."""
@@ -198,7 +198,7 @@ class Marginal:
         if (singular := on_boundary(self.integrand.design, state.params, information)) is not None:
             state = self(singular, state.mode)
         if self.integrand.reml:  # the coefficients vary about a mode that moves with the others
-            root = state.mode.curvature.root
+            root = state.mode.precision.root
             own = np.linalg.solve(root, np.hstack([np.eye(len(root)), -moves]))
             information = own.T @ own + linalg.block_diag(0 * root, information)
         evaluation = Evaluation(state.value, state.gradient, information)

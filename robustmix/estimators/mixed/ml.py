@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from robustmix.numerics.newton import Solution
 _MOST_POINTS, _MOST_NODES = 100, 10_000  # along one effect, and for all of a level's
 _FIRST_DEVIATION = 0.5  # away from zero, where the gradient vanishes
 _DETOURS = (1.5, 2.0, 0.7, 3.0)  # multiples of the standard deviations
+_EXPECTED = "Laplace's, with the zeros' expected information, as the observed is singular"
 _ROUGH = 1e-7  # the decrement at which the Hessian is worth computing
 
 
@@ -75,7 +77,32 @@ def fit_mixed(
     likelihood = with_points(likelihood, 1 if reml else quadrature_points)
     problem, maxiter = MixedProblem.of(likelihood, rows), control.iterations()
     marginal = Marginal(problem.integrand(reml=reml), likelihood.points)
-    step_norm = Scores(problem.likelihood, problem.rows).step_norm
+    starts = (
+        _starts(problem, control, n_starts)
+        if control.start is None
+        else [given_start(problem, control)]
+    )
+    state, solution = _maximise(problem, marginal, starts, control)
+    details: dict[str, Any] = {}
+    if maxiter and marginal.breaks_down(state) and marginal.integrand.is_inflated:
+        marginal = Marginal(replace(marginal.integrand, expected=True))
+        state, solution = _maximise(problem, marginal, starts, control)
+        details = {"facts": {"Integral": _EXPECTED}, "expected": True}
+    settings = {"quadrature_points": likelihood.points} if shows_points else {}
+    settings |= {"reml": True} if reml else {}
+    estimate = as_estimate(
+        problem, state, _in_units(problem, solution) if reml else solution, control, settings
+    )
+    if control.diagnose and solution.converged and likelihood.points > 1:
+        return replace(estimate, warnings=_coarseness(likelihood, marginal, state, solution))
+    return replace(estimate, details={**estimate.details, **details})
+
+
+def _maximise(
+    problem: MixedProblem, marginal: Marginal, starts: list[Array], control: Control
+) -> tuple[State, Solution]:
+    """Climb from each start, and finish the best."""
+    step_norm, maxiter = Scores(problem.likelihood, problem.rows).step_norm, control.iterations()
 
     def from_start(start: Array) -> tuple[State, Solution]:
         laplace = replace(marginal, points=1)
@@ -97,24 +124,11 @@ def fit_mixed(
         information = marginal.rough_information(state)
         return marginal.climb(state, information, step_norm, maxiter=maxiter, tol=tol)
 
-    starts = (
-        _starts(problem, control, n_starts)
-        if control.start is None
-        else [given_start(problem, control)]
-    )
     found = [from_start(start) for start in starts]
     sound = [solution for state, solution in found if not marginal.breaks_down(state)]
     best = highest(sound or [found[0][1]])
     state = next(state for state, solution in found if solution is best)
-    state, solution = marginal.finish(state, best, step_norm, maxiter=maxiter, tol=control.tol)
-    settings = {"quadrature_points": likelihood.points} if shows_points else {}
-    settings |= {"reml": True} if reml else {}
-    estimate = as_estimate(
-        problem, state, _in_units(problem, solution) if reml else solution, control, settings
-    )
-    if control.diagnose and solution.converged and likelihood.points > 1:
-        return replace(estimate, warnings=_coarseness(likelihood, marginal, state, solution))
-    return replace(estimate, details={**estimate.details, "is_flat": marginal.breaks_down(state)})
+    return marginal.finish(state, best, step_norm, maxiter=maxiter, tol=control.tol)
 
 
 def given_start(problem: MixedProblem, control: Control) -> Array:

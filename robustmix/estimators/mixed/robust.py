@@ -60,6 +60,7 @@ def fit_robust_mixed(
     problem, maxiter = MixedProblem.of(likelihood, rows, 1.0 * (suspects < 0)), control.iterations()
     limits = STRICT_ROWS if isinstance(tuning, str) else (tuning * ROWS[0] / _USUAL, tuning)
     integrand = problem.integrand(reml=switch("reml", reml))
+    integrand = replace(integrand, expected=integrand.is_inflated)
     of_levels = [STRICT_LEVELS if tuning == ADAPTIVE else LEVELS] * len(likelihood.terms)
     sweeps = Reweighting(problem, integrand, RowRule(limits), of_levels, suspects < 0)
     params, effects, levels = median_start(problem, sweeps.used, n_starts, control.rng())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,7 @@ class Integrand:
     A robust fit freezes ``weights``; ``centres``, which are subtracted from the rows' scores; and
     for each term the ``excess`` covariance of each level, beyond that which all levels have.
     For ``reml`` the mean's coefficients are integrated out too, and follow v among the effects.
+    With ``expected``, Laplace's determinant has the `expected_hessian`.
     """
 
     likelihood: Likelihood
@@ -51,6 +52,7 @@ class Integrand:
     weights: Array | None = None
     centres: ByKey = field(default_factory=dict)
     excess: Sequence[Array] | None = None
+    expected: bool = False
 
     @property
     def integrated(self) -> slice:
@@ -109,10 +111,36 @@ class Integrand:
             return jet.map(lambda own: own * weights)
         return jet.map(lambda own: np.where(weights > 0, own * weights, 0.0))
 
+    @property
+    def is_inflated(self) -> bool:
+        """Whether a zero may be structural or not. Its log density is then far from concave."""
+        return self.likelihood.has_point_mass and not self.likelihood.family.is_truncated
+
+    def expected_hessian(self, linear: Sequence[Numeric], observed: Pairs) -> Pairs:
+        """Replace the part of the rows' Hessians that is about being zero by its expectation.
+
+        With the odds r of a zero, and the gradient g and Hessian h of its log probability, that
+        part is h for a zero and -r h - r (1 + r) g g' otherwise. Its expectation is -r g g'.
+        """
+        zero, is_zero = self._of_zeros.jet(linear), self.rows.y == 0
+        odds, slopes = 1 / np.expm1(np.maximum(-zero.value, 1e-12)), zero.gradient
+        expected, weights = {}, self.row_weights
+        for (a, b), own in observed.items():
+            outer = odds * slopes.get(a, 0.0) * slopes.get(b, 0.0)
+            change = odds * (zero.hessian.get((a, b), 0.0) + outer)
+            both = np.where(is_zero, -outer * weights, own + change * weights)
+            expected[a, b] = np.where(weights > 0, both, 0.0)
+        return expected
+
+    @cached_property
+    def _of_zeros(self) -> Integrand:
+        rows = replace(self.rows, y=np.zeros(len(self.rows)), weights=np.ones(len(self.rows)))
+        return Integrand(self.likelihood, rows, self.design)
+
     @cached_property
     def only_zeros(self) -> dict[int, Array]:
         """For each term of the mean, the rows of its levels whose zeros may all be structural."""
-        if self.likelihood.family.is_truncated or not self.likelihood.has_point_mass:
+        if not self.is_inflated:
             return {}
         counted, design = (self.rows.y != 0) * self.row_weights, self.design
         found = {

@@ -65,7 +65,7 @@ def laplace(mode: Mode) -> Integral:
 
     Its derivative is that of f, plus what `through_mode` gives (Skaug & Fournier 2006).
     """
-    point, curvature, design = mode.point, mode.curvature, mode.loadings.integrand.design
+    point, curvature, design = mode.point, mode.precision, mode.loadings.integrand.design
     v, covariance = point.effects[: design.pattern.size], curvature.factors.inverse()
     slopes, by_slot, step = through_mode(mode, covariance, point.gradient)
     for key, own in point.jet.gradient.items():
@@ -88,17 +88,9 @@ def through_mode(
     derivative in v.
     """
     loadings, point = mode.loadings, mode.point
-    integrand, hessian = loadings.integrand, point.jet.hessian
-    design = integrand.design
+    design, hessian = loadings.integrand.design, point.jet.hessian
     with_slots, of_predictors = row_covariances(mode, covariance)
-    slopes: dict[int, Numeric] = {}
-    for a, own in of_predictors.items():
-        linear = list(point.linear)
-        linear[a] = linear[a] + _NUDGE * design.units.get(a, 1.0)
-        nudged, half = integrand.jet(linear).hessian, 0.5 / (linear[a] - point.linear[a])
-        third = {pair: nudged[pair] - hessian[pair] for pair in hessian if own.keys() & pair}
-        for key, term in times(third, own).items():
-            slopes[key] = slopes.get(key, 0.0) + term * half
+    slopes = _of_curvatures(mode, of_predictors)
     step = mode.curvature.solve(loadings.sums(slopes) + pull)
     for key, term in times(hessian, loadings.changes(step)).items():
         slopes[key] = slopes.get(key, 0.0) + term
@@ -106,17 +98,40 @@ def through_mode(
     for key, index, own in zip(design.keys, design.pattern.index, with_slots, strict=True):
         total = slopes[key] * point.effects.take(index) + point.jet.gradient[key] * step.take(index)
         for other, values in own.items():
-            if (second := entry(hessian, key, other)) is not None:
+            if (second := entry(mode.hessian, key, other)) is not None:
                 total += second * values
         by_slot.append(total)
     return slopes, by_slot, step
+
+
+def _of_curvatures(mode: Mode, covariances: dict[int, dict[int, Array]]) -> dict[int, Numeric]:
+    """Return the derivatives of each row's  tr(covariance hessian) / 2  in its predictors.
+
+    A true third derivative is symmetric, so only the predictors that have effects need a nudge.
+    """
+    point, integrand, hessian = mode.point, mode.loadings.integrand, mode.hessian
+    slopes: dict[int, Numeric] = {}
+    for a in range(len(point.linear)) if integrand.expected else covariances:
+        linear = list(point.linear)
+        linear[a] = linear[a] + _NUDGE * integrand.design.units.get(a, 1.0)
+        nudged, half = integrand.jet(linear).hessian, 0.5 / (linear[a] - point.linear[a])
+        if integrand.expected:
+            nudged = integrand.expected_hessian(linear, nudged)
+        third = {key: nudged[key] - hessian[key] for key in hessian if covariances.keys() & key}
+        if integrand.expected:
+            terms = {a: sum(times(third, own).get(b, 0.0) for b, own in covariances.items())}
+        else:
+            terms = times(third, covariances[a])
+        for key, term in terms.items():
+            slopes[key] = slopes.get(key, 0.0) + term * half
+    return slopes
 
 
 def row_covariances(
     mode: Mode, covariance: Entries
 ) -> tuple[list[dict[int, Array]], dict[int, dict[int, Array]]]:
     """Return each row's covariances of its slots' v with its predictors, and of its predictors."""
-    loadings, curvature = mode.loadings, mode.curvature
+    loadings, curvature = mode.loadings, mode.precision
     design = loadings.integrand.design
     pattern, keys = design.pattern, design.keys
     with_slots: list[dict[int, Numeric]] = [{} for _ in keys]

@@ -1,12 +1,13 @@
 """The effects at which the integrand is highest."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.groups import Grouping
-from robustmix.likelihoods.mixed.integrand import Curvature, Integrand, Loadings, Point
+from robustmix.likelihoods.mixed.integrand import Curvature, Integrand, Loadings, Pairs, Point
 
 _LONGEST_STEP = 2.0  # in units of a predictor
 FLATTEST = 0.05  # a curvature of the integrand; the normal density alone has 1
@@ -20,10 +21,24 @@ class Mode:
     curvature: Curvature
     converged: bool
 
+    @cached_property
+    def hessian(self) -> Pairs:
+        """The rows' second derivatives in Laplace's determinant."""
+        integrand, observed = self.loadings.integrand, self.point.jet.hessian
+        if not integrand.expected:
+            return observed
+        return integrand.expected_hessian(self.point.linear, observed)
+
+    @cached_property
+    def precision(self) -> Curvature:
+        """That of the normal approximation to the effects, given the rows."""
+        is_own = self.loadings.integrand.expected
+        return Curvature.of(self.loadings, self.hessian) if is_own else self.curvature
+
     @property
     def is_flat(self) -> bool:
         """Whether a level's two modes all but merge. Laplace's approximation diverges there."""
-        return bool(self.curvature.factors.pivots.min() ** 2 < FLATTEST)
+        return bool(self.precision.factors.pivots.min() ** 2 < FLATTEST)
 
 
 def find_mode(
