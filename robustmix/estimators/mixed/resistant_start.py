@@ -13,6 +13,7 @@ from robustmix.numerics.linalg import weighted_quantile
 from robustmix.numerics.lts import least_absolute
 
 _LEAST_DEVIATION = 0.3  # on the log or logit scale
+_OF_ZEROS = 1.2  # from a smaller one, levels of many zeros settle on low means
 _NORMAL_QUARTILE = 1.15  # of an absolute value, the third
 
 
@@ -51,7 +52,7 @@ def median_start(
     levels = []
     for term, own, codes in zip(design.terms, effects, design.codes, strict=True):
         upper = np.quantile(np.abs(own[np.unique(codes[counted]), 0]), 0.75)
-        deviation = max(upper / _NORMAL_QUARTILE, _LEAST_DEVIATION if term.key else least)
+        deviation = max(upper / _NORMAL_QUARTILE, _OF_ZEROS if term.key else least)
         lower = np.diag(deviation / np.minimum(np.arange(term.width) + 1, 2))
         params.append(term.packed(lower))
         covariances = np.tile(lower @ lower.T, (len(own), 1, 1))

@@ -92,7 +92,9 @@ class Reweighting:
         weights = rows.weights * rows.factors * (self.used & ~self.in_dropped)
         excess = [own.excess for own in levels]
         integrand = replace(self.integrand, weights=weights, centres=rows.centres, excess=excess)
-        marginal = Marginal(integrand, bonus=[own.bonus for own in levels])
+        # Zeros seldom put a level far out, so nothing is lost there that a bonus must make up for.
+        pairs = zip(levels, integrand.design.terms, strict=True)
+        marginal = Marginal(integrand, bonus=[own.bonus * (term.key == 0) for own, term in pairs])
         v = _spherical(Loadings.at(integrand, params), effects, params)
         return Weighted(rows, levels, marginal, marginal(params, v, tol))
 

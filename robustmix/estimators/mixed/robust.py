@@ -104,8 +104,8 @@ def _adapted(
     It plainly does if the fit is moved by more rows than chance gives, which is returned last.
     An estimated dispersion hides that by growing, so with one any outliers are reason enough.
     """
-    shares = [np.mean(own.weights < OUTLIER_WEIGHT) for own in strict.levels]
-    limits = [STRICT_LEVELS if share > _SOME_LEVELS else LEVELS for share in shares]
+    lost = [own.weights < OUTLIER_WEIGHT for own in strict.levels]
+    limits = [STRICT_LEVELS if own.sum() > max(_SOME_LEVELS * len(own), 1) else LEVELS for own in lost]
     sweeps = replace(sweeps, limits=limits)
     relaxed = replace(sweeps, rule=RowRule(ROWS))
     usual, solution = relaxed.solve(strict, maxiter=maxiter, tol=_ROUGH)
