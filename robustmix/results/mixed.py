@@ -37,7 +37,7 @@ class MixedResults(Results):
     >>> epil = datasets.load("epil")
     >>> fit = rmf.glm("y ~ lbase + (1 | subject)", epil, family="poisson").fit()
     >>> fit.params.round(2).to_dict()
-    {'Intercept': 1.66, 'lbase': 1.01, 'subject_sd[Intercept]': 0.55}
+    {'Intercept': 1.63, 'lbase': 1.0, 'subject_sd[Intercept]': 0.54}
     >>> int(fit.random_effects["subject"]["Intercept"].idxmax())
     56
     """
@@ -90,9 +90,9 @@ class MixedResults(Results):
         >>> new = {"lbase": [0, 0], "subject": [56, 1000]}
         >>> for level in ("population", "typical", "group"):
         ...     print(fit.predict(new, level=level).round(1).tolist())
-        [6.1, 6.1]
-        [5.2, 5.2]
-        [13.7, 6.1]
+        [5.9, 5.9]
+        [5.1, 5.1]
+        [12.8, 5.9]
         """
         y_values = inputs.pop("y_values", None)
         quantity = QUANTITIES.get("prob-zero" if which == "prob" else which)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import robustmix.formula.api as rmf
-from robustmix import MisfitWarning
+from robustmix import MisfitWarning, datasets
 from tests.samples import WITH_TRIALS, grouped, outlying
 
 BAD_ROWS, BAD_GROUPS = [5, 47, 90, 133, 181, 222, 260, 299], [2, 11]
@@ -24,7 +24,7 @@ def distance(result, clean):
 
 
 def spoiled(data):
-    y = data.y.where(~data.id.isin(BAD_GROUPS), data.y * 25)
+    y = data.y.where(~data.id.isin(BAD_GROUPS), data.y * 60)
     return data.assign(y=y.where(~data.index.isin(BAD_ROWS), y + 200))
 
 
@@ -111,3 +111,17 @@ def test_the_rest_of_an_analysis_works():
     assert predicted.mean() == pytest.approx(data.y[own].mean(), rel=0.25)
     assert_allclose(result.bootstrap(6).params.mean(), result.params, atol=0.15)
     assert result.plot_random_effects().axes[0].get_legend() is not None
+
+
+@pytest.mark.parametrize("model", ["zeroinfl", "hurdle"])
+def test_effects_in_the_zero_part(model):
+    data, formula = grouped(model, zero=1.2), "y ~ x + (1 | id) | z + (1 | id)"
+    clean = getattr(rmf, model)(formula, data[~data.id.isin(BAD_GROUPS)]).fit()
+    result = getattr(rmf, model)(formula, spoiled(data)).fit("robust")
+    assert result.converged
+    assert distance(result, clean) < 1
+
+
+def test_overdispersion_is_not_hidden_by_the_effects():
+    with pytest.warns(MisfitWarning, match="Try family='negbin'"):
+        fit(datasets.load("grouseticks").set_axis(["y", "id", "x", "a", "b"], axis=1), tuning=4.685)

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy import integrate, special, stats
 import robustmix
 import robustmix.formula.api as rmf
 from robustmix import BoundaryWarning, DataWarning, datasets
+from robustmix.estimators.mixed.marginal import Marginal
+from robustmix.estimators.mixed.problem import MixedProblem
 from tests.samples import (
     DATA,
     FAMILIES,
@@ -145,18 +148,45 @@ def test_an_offset_is_a_known_coefficient():
 
 
 @pytest.mark.parametrize(
-    ("model", "options"),
+    ("model", "formula", "family", "glmmtmb"),
     [
-        ("zeroinfl", {"family": "negbin1", "dispersion": "DOY"}),
-        ("zeroinfl", {"family": "compois"}),
-        ("hurdle", {"family": "negbin"}),
+        ("zeroinfl", "spp + mined + (1 | site) | spp + mined", "poisson", -875.7469),
+        ("hurdle", "spp * mined + (1 | site) | spp * mined", "nbinom2", -806.7501),
+        ("glm", "spp + mined + (1 | site)", "compois", -826.2481),
     ],
 )
-def test_salamanders(model, options):
-    data, formula = private_data("Salamanders.csv"), "count ~ spp * mined + (1 | site) | mined"
-    result = getattr(rmf, model)(formula, data, **options).fit()
+def test_brooks_salamanders(model, formula, family, glmmtmb):
+    model = getattr(rmf, model)(
+        f"count ~ {formula}", private_data("Salamanders.csv"), family=family
+    )
+    assert model.fit().llf == pytest.approx(glmmtmb, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["ml", "robust"])
+def test_salamanders_with_effects_in_both_parts_converge(method):
+    formula = "count ~ mined + (1 | site) + (1 | spp) | mined + (1 | site)"
+    result = rmf.zeroinfl(formula, private_data("Salamanders.csv"), family="negbin1").fit(method)
     assert result.converged
-    assert 1600 < result.aic < 1720
+    assert result.conf_int().loc["mined[T.yes]"].max() < 0
+
+
+def test_where_laplace_diverges_the_expected_information_is_near_the_integral():
+    rng, group = np.random.default_rng(2), np.repeat(np.arange(30), 12)
+    data = pd.DataFrame({"id": group, "x": rng.normal(size=360), "t": group % 2})
+    mean = np.exp(0.3 - data.t + 0.3 * data.x + rng.normal(0, 0.6, 30)[group])
+    data["y"] = rng.negative_binomial(2, 2 / (2 + mean))
+    data["y"] *= rng.random(360) > special.expit(-1 + rng.normal(0, 1.2, 30)[group])
+    model = rmf.zeroinfl("y ~ x + t + (1 | id) | 1 + (1 | id)", data, family="negbin")
+    result = model.fit()
+    exact = model.fit(quadrature_points=11, start_params=result.params)
+    assert "expected information" in str(result.summary())
+    assert result.llf == pytest.approx(exact.llf, abs=0.5)
+    assert (abs(result.params - exact.params) / exact.bse).max() < 0.3
+
+    problem = MixedProblem.of(model._spec.likelihood, model._spec.rows)
+    marginal, at = Marginal(replace(problem.integrand(), expected=True)), np.full(7, 0.4)
+    numerical = numerical_jacobian(lambda own: marginal(own).value, at, 1e-5)
+    assert_allclose(marginal(at).gradient, numerical, rtol=1e-3, atol=1e-3)
 
 
 def test_predictions_at_each_level():

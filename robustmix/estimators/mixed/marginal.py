@@ -17,7 +17,7 @@ from robustmix.likelihoods.mixed.terms import RandomDesign, triangular
 from robustmix.numerics.multifrontal import Entries
 from robustmix.numerics.newton import Evaluation, Secant, Solution, newton
 
-_DIFFERENCE = 1e-3  # of a standard error, and of a unit at most
+_DIFFERENCE = 2e-4  # of a standard error, and of a unit at most
 _MARGIN = 0.5  # the likelihood jumps where a level changes its mode, so on the way it seldom does
 _NO_VARIANCE = 1e-6  # a deviation's squared distance from zero, in standard errors
 StepNorm = Callable[[Array], float]

@@ -87,7 +87,7 @@ def fit_mixed(
     if maxiter and marginal.breaks_down(state) and marginal.integrand.is_inflated:
         marginal = Marginal(replace(marginal.integrand, expected=True))
         state, solution = _maximise(problem, marginal, starts, control)
-        details = {"facts": {"Integral": _EXPECTED}, "expected": True}
+        details = {"facts": {"Integral": _EXPECTED}}
     settings = {"quadrature_points": likelihood.points} if shows_points else {}
     settings |= {"reml": True} if reml else {}
     estimate = as_estimate(

@@ -123,6 +123,17 @@ class Reweighting:
             replace(rows, weights=moved), levels, params, _effects(last.state.mode), tol
         )
 
+    def reopened(self, last: Weighted, start: Array) -> Weighted:
+        """Give the zero part's terms their ``start`` again: a variance near zero holds on."""
+        params = last.state.params.copy()
+        for term in self.problem.design.terms:
+            if term.key and np.abs(params[term.span]).max() < np.abs(start[term.span]).max():
+                params[term.span] = start[term.span]
+        if (params == last.state.params).all():
+            return last
+        effects = [0 * own for own in _effects(last.state.mode)]
+        return self._frozen(last.rows, last.levels, params, effects, 1e-4)
+
     def with_dropped_rows(self, last: Weighted) -> Weighted:
         """Find the effects again, from the rows of the dropped levels too."""
         whole = replace(self, integrand=replace(self.integrand, reml=False), dropped=None)

@@ -13,7 +13,14 @@ from robustmix.estimators.mixed.ml import given_start
 from robustmix.estimators.mixed.problem import MixedProblem, without_effects
 from robustmix.estimators.mixed.resistant_start import median_start
 from robustmix.estimators.mixed.reweighting import Reweighting, Weighted
-from robustmix.estimators.mixed.weights import LEVELS, ROWS, STRICT_LEVELS, STRICT_ROWS, RowRule
+from robustmix.estimators.mixed.weights import (
+    LEVELS,
+    ROWS,
+    STRICT_LEVELS,
+    STRICT_ROWS,
+    RowRule,
+    overfit,
+)
 from robustmix.estimators.res import ADAPTIVE
 from robustmix.estimators.robust.misfit import misfit_warnings
 from robustmix.estimators.robust.pilot import Pilot
@@ -105,10 +112,14 @@ def _adapted(
     An estimated dispersion hides that by growing, so with one any outliers are reason enough.
     """
     lost = [own.weights < OUTLIER_WEIGHT for own in strict.levels]
-    limits = [STRICT_LEVELS if own.sum() > max(_SOME_LEVELS * len(own), 1) else LEVELS for own in lost]
+    limits = [
+        STRICT_LEVELS if own.sum() > max(_SOME_LEVELS * len(own), 1) else LEVELS for own in lost
+    ]
     sweeps = replace(sweeps, limits=limits)
     relaxed = replace(sweeps, rule=RowRule(ROWS))
-    usual, solution = relaxed.solve(strict, maxiter=maxiter, tol=_ROUGH)
+    usual, solution = relaxed.solve(
+        relaxed.reopened(strict, first.path[0][0]), maxiter=maxiter, tol=_ROUGH
+    )
     rows, likelihood = sweeps.integrand.rows, sweeps.integrand.likelihood
     weights = rows.weights * sweeps.used
     rejected, expected = weights * (strict.rows.weights < _DROPPED), _BY_CHANCE * weights.sum()
@@ -168,9 +179,11 @@ def _with_diagnostics(
     """Add the levels' weights, the causes of rejected rows, and any sign of a wrong family."""
     effects = {**estimate.details["effects"], "weights": [own.weights for own in fit.levels]}
     details = {**estimate.details, "effects": effects, "design": ", with the weights held fixed"}
-    rows = leverage.given_effects(likelihood, rows, fit.effects_in_rows())
     params, function = estimate.all_params[: likelihood.size], RobustFunction.sided(_USUAL, _USUAL)
-    equations = Equations(likelihood, rows, function)
+    given = fit.effects_in_rows()
+    equations = Equations(likelihood, leverage.given_effects(likelihood, rows, given), function)
+    given[0] = given.get(0, 0.0) - overfit(fit.state.mode)
+    rows = leverage.given_effects(likelihood, rows, given)
     counted = equations.on(rows[sweeps.used & ~sweeps.in_dropped])
     warnings = misfit_warnings(counted, params, sensitive=True)
     estimate = replace(estimate, details=details, warnings=warnings)

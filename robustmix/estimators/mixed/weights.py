@@ -27,6 +27,7 @@ LEVELS, STRICT_LEVELS = (2.5, 4.0), (2.0, 3.5)
 _LEAST_WEIGHT, _WIDEST = 1e-4, 1e4  # a rejected level's variance, in units, stays finite
 LEAST_DEVIATION = 1e-5  # in units; below it, v says too little of a level's own effect
 _DOUBT = 1.4  # puts that distance on the scale of the levels' stricter cutoff
+_MOST_LEVERAGE = 0.5  # beyond it a linear correction would go too far
 _USUAL_MEDIAN = 0.7  # of a deviance: 0.45 for a normal response, and more for small counts
 
 
@@ -130,6 +131,17 @@ def expected_covariance(mode: Mode) -> Entries:
 def predictor_variances(mode: Mode, covariance: Entries) -> Numeric:
     """Return the variance that the effects leave in the linear predictor of each row's mean."""
     return row_covariances(mode, covariance)[1].get(0, {}).get(0, 0.0)
+
+
+def overfit(mode: Mode) -> Numeric:
+    """Return what to take from each row's predictor for its residual to have the family's variance.
+
+    Fitted effects shrink a residual by the root of 1 - h, where h is the row's leverage.
+    """
+    jet, variances = mode.point.jet, predictor_variances(mode, expected_covariance(mode))
+    variances = variances / mode.loadings.integrand.rows.weights  # the jet counts a row's repeats
+    hat = np.clip(-jet.hessian[0, 0] * variances, 1e-3, _MOST_LEVERAGE)
+    return jet.gradient[0] * variances * (1 / np.sqrt(1 - hat) - 1) / hat
 
 
 @dataclass(frozen=True)
