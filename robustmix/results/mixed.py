@@ -39,7 +39,7 @@ class MixedResults(Results):
     >>> fit.params.round(2).to_dict()
     {'Intercept': 1.63, 'lbase': 1.0, 'subject_sd[Intercept]': 0.54}
     >>> int(fit.random_effects["subject"]["Intercept"].idxmax())
-    56
+    10
     """
 
     _residual_level = "group"

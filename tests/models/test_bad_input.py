@@ -22,7 +22,7 @@ def spoiled(column, *values):
         ("y ~ x^2", r"Write I\(x\*\*2\)"),
         ("y ~ I(n^2)", r"Write I\(n\*\*2\)"),
         ("y ~ (x + z)^2", r"\(a \+ b\)\*\*2"),
-        ("y ~ x + (1 | g)", r"random effect.*C\(id\)"),
+        ("y ~ x:(1 | g)", "terms of their own"),
         ("y ~ x | z | g", "at most one"),
         ("y ~ x |", "empty"),
         ("x + z", "one '~'"),

@@ -162,6 +162,7 @@ def test_brooks_salamanders(model, formula, family, glmmtmb):
     assert model.fit().llf == pytest.approx(glmmtmb, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*'inflate_mined")  # without one site, it has no estimate
 @pytest.mark.parametrize("method", ["ml", "robust"])
 def test_salamanders_with_effects_in_both_parts_converge(method):
     formula = "count ~ mined + (1 | site) + (1 | spp) | mined + (1 | site)"

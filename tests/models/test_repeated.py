@@ -239,7 +239,7 @@ def test_gee_simulation_keeps_margins_and_dependence(cov_struct):
     ("attempt", "message"),
     [
         (lambda d: rmf.mixed_zeroinfl("y ~ x", d), "needs groups="),
-        (lambda d: mixed(d).fit("robust"), "use gee_zeroinfl"),
+        (lambda d: mixed(d).fit("res"), "Choose from 'ml'"),
         (lambda d: mixed(d, family="gamma"), "Choose from 'poisson'"),
         (lambda d: mixed(d).fit(quadrature_points=0), "at least 1"),
         (lambda d: gee(d, cov_struct="ar1", time="n"), "'n' repeats within a group"),

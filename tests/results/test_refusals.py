@@ -47,7 +47,6 @@ def mixture():
         (lambda: fit("y ~ g", "mchd", **CLUSTERS).hellinger_deviance_test("x = 0"), "independent"),
         (lambda: mixed("y ~ x").compare_lr_test(mixed("y ~ 1", quadrature_points=1)), "same quad"),
         (lambda: mixed("y ~ x").test_overdispersion(), "not available for this model"),
-        (lambda: mixed("y ~ x").get_prediction(level="group"), "has no interval"),
         (lambda: mixed("y ~ x", quadrature_points=101), "over the limit"),
         (lambda: line().test_zero_inflation(), "of counts"),
         (lambda: line().test_overdispersion(), "compares 'poisson' with 'negbin'"),

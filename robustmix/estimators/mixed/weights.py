@@ -28,6 +28,7 @@ _LEAST_WEIGHT, _WIDEST = 1e-4, 1e4  # a rejected level's variance, in units, sta
 LEAST_DEVIATION = 1e-5  # in units; below it, v says too little of a level's own effect
 _DOUBT = 1.4  # puts that distance on the scale of the levels' stricter cutoff
 _MOST_LEVERAGE = 0.5  # beyond it a linear correction would go too far
+_MANY_LEVELS = 40
 _USUAL_MEDIAN = 0.7  # of a deviance: 0.45 for a normal response, and more for small counts
 
 
@@ -189,8 +190,15 @@ def level_weights(
         own = noise @ inverse.mT @ precision @ v[:, :, None]
         covariances = common @ common.T + (noise + noise.mT) / 2
         distances = (own * np.linalg.solve(covariances, own)).sum(axis=(1, 2))
-        found.append(Levels(taper(distances, term.width, limits[t]), covariances, limits[t]))
+        own_limits = _for_few(limits[t], len(v))
+        found.append(Levels(taper(distances, term.width, own_limits), covariances, own_limits))
     return found
+
+
+def _for_few(limits: Limits, count: int) -> Limits:
+    """Widen the limits when the other levels are too few to show how far one may lie."""
+    factor = 1 + 2 * max(1 / max(count - 2, 1) - 1 / _MANY_LEVELS, 0.0)
+    return factor * limits[0], factor * limits[1]
 
 
 def taper(distances: Array, width: int, limits: Limits) -> Array:
