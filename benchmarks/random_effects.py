@@ -124,12 +124,13 @@ def study(name, cases, reps):
 
 
 if __name__ == "__main__":
-    reps, chosen = int(sys.argv[1]) if sys.argv[1:] else 500, sys.argv[2:]
+    reps, chosen = int(sys.argv[1]) if sys.argv[1:] else 300, sys.argv[2:]
     cases = [case for case in CASES if case in chosen] or CASES
     header = ["design", "data", "MSE ratio", "coverage", "bias of sd", "converged"]
     names = [name for name in DESIGNS if name in chosen] or DESIGNS
-    rows = [row for name in names for row in study(name, cases, reps)]
-    if chosen:
-        print(table(header, rows))
-    else:
+    rows = []
+    for name in names:
+        rows += (own := study(name, cases, reps))
+        print(table(header, own), file=sys.stderr)
+    if not chosen:
         publish_table("random effects", header, rows)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -62,23 +63,31 @@ class Stage:
     cell_column: Array
     parent: Array
     parent_cell: Array
+    width: int  # of the corner
 
-    def chunks(self, values: Array, width: int) -> Iterator[tuple[slice, Array, Matrix]]:
-        """Yield runs of cells, their levels within the run, and them as levels by columns."""
-        levels = len(self.own)
-        starts = np.append(0, np.bincount(self.cell_level, minlength=levels).cumsum())
-        # BLAS does a few hundred multiplications in the time that a sparse product takes for one.
-        is_dense = levels * width * (width + 60) < 300 * (np.diff(starts) ** 2).sum()
-        for first in range(0, levels, length := _CHUNK // width):
-            own = starts[first : first + length + 1]
-            cells, shape = slice(own[0], own[-1]), (len(own) - 1, width)
-            level, column = self.cell_level[cells] - first, self.cell_column[cells]
+    def chunks(self, values: Array) -> Iterator[tuple[slice, Array, Matrix]]:
+        """Yield runs of cells, their places in a matrix of levels by columns, and that matrix."""
+        is_dense, runs = self._runs
+        for cells, starts, places in runs:
+            shape = len(starts) - 1, self.width
             if is_dense:
                 matrix: Matrix = np.zeros(shape)
-                matrix.ravel()[level * width + column] = values[cells]
+                matrix.ravel()[places] = values[cells]
             else:
-                matrix = sparse.csr_array((values[cells], column, own - own[0]), shape)
-            yield cells, level, matrix
+                matrix = sparse.csr_array((values[cells], self.cell_column[cells], starts), shape)
+            yield cells, places, matrix
+
+    @cached_property
+    def _runs(self) -> tuple[bool, list[tuple[slice, Array, Array]]]:
+        levels, width, runs = len(self.own), self.width, []
+        starts = np.append(0, np.bincount(self.cell_level, minlength=levels).cumsum())
+        for first in range(0, levels, length := _CHUNK // width):
+            own = starts[first : first + length + 1]
+            cells = slice(own[0], own[-1])
+            places = (self.cell_level[cells] - first) * width + self.cell_column[cells]
+            runs.append((cells, own - own[0], places))
+        # BLAS does a few hundred multiplications in the time that a sparse product takes for one.
+        return levels * width * (width + 60) < 300 * (np.diff(starts) ** 2).sum(), runs
 
 
 @dataclass(frozen=True)
@@ -138,7 +147,7 @@ class Pattern:
                 parent = parents[0]
                 cells, parent_cell = np.unique(parent[level] * corner + column, return_inverse=True)
             held = np.hstack([positions[g][:, :0], *above])
-            stages.append(Stage(positions[g], held, level, column, parent, parent_cell))
+            stages.append(Stage(positions[g], held, level, column, parent, parent_cell, corner))
         by_slot = dict(zip(others, of_row.reshape(-1, len(codes[0])), strict=True))
         return cls(
             positions, index, in_front, stages, codes[chain[0]], by_slot, sum(widths), corner
@@ -213,7 +222,7 @@ class Factors:
             of_cells = inverse.take(stage.cell_level, axis=0)
             above, cells = inverse @ fronts[:, :size, size:], _each(of_cells, border[:, :size])
             for column in cells.T if pattern.corner else ():
-                for _, _, chunk in stage.chunks(column, pattern.corner):
+                for _, _, chunk in stage.chunks(column):
                     corner -= dense(chunk.T @ chunk)
             eliminated.append(
                 _Eliminated(inverse.mT, inverse.mT @ above, _each(of_cells.mT, cells))
@@ -262,8 +271,8 @@ class Factors:
         for stage, own in zip(self.pattern.stages[::-1], self.eliminated[::-1], strict=True):
             levels, cells = len(stage.own), np.zeros_like(own.cells)
             for a, column in enumerate(own.cells.T if width else ()):
-                for run, level, chunk in stage.chunks(column, width):
-                    cells[run, a] = -(chunk @ corner).take(level * width + stage.cell_column[run])
+                for run, places, chunk in stage.chunks(column):
+                    cells[run, a] = -(chunk @ corner).take(places)
             block = own.root @ own.root.mT
             if stage.parent.size:
                 fronts, border = fronts[stage.parent], border[stage.parent_cell]

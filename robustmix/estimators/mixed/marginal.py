@@ -241,7 +241,7 @@ class Marginal:
             gain, state = there.value - state.value, there if there.value > state.value else state
             if not gain > 2:
                 break
-        return self(state.params, state.mode, margin=0.0)
+        return state
 
 
 def _lengths(information: Array) -> Array:
