@@ -27,7 +27,8 @@ from robustmix.numerics.newton import Solution
 _LENIENT_SWEEPS = 3  # until the effects are fitted, residuals are wider than the family's
 _CAUTION = 20.0  # a deviation that leaps ahead of the weights lets outlying levels in
 _SETTLED = 2e-3  # a change in any weight
-_LEAST_DAMPING, _MOST_HASTE, _STEADY_SWEEPS = 0.1, 2.0, 4
+_LEAST_SHARE, _MOST_SHARE, _STEADY_SWEEPS = 0.1, 2.0, 4
+_REFRESH = 8  # sweeps between new information matrices
 
 
 @dataclass(frozen=True)
@@ -152,45 +153,63 @@ class Reweighting:
     def solve(
         self, last: Weighted, *, maxiter: int, tol: float, is_start: bool = False
     ) -> tuple[Weighted, Solution]:
-        """Alternate until a step's squared length, in standard errors, is below ``tol``.
-
-        If the weights swing to and fro, all moves only a part of the way; if they creep, farther.
-        """
-        path, share, information = [(last.state.params, last.state.value)], 1.0, None
-        swing, steady = 0 * _weights(last), 0
+        """Alternate until a step's squared length, in standard errors, is below ``tol``."""
+        path, pace, information = [(last.state.params, last.state.value)], _Pace(), None
         for sweep in range(maxiter + 1):
             lenient = is_start and sweep < _LENIENT_SWEEPS
-            now = self.refrozen(last, share, lenient=lenient) if sweep or not is_start else last
+            now = (
+                last if is_start and not sweep else self.refrozen(last, pace.share, lenient=lenient)
+            )
             if not np.isfinite(now.state.value):
                 now = last
-            if information is None or sweep % 8 == 0 or lenient:
+            if information is None or sweep % _REFRESH == 0 or lenient:
                 information = now.marginal.rough_information(now.state)
-            damping, steps = min(share, 1.0), int(sweep < maxiter)
-            state, solution = now.marginal.climb(
-                now.state, information / damping, self.step_norm, maxiter=steps, tol=tol * damping
-            )
-            information = solution.evaluation.information if damping == 1 else information
-            solution = replace(
-                solution, evaluation=replace(solution.evaluation, information=information)
-            )
-            change = _weights(now) - _weights(last)
-            settled = (
-                np.abs(change).max() < share * max(_SETTLED, 3 * np.sqrt(tol)) and now is not last
-            )
-            is_root = solution.converged and len(solution.path) == 1 and settled and not lenient
+            state, solution = self._step(now, information, pace.share, tol, int(sweep < maxiter))
+            information, change = solution.evaluation.information, _weights(now) - _weights(last)
+            settled = np.abs(change).max() < pace.share * max(_SETTLED, 3 * np.sqrt(tol))
+            settled = settled and now is not last and not lenient
+            is_root = settled and solution.converged and len(solution.path) == 1
             if is_root and sweep < maxiter and not is_start:
                 away = now.marginal.off_saddle(state, now.marginal.rough_information(state))
                 is_root, state = away is state, away
-            if sweep and not lenient and change @ swing < -0.5 * (swing @ swing):
-                share = max(0.7 * share, _LEAST_DAMPING)
-            steady = (steady + 1) * (change @ swing > 0.9 * (swing @ swing) > 0)
-            if steady >= _STEADY_SWEEPS:
-                share, steady = min(2 * share, _MOST_HASTE), 0
-            last, swing = replace(now, state=state), change
+            last, pace = replace(now, state=state), pace.after(change, may_slow=not lenient)
             if is_root or sweep == maxiter or not np.isfinite(state.value):
                 break
             path.append((state.params, state.value))
         return last, replace(solution, converged=bool(is_root), path=path)
+
+    def _step(
+        self, fit: Weighted, information: Array, share: float, tol: float, steps: int
+    ) -> tuple[State, Solution]:
+        """Move the parameters, by no more than this ``share`` of a Newton step."""
+        damping = min(share, 1.0)
+        state, solution = fit.marginal.climb(
+            fit.state, information / damping, self.step_norm, maxiter=steps, tol=tol * damping
+        )
+        if damping < 1:  # the secant's update was of the damped matrix
+            evaluation = replace(solution.evaluation, information=information)
+            solution = replace(solution, evaluation=evaluation)
+        return state, solution
+
+
+@dataclass(frozen=True)
+class _Pace:
+    """The ``share`` of the way that a sweep goes: less if the weights swing, more if they creep."""
+
+    share: float = 1.0
+    change: Array | None = None
+    steady: int = 0
+
+    def after(self, change: Array, *, may_slow: bool) -> _Pace:
+        if self.change is None or not self.change.any():
+            return _Pace(self.share, change)
+        repeated = change @ self.change / (self.change @ self.change)
+        if repeated < -0.5 and may_slow:
+            return _Pace(max(0.7 * self.share, _LEAST_SHARE), change)
+        steady = (self.steady + 1) * (repeated > 0.9)
+        if steady < _STEADY_SWEEPS:
+            return _Pace(self.share, change, steady)
+        return _Pace(min(2 * self.share, _MOST_SHARE), change)
 
 
 def _weights(fit: Weighted) -> Array:

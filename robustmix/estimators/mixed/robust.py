@@ -20,6 +20,7 @@ from robustmix.estimators.mixed.weights import (
     STRICT_ROWS,
     RowRule,
     overfit,
+    row_limits,
 )
 from robustmix.estimators.res import ADAPTIVE
 from robustmix.estimators.robust.misfit import misfit_warnings
@@ -65,7 +66,7 @@ def fit_robust_mixed(
     plain, plain_rows = likelihood.conditional, without_effects(likelihood, rows)
     suspects = leverage.suspects(plain_rows) if screens else np.full(len(rows), -1)
     problem, maxiter = MixedProblem.of(likelihood, rows, 1.0 * (suspects < 0)), control.iterations()
-    limits = STRICT_ROWS if isinstance(tuning, str) else (tuning * ROWS[0] / _USUAL, tuning)
+    limits = STRICT_ROWS if isinstance(tuning, str) else row_limits(tuning)
     integrand = problem.integrand(reml=switch("reml", reml))
     integrand = replace(integrand, expected=integrand.is_inflated)
     of_levels = [STRICT_LEVELS if tuning == ADAPTIVE else LEVELS] * len(likelihood.terms)

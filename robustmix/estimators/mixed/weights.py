@@ -32,6 +32,12 @@ _MANY_LEVELS = 40
 _USUAL_MEDIAN = 0.7  # of a deviance: 0.45 for a normal response, and more for small counts
 
 
+def row_limits(cutoff: float) -> Limits:
+    """Give a cutoff the flat top that lies on the line through the usual and the strict limits."""
+    slope = (ROWS[0] - STRICT_ROWS[0]) / (ROWS[1] - STRICT_ROWS[1])
+    return max(ROWS[0] + slope * (cutoff - ROWS[1]), 0.0), cutoff
+
+
 @dataclass(frozen=True)
 class RowWeights:
     """Each row's robustness weight, and what makes a likelihood of the weighted rows.
