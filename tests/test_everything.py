@@ -92,14 +92,13 @@ def test_what_the_table_leaves_out_is_refused_with_the_choices(model):
 
 
 def is_tried(model, method, family):
-    """A slow family meets each method in one of the four main models, unless all are asked for."""
+    """A slow family meets each method in one of its models, unless all are asked for."""
     main = list(MODELS)[:4]
-    if (
-        family not in SLOW
-        or model not in main
-        or method == "bayes"
-        or os.environ.get("ROBUSTMIX_ALL")
-    ):
+    if family not in SLOW or os.environ.get("ROBUSTMIX_ALL"):
+        return True
+    if method == "bayes":
+        return model == "zeroinfl" or family == "negbin1"
+    if model not in main:
         return True
     return model == main[(METHODS.index(method) + SLOW.index(family)) % 4]
 
@@ -111,7 +110,7 @@ def test_what_the_table_lists_works(model, method, family):
     if method == "bayes" and not find_spec("numpyro"):
         pytest.skip("needs NumPyro")
     if (model, family) == ("spatial_zeroinfl", "compois"):
-        pytest.skip("takes half a minute; genpois covers the same route into the sampler")
+        pytest.skip("takes half a minute; negbin1 covers the same route into the sampler")
     options = QUICK.get(method, {}) | ({"n_starts": 4} if "mixture" in model else {})
     result = build(model, family, method).fit(method, **options)
     data, names = data_for(model, family), list(result.params.index)

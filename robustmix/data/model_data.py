@@ -194,8 +194,8 @@ class ModelData:
         """Append rows, which get the median of any per-row options."""
         if self.groups is not None:
             raise ValueError(
-                "With groups, a new row has no influence of its own: a whole group does. Add up "
-                "influence() by group, or refit with the new group in the data."
+                "With groups, a new row has no influence of its own, to compute or to plot: a "
+                "whole group does. Add up influence() by group, or refit with the new group."
             )
 
         def joined(ours: Array | None, theirs: Array | None, default: Numeric = 0.0) -> Any:

@@ -680,8 +680,10 @@ class Results(Estimates):
         >>> result.plot_qq().axes[0].get_ylabel()
         'quantile residual'
         """
-        values = np.asarray(self.resid_quantile(seed))
-        return plots.normal_qq(values, self._fit.weights < OUTLIER_WEIGHT, ax)
+        return plots.normal_qq(self._normal_residuals(seed), self._fit.weights < OUTLIER_WEIGHT, ax)
+
+    def _normal_residuals(self, seed: Any) -> Array:
+        return np.asarray(self.resid_quantile(seed))
 
     @np.errstate(all="ignore")
     def plot_chisquare(

@@ -70,6 +70,11 @@ def bootstrap_test(
 
 
 def _unavailable(spec: Specification, what: str) -> ValueError:
+    if spec.metadata.random:
+        return ValueError(
+            f"{what} is not available with random effects. Fit the larger model too, and use "
+            "compare_lr_test(), wald_test() or AIC."
+        )
     return ValueError(
         f"{what} is not available for this model ({spec.title.lower()}). Use wald_test(), or "
         "ask it of a zeroinfl(), hurdle(), glm() or mixture() fit."
@@ -156,7 +161,7 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
         raise ValueError("The models are the wrong way round: call this on the larger one.")
     raise ValueError(
         "The restricted model is not a special case of this one, with fewer parameters. For models "
-        "that are not nested, use vuong_test() or AIC."
+        f"that are not nested, use {'vuong_test() or ' * full.is_plain}AIC."
     )
 
 

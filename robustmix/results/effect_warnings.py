@@ -14,7 +14,7 @@ from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.messages import listing, plural
 from robustmix.results.specification import Specification
 
-_MANY_REJECTED = 0.2  # of a grouping's levels
+_MANY_REJECTED = 0.1  # of a grouping's levels
 
 
 def singular_terms(spec: Specification, params: Array, singular: Sequence[int]) -> Iterator[str]:
@@ -101,6 +101,16 @@ def many_rejected(spec: Specification, details: Mapping[str, Any]) -> Iterator[s
         if len(own) > max(_MANY_REJECTED * count, 1):
             yield (
                 f"The robust fit rejects {len(own):,} of the {plural(count, 'level')} of {name!r} "
-                "(see group_weights), and describes only the others. So many may be a second kind "
-                "of group: look for a covariate that tells them apart."
+                "(see group_weights), so its variance describes only the others. So many may be a "
+                "second kind of group: look for a covariate that tells them apart."
             )
+
+
+def extreme_terms(spec: Specification, terms: Sequence[int]) -> Iterator[str]:
+    for names in (spec.effects[t] for t in terms):
+        yield (
+            f"The levels of {names.grouping!r} differ so much that most are all or nothing. Their "
+            "deviation may have no finite estimate, and the coefficients depend on how the "
+            "integral is approximated. Check whether the response varies within them; if not, fit "
+            "one row for each."
+        )

@@ -115,11 +115,21 @@ class GivenEffects:
         An effect's is its own given the parameters, plus its slopes times theirs (Kackar & Harville
         1984).
         """
-        effects, joint, positions = (
-            self._effects,
-            self.fit.state.joint,
-            np.concatenate(self._positions),
+        joint, own = self.fit.state.joint, self._root
+        slopes = self._effects["slopes"][np.concatenate(self._positions)]
+        whole = joint.of(np.vstack([np.eye(len(joint.root)), slopes]))
+        return Covariance(
+            sparse.csr_array(sparse.hstack([sparse.csr_array(whole.root), own])), whole.flat
         )
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Return `params`, with effects from their distribution given the rows."""
+        return self.params + self._root @ rng.standard_normal(self._root.shape[1])
+
+    @cached_property
+    def _root(self) -> sparse.csr_array:
+        """A root of the covariance of `params`, when the model's own parameters are known."""
+        effects = self._effects
         if "slopes" not in effects:
             raise ValueError(
                 "The release that saved this fit did not keep the errors of the groups' "
@@ -128,11 +138,8 @@ class GivenEffects:
         loading, coupling, root = (
             unpack_matrix(effects[key]) for key in ("loading", "coupling", "root")
         )
-        total = term = loading[positions]
+        total = term = loading[np.concatenate(self._positions)]
         while (term := -term @ coupling).nnz:  # one term for each eliminated grouping
             total = total + term
-        whole = joint.of(np.vstack([np.eye(len(joint.root)), effects["slopes"][positions]]))
-        own = sparse.vstack([sparse.csr_array((len(joint.root), root.shape[1])), total @ root])
-        return Covariance(
-            sparse.csr_array(sparse.hstack([sparse.csr_array(whole.root), own])), whole.flat
-        )
+        none = sparse.csr_array((len(self.fit.state.params), root.shape[1]))
+        return sparse.csr_array(sparse.vstack([none, total @ root]))

@@ -19,7 +19,7 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import listing, plural, warn
 from robustmix.numerics.design import factor_terms, level_weights
 from robustmix.results import outliers
-from robustmix.results.effect_warnings import many_rejected, singular_terms
+from robustmix.results.effect_warnings import extreme_terms, many_rejected, singular_terms
 from robustmix.results.outliers import RejectionCounts
 from robustmix.results.specification import MANY_LEVELS, Specification
 
@@ -90,6 +90,7 @@ def _about_estimates(
 ) -> list[Finding]:
     solution, all_params, choices = estimate.solution, estimate.all_params, estimate.choices
     misfits = [*estimate.warnings, *spec.likelihood.parameter_warnings(all_params, spec.rows)]
+    misfits += extreme_terms(spec, estimate.details.get("extreme", ()))
     if "weights" in estimate.details.get("effects", ()):
         misfits += many_rejected(spec, estimate.details)
     counts = None if choices is None else counts
@@ -224,8 +225,12 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
         other = "a family with a dispersion, such as 'negbin'"
     if not spec.has_linear_mean:
         other = "a better start"
-    if spec.effects and spec.methods[method].maximises_likelihood:
-        other = "quadrature_points=9" if len(spec.metadata.levels) < 2 else "fewer random terms"
+    if spec.effects:
+        by_ml = spec.methods[method].maximises_likelihood
+        other = (
+            "quadrature_points=9" if by_ml and len(spec.metadata.levels) < 2 else "other groupings"
+        )
+        other = other if by_ml else "method='ml'"
     if spec.likelihood.main.link is not None:
         other = "the family's default link, under which no mean can leave its range"
     return (

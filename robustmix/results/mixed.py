@@ -10,7 +10,7 @@ from scipy import special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.diagnostics import plots
+from robustmix.diagnostics import plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.formula.new_data import NewRows
 from robustmix.inference.covariance import Covariance
@@ -20,6 +20,7 @@ from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.messages import choose, number_between
 from robustmix.results import predictions
 from robustmix.results.base import Results
+from robustmix.results.bootstrap import generator
 from robustmix.results.effects import GivenEffects, by_grouping
 from robustmix.results.specification import Specification
 
@@ -147,6 +148,15 @@ class MixedResults(Results):
     def _for_residuals(self) -> tuple[Likelihood, Array, ModelData]:
         spec, params, _, new = self._at_level(self._residual_level, None, None, {})
         return spec.likelihood, params, new.rows
+
+    @np.errstate(all="ignore")
+    def _normal_residuals(self, seed: Any) -> Array:
+        """The likeliest effects shrink the residuals; given a draw of them, they are normal."""
+        if self._residual_level != "group":
+            return super()._normal_residuals(seed)
+        (new, codes), rng = self._in_groups(None, None, {}), generator(seed).spawn(1)[0]
+        given = GivenEffects(self._fit, new.rows, codes)
+        return residuals.quantile_residuals(given.likelihood, given.draw(rng), given.rows, rng)
 
     def plot_random_effects(
         self, grouping: str | None = None, alpha: float = 0.05, ax: Any = None

@@ -25,6 +25,8 @@ def robust_equations(model, psi, params):
 @pytest.mark.parametrize("psi", DEFAULT_TUNING)
 @pytest.mark.parametrize(("kind", "family"), [*PAIRS, ("hurdle", "negbin"), ("hurdle", "binomial")])
 def test_equations_have_mean_zero_and_the_right_derivative(kind, family, psi):
+    if (family, psi) == ("tweedie", "quantile") and kind != "zeroinfl":
+        pytest.skip("slow, and the zero-inflated model has the same quantiles")
     model = build(kind, family, sample(kind, family, n=80, seed=1))
     params = model.fit().params.to_numpy()
     equations = robust_equations(model, psi, params)

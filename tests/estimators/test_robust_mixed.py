@@ -5,9 +5,10 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import robustmix.formula.api as rmf
-from robustmix import MisfitWarning, datasets
+from robustmix import BoundaryWarning, MisfitWarning, datasets
 from tests.samples import WITH_TRIALS, grouped, outlying
 
 BAD_ROWS, BAD_GROUPS = [5, 47, 90, 133, 181, 222, 260, 299], [2, 11]
@@ -77,15 +78,20 @@ def test_weights_are_repeated_rows_and_order_does_not_matter():
     assert_allclose([weighted.params, weighted.bse], [repeated.params, repeated.bse], rtol=2e-3)
 
 
-def test_units_do_not_matter_and_reml_is_larger():
+def test_units_do_not_matter():
     data = spoiled(grouped("glm", "gaussian"))
-    result = fit(data, family="gaussian")
-    assert_allclose(
-        fit(data.assign(y=data.y * 1e5), family="gaussian").params / 1e5, result.params, 2e-3
+    scaled = fit(data.assign(y=data.y * 1e5), family="gaussian")
+    assert_allclose(scaled.params / 1e5, fit(data, family="gaussian").params, 2e-3)
+
+
+def test_reml_raises_the_deviation_as_it_does_under_ml():
+    data = grouped("glm", "gaussian")
+    ml, ml_reml, robust, robust_reml = (
+        fit(data, method, family="gaussian", reml=reml).params.iloc[-1]
+        for method in ("ml", "robust")
+        for reml in (False, True)
     )
-    assert (
-        1 < fit(data, family="gaussian", reml=True).params.iloc[-1] / result.params.iloc[-1] < 1.05
-    )
+    assert robust_reml / robust == pytest.approx(ml_reml / ml, abs=0.01)
 
 
 def test_it_is_nearly_unbiased_in_a_large_clean_sample():
@@ -125,3 +131,34 @@ def test_effects_in_the_zero_part(model):
 def test_overdispersion_is_not_hidden_by_the_effects():
     with pytest.warns(MisfitWarning, match="Try family='negbin'"):
         fit(datasets.load("grouseticks").set_axis(["y", "id", "x", "a", "b"], axis=1), tuning=4.685)
+
+
+@pytest.mark.parametrize(
+    ("family", "groups", "size", "sd", "level", "seed"),
+    [
+        ("binomial", 60, 15, 1, -3.5, 23),
+        ("binomial", 60, 8, 3, -4, 0),
+        ("binomial", 100, 10, 1, -2.5, 11),
+        ("poisson", 100, 5, 1, -2.5, 14),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Laplace's method is too rough")
+def test_rare_events_do_not_collapse_the_variance(family, groups, size, sd, level, seed):
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(groups), size)
+    x = rng.normal(size=len(group))
+    eta = level + 0.5 * x + sd * rng.normal(size=groups)[group]
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, special.expit(eta))
+    model = rmf.glm("y ~ x + (1 | id)", {"y": y, "x": x, "id": group}, family=family)
+    assert distance(model.fit("robust"), model.fit()) < 0.7
+
+
+def test_a_wide_population_is_not_taken_for_outliers():
+    model = rmf.glm("Reaction ~ Days + (1 | Subject)", datasets.load("sleepstudy"))
+    assert model.fit("robust").params.iloc[-1] == pytest.approx(36, abs=2)
+
+
+def test_separation_is_reported():
+    data = grouped("glm").assign(y=lambda d: d.y * (d.z < 0.8))
+    with pytest.warns(BoundaryWarning, match="separation"):
+        result = fit(data, terms="I(z >= 0.8) + (1 | id)")
+    assert np.isinf(result.bse).sum() == 1

@@ -14,7 +14,7 @@ from scipy import integrate, special, stats
 
 import robustmix
 import robustmix.formula.api as rmf
-from robustmix import BoundaryWarning, DataWarning, datasets
+from robustmix import BoundaryWarning, DataWarning, MisfitWarning, datasets
 from robustmix.estimators.mixed.marginal import Marginal
 from robustmix.estimators.mixed.problem import MixedProblem
 from tests.samples import (
@@ -380,3 +380,20 @@ def test_any_text_gives_a_model_or_a_clear_error():
         except ValueError as error:
             assert str(error).endswith((".", "?")), formula
     assert made > 10
+
+
+def test_a_rough_laplace_and_an_endless_variance_are_reported():
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(400), 2)
+    y = rng.binomial(1, special.expit(rng.normal(0, 2, 400)[group]))
+    with pytest.warns(MisfitWarning, match="Laplace's method is too rough"):
+        rmf.glm("y ~ (1 | id)", {"y": y, "id": group}, family="binomial").fit()
+    with pytest.warns(MisfitWarning) as seen:
+        rmf.glm("I(id % 2) ~ (1 | id)", grouped(), family="binomial").fit()
+    assert any("levels of 'id' differ so much" in str(own.message) for own in seen)
+
+
+def test_the_qq_plot_is_normal_however_small_the_groups():
+    result = rmf.glm("y ~ x + (1 | id)", grouped("glm", "gaussian", groups=500, size=2)).fit()
+    points = max((own.get_offsets() for own in result.plot_qq().axes[0].collections), key=len)
+    assert result.resid_quantile().std() < 0.85
+    assert points[:, 1].std() == pytest.approx(1, abs=0.05)

@@ -18,6 +18,7 @@ from robustmix.numerics.newton import Solution
 from robustmix.storage.matrices import pack_matrix
 
 _STEP = 1e-5  # in a working parameter
+_EXTREME = 7.0  # a deviation, at which typical levels' odds or means differ a thousandfold
 
 
 def as_estimate(
@@ -42,6 +43,12 @@ def as_estimate(
         pinned += list(term.first + np.flatnonzero(at_end))
         singular += [t] * (not term.lower(params).diagonal().all())
     details = {"effects": described(problem, params, effects or state.mode), "singular": singular}
+    details["extreme"] = [
+        t
+        for t, term in enumerate(problem.design.terms)
+        if (term.key or problem.likelihood.family.discrete)
+        and np.linalg.norm(term.lower(params)) > _EXTREME
+    ]
     return replace(estimate, details=details, pinned=np.array(pinned) if pinned else None)
 
 

@@ -21,6 +21,7 @@ from robustmix.messages import listing, switch, whole_number
 from robustmix.numerics.newton import Solution
 
 _MOST_POINTS, _MOST_NODES = 100, 10_000  # along one effect, and for all of a level's
+_CHECK_POINTS, _MATERIAL = 7, 0.15  # of Laplace's method; and an error on a predictor's scale
 _FIRST_DEVIATION = 0.5  # away from zero, where the gradient vanishes
 _DETOURS = (1.5, 2.0, 0.7, 3.0)  # multiples of the standard deviations
 _EXPECTED = "Laplace's, with the zeros' expected information, as the observed is singular"
@@ -93,8 +94,8 @@ def fit_mixed(
     estimate = as_estimate(
         problem, state, _in_units(problem, solution) if reml else solution, control, settings
     )
-    if control.diagnose and solution.converged and likelihood.points > 1:
-        return replace(estimate, warnings=_coarseness(likelihood, marginal, state, solution))
+    if control.diagnose and solution.converged and not reml:
+        estimate = replace(estimate, warnings=_coarseness(likelihood, marginal, state, solution))
     return replace(estimate, details={**estimate.details, **details})
 
 
@@ -172,17 +173,30 @@ def _in_units(problem: MixedProblem, solution: Solution) -> Solution:
 def _coarseness(
     likelihood: MixedLikelihood, marginal: Marginal, state: State, solution: Solution
 ) -> tuple[str, ...]:
-    """Warn if twice the nodes would move the estimates by a tenth of a standard error."""
-    finer = min(2 * marginal.points + 1, _most_points(likelihood))
-    gradient = replace(marginal, points=finer)(state.params, state.mode).gradient
-    information = solution.evaluation.information + 1e-3 * np.eye(len(gradient))
-    move = np.sqrt(abs(gradient @ np.linalg.solve(information, gradient)))
-    if not move > 0.1:
+    """Warn if twice the nodes would move the estimates by a tenth of a standard error.
+
+    Laplace's method is checked where that is cheap, and only a large error is reported.
+    """
+    is_laplace = marginal.points == 1
+    is_single = len({term.grouping for term in likelihood.terms}) == 1
+    if is_laplace and (not is_single or _width(likelihood) > 2):
         return ()
-    return (
-        f"{marginal.points} quadrature points are too few for these groups: more would move the "
-        f"estimates by about {move:.2f} standard errors. Try quadrature_points={finer}.",
-    )
+    finer = _CHECK_POINTS if is_laplace else min(2 * marginal.points + 1, _most_points(likelihood))
+    exact = Marginal(replace(marginal.integrand, expected=False), finer)
+    gradient = exact(state.params, state.mode.point.effects, margin=np.inf).gradient
+    step = np.linalg.solve(solution.evaluation.information + 1e-3 * np.eye(len(gradient)), gradient)
+    move = np.sqrt(abs(gradient @ step))
+    if not is_laplace and move > 0.1:
+        return (
+            f"{marginal.points} quadrature points are too few for these groups: more would move "
+            f"the estimates by about {move:.2f} standard errors. Try quadrature_points={finer}.",
+        )
+    if is_laplace and move > 1 and np.abs(step).max() > _MATERIAL:
+        return (
+            "Laplace's method is too rough for these groups: quadrature would move the estimates "
+            "by a standard error or more. Try quadrature_points=15.",
+        )
+    return ()
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from robustmix.likelihoods.mixed.integrand import Integrand, Loadings
 from robustmix.likelihoods.mixed.mode import Mode, find_mode
 from robustmix.numerics.newton import Solution
 
+ROUGH = 1e-3  # a decrement that is enough to decide which rows to use
 _LENIENT_SWEEPS = 3  # until the effects are fitted, residuals are wider than the family's
 _CAUTION = 20.0  # a deviation that leaps ahead of the weights lets outlying levels in
 _SETTLED = 2e-3  # a change in any weight
@@ -119,7 +120,9 @@ class Reweighting:
             is_held = np.zeros(len(old.weights), bool) if self.dropped is None else self.dropped[t]
             weights = (old.weights + share * ~is_held * (new.weights - old.weights)).clip(0, 1)
             covariances = np.where(is_held[:, None, None], old.covariances, new.covariances)
-            levels[t] = Levels(np.where(weights > 1 - 1e-7, 1.0, weights), covariances, new.limits)
+            levels[t] = replace(
+                new, weights=np.where(weights > 1 - 1e-7, 1.0, weights), covariances=covariances
+            )
         return self._frozen(
             replace(rows, weights=moved), levels, params, _effects(last.state.mode), tol
         )
@@ -134,6 +137,16 @@ class Reweighting:
             return last
         effects = [0 * own for own in _effects(last.state.mode)]
         return self._frozen(last.rows, last.levels, params, effects, 1e-4)
+
+    def highest(self, rows: RowWeights, levels: list[Levels], near: Weighted) -> float:
+        """Return the maximum of the likelihood that these weights give."""
+        effects = _effects(near.state.mode)
+        marginal = replace(
+            self._frozen(rows, levels, near.state.params, effects, 1e-4).marginal, bonus=()
+        )
+        state = marginal(near.state.params, near.state.mode.point.effects)
+        information = marginal.rough_information(state)
+        return marginal.climb(state, information, self.step_norm, maxiter=30, tol=0.01)[0].value
 
     def with_dropped_rows(self, last: Weighted) -> Weighted:
         """Find the effects again, from the rows of the dropped levels too."""
@@ -210,6 +223,10 @@ class _Pace:
         if steady < _STEADY_SWEEPS:
             return _Pace(self.share, change, steady)
         return _Pace(min(2 * self.share, _MOST_SHARE), change)
+
+
+def continued(first: Solution, second: Solution) -> Solution:
+    return replace(second, path=[*first.path[:-1], *second.path])
 
 
 def _weights(fit: Weighted) -> Array:

@@ -8,13 +8,15 @@ from robustmix.data.model_data import MEAN, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Choices, Control, Estimate
 from robustmix.estimators.mixed import leverage
+from robustmix.estimators.mixed.adaptive import adapted
 from robustmix.estimators.mixed.effects import as_estimate
 from robustmix.estimators.mixed.ml import given_start
 from robustmix.estimators.mixed.problem import MixedProblem, without_effects
 from robustmix.estimators.mixed.resistant_start import median_start
-from robustmix.estimators.mixed.reweighting import Reweighting, Weighted
+from robustmix.estimators.mixed.reweighting import ROUGH, Reweighting, Weighted, continued
 from robustmix.estimators.mixed.weights import (
     LEVELS,
+    REJECTED,
     ROWS,
     STRICT_LEVELS,
     STRICT_ROWS,
@@ -23,9 +25,9 @@ from robustmix.estimators.mixed.weights import (
     row_limits,
 )
 from robustmix.estimators.res import ADAPTIVE
-from robustmix.estimators.robust.misfit import misfit_warnings
+from robustmix.estimators.robust.misfit import is_binary, misfit_warnings
 from robustmix.estimators.robust.pilot import Pilot
-from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction
+from robustmix.estimators.robust_function import RobustFunction
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.messages import choose, number_between, switch
@@ -33,10 +35,7 @@ from robustmix.numerics.newton import Solution
 from robustmix.numerics.rank import collinearity
 
 _USUAL = ROWS[1]
-_BY_CHANCE = 0.003  # the share of clean rows that the strict limits reject
-_SOME_LEVELS = 0.015  # once this share of the levels is rejected, others are more suspect
-_DROPPED = 0.01  # the rows of a level with less weight are left out
-_ROUGH = 1e-3  # a decrement that is enough to decide which rows to use
+_BINARY_FLAT = 0.75  # of the cutoff; by default, outcomes likelier than 0.002 count fully
 
 
 def fit_robust_mixed(
@@ -66,7 +65,10 @@ def fit_robust_mixed(
     plain, plain_rows = likelihood.conditional, without_effects(likelihood, rows)
     suspects = leverage.suspects(plain_rows) if screens else np.full(len(rows), -1)
     problem, maxiter = MixedProblem.of(likelihood, rows, 1.0 * (suspects < 0)), control.iterations()
-    limits = STRICT_ROWS if isinstance(tuning, str) else row_limits(tuning)
+    usual = row_limits(_USUAL if isinstance(tuning, str) else tuning)
+    limits = STRICT_ROWS if tuning == ADAPTIVE else usual
+    if is_binary(Equations(plain, plain_rows)):  # a rare event is no outlier
+        limits = usual = (_BINARY_FLAT * usual[1], usual[1])
     integrand = problem.integrand(reml=switch("reml", reml))
     integrand = replace(integrand, expected=integrand.is_inflated)
     of_levels = [STRICT_LEVELS if tuning == ADAPTIVE else LEVELS] * len(likelihood.terms)
@@ -75,14 +77,14 @@ def fit_robust_mixed(
     if control.start is not None:
         params = given_start(problem, control)
     fit = sweeps.first(params, effects, levels)
-    fit, solution = sweeps.solve(fit, maxiter=min(maxiter, 40), tol=_ROUGH, is_start=True)
+    fit, solution = sweeps.solve(fit, maxiter=min(maxiter, 40), tol=ROUGH, is_start=True)
     settings = {"tuning": tuning, "x_weights": x_weights} | ({"reml": True} if reml else {})
     if not np.isfinite(fit.state.value):
         return as_estimate(problem, fit.state, solution, control, settings)
 
     pilot, choices = None, Choices(None, False, False, screens, False, (), "")
     if tuning == ADAPTIVE:
-        sweeps, fit, solution, is_near = _adapted(sweeps, fit, solution, min(maxiter, 20))
+        sweeps, fit, solution, is_near = adapted(sweeps, usual, fit, solution, min(maxiter, 20))
         chosen = sweeps.rule.limits[1]
         choices = replace(choices, tuning=chosen, near_outliers=is_near, is_strict=chosen < _USUAL)
     if screens:
@@ -104,37 +106,6 @@ def fit_robust_mixed(
     return _with_diagnostics(estimate, plain, plain_rows, sweeps, whole, pilot)
 
 
-def _adapted(
-    sweeps: Reweighting, strict: Weighted, first: Solution, maxiter: int
-) -> tuple[Reweighting, Weighted, Solution, bool]:
-    """Relax a ``strict`` fit's limits to the usual ones, unless that would take outliers in.
-
-    It plainly does if the fit is moved by more rows than chance gives, which is returned last.
-    An estimated dispersion hides that by growing, so with one any outliers are reason enough.
-    """
-    lost = [own.weights < OUTLIER_WEIGHT for own in strict.levels]
-    limits = [
-        STRICT_LEVELS if own.sum() > max(_SOME_LEVELS * len(own), 1) else LEVELS for own in lost
-    ]
-    sweeps = replace(sweeps, limits=limits)
-    relaxed = replace(sweeps, rule=RowRule(ROWS))
-    usual, solution = relaxed.solve(
-        relaxed.reopened(strict, first.path[0][0]), maxiter=maxiter, tol=_ROUGH
-    )
-    rows, likelihood = sweeps.integrand.rows, sweeps.integrand.likelihood
-    weights = rows.weights * sweeps.used
-    rejected, expected = weights * (strict.rows.weights < _DROPPED), _BY_CHANCE * weights.sum()
-    taken_in = rejected @ (usual.rows.weights > OUTLIER_WEIGHT)
-    move = (usual.state.params - strict.state.params)[usual.marginal.free]
-    distance = move @ solution.evaluation.information @ move
-    has_outliers = rejected.sum() > 1.5 * expected + 4 * np.sqrt(expected) + 2
-    is_near = has_outliers and taken_in > 1.5 * expected + 3 * np.sqrt(expected) + 1
-    is_near = is_near and distance > max(2, expected)
-    if is_near or (has_outliers and taken_in and likelihood.family.dispersion):
-        return sweeps, strict, first, bool(is_near)
-    return relaxed, usual, _continued(first, solution), False
-
-
 def _finished(
     sweeps: Reweighting, fit: Weighted, solution: Solution, control: Control
 ) -> tuple[Reweighting, Weighted, Solution]:
@@ -144,22 +115,18 @@ def _finished(
     for _ in range(3):
         sweeps, left = _without_rejected(sweeps, fit), max(maxiter + 1 - len(solution.path), 0)
         fit, more = sweeps.solve(fit, maxiter=left, tol=1e3 * control.tol)
-        solution = _continued(solution, more)
+        solution = continued(solution, more)
         if (_without_rejected(sweeps, fit).in_dropped == sweeps.in_dropped).all():
             break
     state, last = fit.marginal.finish(fit.state, solution, sweeps.step_norm, maxiter=0, tol=0.0)
     return sweeps, replace(fit, state=state), replace(last, converged=solution.converged)
 
 
-def _continued(first: Solution, second: Solution) -> Solution:
-    return replace(second, path=[*first.path[:-1], *second.path])
-
-
 def _without_rejected(sweeps: Reweighting, fit: Weighted) -> Reweighting:
     """Drop the levels that are rejected in the mean, unless a coefficient rests on them alone."""
     pairs = zip(sweeps.problem.design.terms, fit.levels, strict=True)
     fewer = replace(
-        sweeps, dropped=[(own.weights < _DROPPED) & (term.key == 0) for term, own in pairs]
+        sweeps, dropped=[(own.weights < REJECTED) & (term.key == 0) for term, own in pairs]
     )
     rows, lost = sweeps.integrand.rows, fewer.in_dropped
     if not lost.any():

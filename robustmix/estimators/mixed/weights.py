@@ -24,11 +24,13 @@ from robustmix.numerics.multifrontal import Entries
 Limits = tuple[float, float]
 ROWS, STRICT_ROWS = (2.5, 4.685), (1.5, 3.2)
 LEVELS, STRICT_LEVELS = (2.5, 4.0), (2.0, 3.5)
+REJECTED = 0.01  # the rows of a level with less weight are left out
 _LEAST_WEIGHT, _WIDEST = 1e-4, 1e4  # a rejected level's variance, in units, stays finite
 LEAST_DEVIATION = 1e-5  # in units; below it, v says too little of a level's own effect
 _DOUBT = 1.4  # puts that distance on the scale of the levels' stricter cutoff
 _MOST_LEVERAGE = 0.5  # beyond it a linear correction would go too far
 _MANY_LEVELS = 40
+_CERTAIN = 2e-3  # a variance
 _USUAL_MEDIAN = 0.7  # of a deviance: 0.45 for a normal response, and more for small counts
 
 
@@ -106,14 +108,18 @@ def row_weights(
     weights = np.where(is_free, rule.bisquare.weight(Dual(deviance), y, family, at).value, 1.0)
     mean, *centres = (np.nan_to_num(own.value) for own in rule.bisquare.expectations(family, at))
     by_key = {key: own * is_free for key, own in zip(component.keys, centres, strict=True)}
+    if family.discrete:  # centring would cancel the score of an all but certain response
+        is_open = family.moments(at).variance.value > _CERTAIN
+        by_key = {key: own * is_open for key, own in by_key.items()}
     of_score, of_curvature = rule.scales
     score = np.where(weights > 0, likelihood.density(predicted, rows).log_density.gradient[0], 0.0)
     by_key[0] = by_key[0] + (1 - of_score / of_curvature) * (score - by_key[0]) * ordinary
     return RowWeights(weights, of_curvature * np.where(is_free, 1.0, mean.clip(0, 1)), by_key)
 
 
-def expected_covariance(mode: Mode) -> Entries:
-    """Return the covariance of v from the rows' expected information, which is never negative.
+def _expected_rows(mode: Mode) -> tuple[dict[int, Array], Array]:
+    """Return the rows' expected information in each predictor, which is never negative; and for
+    the mean, the rate at which the log of their variance grows.
 
     A zero that may be structural counts by the probability that it is not.
     """
@@ -127,11 +133,18 @@ def expected_covariance(mode: Mode) -> Entries:
     }
     if likelihood.has_point_mass:
         information[1] = special.expit(predicted[1].value) * special.expit(-predicted[1].value)
-    hessian = {}
-    for key, own in information.items():
-        slope = predicted[key].slope
-        weighted = own * (1.0 if slope is None else slope**2) * integrand.row_weights
-        hessian[key, key] = -np.where(integrand.row_weights > 0, weighted, 0.0)
+    slopes = [1.0 if own.slope is None else own.slope for own in predicted]
+    counts = integrand.row_weights
+    growth = slopes[0] * moments.variance.partials.get(0, 0.0) / moments.variance.value
+    return {
+        key: np.where(counts > 0, own * slopes[key] ** 2 * counts, 0.0)
+        for key, own in information.items()
+    }, np.nan_to_num(growth)
+
+
+def expected_covariance(mode: Mode) -> Entries:
+    """Return the covariance of v from the rows' expected information."""
+    hessian = {(key, key): -own for key, own in _expected_rows(mode)[0].items()}
     return mode.loadings.factorised(hessian).inverse()
 
 
@@ -158,6 +171,7 @@ class Levels:
     weights: Array
     covariances: Array
     limits: Limits = LEVELS
+    distances: Numeric = 1.0
 
     @property
     def excess(self) -> Array:
@@ -187,18 +201,40 @@ def level_weights(
     V = L L' + A^-1. Both follow from the mode v and its covariance C, as I + L'A L = C^-1.
     """
     design, found = mode.loadings.integrand.design, []
-    blocks = level_covariances(design, covariance)
+    blocks, (information, growth) = level_covariances(design, covariance), _expected_rows(mode)
     for t, (term, block) in enumerate(zip(design.terms, blocks, strict=True)):
-        eye, common = np.eye(term.width), term.lower(params)
-        inverse = np.linalg.inv(mode.loadings.factors[t])
-        precision, v = np.linalg.inv(block), mode.point.effects[design.positions[t]]
+        eye, common, factors = np.eye(term.width), term.lower(params), mode.loadings.factors[t]
+        inverse, between = np.linalg.inv(factors), common @ common.T
+        precision, v = np.linalg.inv(block), mode.point.effects[design.positions[t]][:, :, None]
         noise = np.linalg.inv(inverse.mT @ (precision - eye) @ inverse + eye / _WIDEST**1.5)
-        own = noise @ inverse.mT @ precision @ v[:, :, None]
-        covariances = common @ common.T + (noise + noise.mT) / 2
-        distances = (own * np.linalg.solve(covariances, own)).sum(axis=(1, 2))
+        own, noise = noise @ inverse.mT @ precision @ v, (noise + noise.mT) / 2
+        covariances, codes = between + noise, design.codes[t]
+        if term.key == 0 and np.any(growth):
+            skews = [np.bincount(codes, information[0] * growth * z) for z in design.columns[t]]
+            means = np.transpose(skews / (np.bincount(codes, information[0]) + 1e-300))
+            own, noise = _unskewed(own, factors @ v, noise, between, means[:, None])
+        distances = (own * np.linalg.solve(between + noise, own)).sum(axis=(1, 2))
         own_limits = _for_few(limits[t], len(v))
-        found.append(Levels(taper(distances, term.width, own_limits), covariances, own_limits))
+        weights = taper(distances, term.width, own_limits)
+        found.append(Levels(weights, covariances, own_limits, distances))
     return found
+
+
+def _unskewed(
+    own: Array, fitted: Array, noise: Array, between: Array, growth: Array
+) -> tuple[Array, Array]:
+    """Correct x and A^-1 so that the distance is a deviance, and not a Pearson statistic.
+
+    Otherwise two events where none were expected would make a level an outlier. Its information
+    is taken to change by the factor exp(growth b), as a Poisson's does with a growth of 1.
+    """
+    growth = growth * (growth @ own > 0)
+    rise = (growth @ (own - fitted)).clip(1e-4, None)
+    own, least = fitted + (own - fitted) * np.log1p(rise) / rise, noise / (1 + rise)
+    for _ in range(3):
+        gap = (growth @ noise @ np.linalg.solve(between + noise, own)).clip(1e-4, None)
+        noise = least * gap**2 / (2 * (np.expm1(-gap) + gap))
+    return own, noise
 
 
 def _for_few(limits: Limits, count: int) -> Limits:
