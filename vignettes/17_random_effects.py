@@ -74,11 +74,11 @@ print(spoiled.loc[robust.outliers().index].groupby("LOCATION").TICKS.agg(list))
 print(robust.group_weights["LOCATION"].nsmallest(4).round(2))
 
 # %% [markdown]
-# Maximum likelihood loses a third of the effect of height, and doubles the locations' deviation.
-# The robust fit sets the three locations aside, with five of the six typing errors, and its
-# coefficients stay close. It warns that it had to be strict, since such counts are near a negative
-# binomial's tail. That has a price: location 7, the most infested of the real ones, goes too, and
-# so the locations' deviation is too small. Always look at what was rejected.
+# Maximum likelihood loses nearly a third of the effect of height, and doubles the locations'
+# deviation. The robust fit stays close to the clean one. It rejects five of the typing errors, one
+# real count and two of the locations, and discounts the third. It warns that it had to be strict,
+# since such counts lie near a negative binomial's tail. Location 7, the most infested of the real
+# ones, loses some weight too: always look at what was rejected.
 #
 # ## A wrong family looks like outliers
 
