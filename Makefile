@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-EXTRAS ?= test,bayes
+EXTRAS ?= test,bayes,marginaleffects
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
 STUDIES := references robustness families hall_shen mixtures hellinger contamination semiparametric clustered random_effects bayes

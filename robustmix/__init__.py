@@ -5,7 +5,14 @@ Start with ``import robustmix.formula.api as rmf``.
 
 from robustmix import datasets
 from robustmix.diagnostics.plots import plot_coefficients
-from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, DataWarning, MisfitWarning
+from robustmix.exceptions import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    FitWarning,
+    MisfitWarning,
+)
+from robustmix.models.cross_validation import cross_validate
 from robustmix.models.gee import ZeroInflatedGEE
 from robustmix.models.glm import GLM
 from robustmix.models.glmm import MixedZeroInflated
@@ -15,15 +22,20 @@ from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.semiparametric import SemiparametricZeroInflated
+from robustmix.models.sensitivity import compare_robust
 from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.two_part import Hurdle, ZeroInflated
+from robustmix.results.aic_table import compare
 from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults, SpatialResults
 from robustmix.results.gee import GEEResults
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
+from robustmix.results.marginal_means import MarginalMeans
 from robustmix.results.mixed import MixedResults, MixedZeroInflatedResults
 from robustmix.results.mixture import MixtureResults
+from robustmix.results.pooling import PooledResults, pool
 from robustmix.results.quasi import QuasiResults
+from robustmix.results.robust_comparison import RobustComparison
 from robustmix.results.robustified import RobustifiedResults
 from robustmix.results.semiparametric import SemiparametricResults
 from robustmix.saving import load
@@ -35,8 +47,10 @@ __all__ = [
     "BoundaryWarning",
     "ConvergenceWarning",
     "DataWarning",
+    "FitWarning",
     "GEEResults",
     "Hurdle",
+    "MarginalMeans",
     "MisfitWarning",
     "MixedLMMixture",
     "MixedLMMixtureResults",
@@ -46,8 +60,10 @@ __all__ = [
     "Mixture",
     "MixtureResults",
     "NonlinearRegression",
+    "PooledResults",
     "QuasiResults",
     "Results",
+    "RobustComparison",
     "RobustifiedResults",
     "SemiparametricResults",
     "SemiparametricZeroInflated",
@@ -55,9 +71,13 @@ __all__ = [
     "SpatialZeroInflated",
     "ZeroInflated",
     "ZeroInflatedGEE",
+    "compare",
+    "compare_robust",
+    "cross_validate",
     "datasets",
     "load",
     "plot_coefficients",
+    "pool",
     "robustify",
     "select_components",
 ]

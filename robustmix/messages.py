@@ -41,8 +41,6 @@ _HABITS = {
     ("link", "cloglog"): "zero_link='cloglog', for the zero part",
     ("link", "logit"): "zero_link='logit', for the zero part",
     ("missing", "none"): "missing='raise'",
-    ("method", "bfgs"): "method='ml'",
-    ("method", "newton"): "method='ml'",
 }
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from robustmix.data.clusters import Clusters
 from robustmix.data.model_data import ModelData
+from robustmix.exceptions import FitWarning
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.coding import Coding
 from robustmix.formula.expressions import Expression
@@ -25,7 +26,7 @@ from robustmix.storage import files
 from robustmix.storage.matrices import pack_matrix, unpack_matrix
 from robustmix.storage.plain import pack_values, pack_variable, unpack_values, unpack_variable
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 Saved = dict[str, Any]
 
 
@@ -65,6 +66,29 @@ def _with_random_terms(saved: Saved) -> Saved:
     return {**saved, "record": {**saved["record"], "details": {**details, "effects": effects}}}
 
 
+def _with_kinds(saved: Saved) -> Saved:
+    """Version 7 gives each warning a kind and parameters, and a fit may use the t distribution."""
+    openings = {
+        "The fit is at a boundary": "boundary",
+        "The data give no finite": "boundary",
+        "Component": "degenerate-component",
+        "The data do not need": "degenerate-component",
+        "The fit did not converge": "not-converged",
+        "The chains mixed": "not-converged",
+        "The sampler diverged": "divergences",
+    }
+
+    def sorted_out(message: str) -> Saved:
+        kinds = (kind for opening, kind in openings.items() if message.startswith(opening))
+        return {"kind": next(kinds, "unclassified"), "message": message, "parameters": ()}
+
+    for holder, key in (("record", "warnings"), ("fields", "_warnings")):
+        if holder in saved:
+            warnings = list(map(sorted_out, saved[holder][key]))
+            saved = {**saved, holder: {**saved[holder], key: warnings}}
+    return saved
+
+
 # Each leads to the next version.
 _MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {
     1: _with_nuisance,
@@ -72,6 +96,7 @@ _MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {
     3: dict,  # version 4 may hold a design, a contrast or a covariance in a compact form
     4: _with_strata,
     5: _with_random_terms,
+    6: _with_kinds,
 }
 _CLASSES: dict[str, Any] = {}
 
@@ -99,7 +124,7 @@ def _keys(same: str) -> dict[str, str]:
 
 _FIT = _keys(
     "method params cov_type n_clusters llf converged history weights clusters n_outliers "
-    "warnings mixture details"
+    "warnings mixture details t_df"
 ) | {"trust": "leverage_weights", "latent": "nuisance"}
 _COVARIANCE = _keys("root flat")
 _METADATA = _keys(
@@ -117,6 +142,7 @@ _ROWS = _keys(
 )
 _RANDOM = _keys("part design effects columns correlated")
 _CLUSTERS = _keys("codes strata crossed")
+_WARNING = _keys("kind message parameters")
 
 
 def load(fname: Any) -> Any:
@@ -130,7 +156,7 @@ def load(fname: Any) -> Any:
 
     Returns
     -------
-    Results or RobustifiedResults
+    Results, PooledResults or RobustifiedResults
 
     Examples
     --------
@@ -151,7 +177,8 @@ def flatten(result: Any) -> Saved:
     return {
         **flatten_model(result.model),
         "record": _pick(state, _FIT)
-        | {"clusters": state.clusters and _pick(state.clusters, _CLUSTERS)},
+        | {"clusters": state.clusters and _pick(state.clusters, _CLUSTERS)}
+        | {"warnings": [_pick(warning, _WARNING) for warning in state.warnings]},
         "settings": pack_variable(dict(state.settings), "outlier_density"),
         "covariance": _each(pack_matrix, _pick(state.joint, _COVARIANCE)),
     }
@@ -182,6 +209,8 @@ def restore(saved: Saved) -> Any:
         saved = _MIGRATIONS[version](saved)
     if saved["model"] == "robustified":
         return _restore_robustified(saved)
+    if saved["model"] == "pooled":
+        return _CLASSES["pooled"]([restore(own) for own in saved["fits"]], saved["use_t"])
     design_info = saved["recipe"] and _restore_design_info(saved["recipe"])
     sample = saved["sample"] and _restore_sample(saved["sample"])
     description = dict(saved["description"])
@@ -201,8 +230,19 @@ def restore(saved: Saved) -> Any:
     record = _fields(saved["record"], _FIT)
     if record.get("clusters") is not None:
         record["clusters"] = Clusters(**_fields(record["clusters"], _CLUSTERS))
+    record["warnings"] = _restore_warnings(record["warnings"])
     state = _CLASSES["record"](**record, settings=settings, joint=joint)
     return model._results(state)
+
+
+def flatten_pooled(result: Any) -> Saved:
+    fits = [flatten(fit) for fit in result.fits]
+    return {
+        "format_version": FORMAT_VERSION,
+        "model": "pooled",
+        "fits": fits,
+        "use_t": result.use_t,
+    }
 
 
 def flatten_robustified(result: Any) -> Saved:
@@ -210,7 +250,8 @@ def flatten_robustified(result: Any) -> Saved:
     return {
         "format_version": FORMAT_VERSION,
         "model": "robustified",
-        "fields": _pick(result, _ROBUSTIFIED),
+        "fields": _pick(result, _ROBUSTIFIED)
+        | {"_warnings": [_pick(warning, _WARNING) for warning in result._warnings]},
         "covariance": _pick(result._covariance, _COVARIANCE),
         "index": None if result._index is None else pack_values(result._index),
         "pickled_model": result._pickled_model(),
@@ -218,12 +259,17 @@ def flatten_robustified(result: Any) -> Saved:
 
 
 def _restore_robustified(saved: Saved) -> Any:
+    fields = _fields(saved["fields"], _ROBUSTIFIED)
     return _CLASSES["robustified"](
-        **_fields(saved["fields"], _ROBUSTIFIED),
+        **fields | {"_warnings": _restore_warnings(fields["_warnings"])},
         _covariance=Covariance(**_fields(saved["covariance"], _COVARIANCE)),
         _index=saved["index"] and unpack_values(saved["index"]),
         _model=saved["pickled_model"],
     )
+
+
+def _restore_warnings(saved: list[Saved]) -> list[FitWarning]:
+    return [FitWarning(**_fields(warning, _WARNING)) for warning in saved]
 
 
 def _pick(value: Any, keys: dict[str, str]) -> Saved:

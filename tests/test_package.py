@@ -21,6 +21,7 @@ LAYERS = [
     ["results"],
     ["models"],
     ["formula.api"],
+    ["sklearn"],
     [""],  # the package's own namespace
 ]
 PACKAGE = Path(robustmix.__file__).parent

@@ -13,6 +13,7 @@ from robustmix.messages import choose, listing
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>Ph"
+_DASHES = ("-", "--", "-.", ":")
 _MOST_LABELS = 60  # on one axis
 _FARTHEST_SCORE = 8.0  # no normal sample gets there, and more would squash the plot
 
@@ -130,6 +131,50 @@ def curves(x: Array, lines: Mapping[str, Array], titles: tuple[str, str], ax: An
         )
     ax.axhline(0, color="0.2", lw=0.8)
     return finish(ax, *titles)
+
+
+def effect_curves(
+    grid: Array, lines: Mapping[str, Array], x: Array, titles: tuple[str, str, str], ax: Any
+) -> Any:
+    """Draw each line's estimates and band, given as three columns, above a rug of the rows."""
+    ax, first = _with_series(ax)
+    for j, (name, table) in enumerate(lines.items(), first):
+        ax.fill_between(grid, *table.T[1:], color=colour(j), alpha=0.18, lw=0)
+        ax.plot(grid, table[:, 0], color=colour(j), ls=_DASHES[j % len(_DASHES)], label=name)
+    x = np.unique(x[(x >= grid[0]) & (x <= grid[-1])][:: 1 + len(x) // 2000])
+    rug = {"color": "0.3", "alpha": 0.4, "transform": ax.get_xaxis_transform(), "label": "_rug"}
+    ax.plot(x, np.zeros(len(x)), "|", ms=10, **rug)
+    return _finish_effect(ax, titles)
+
+
+def effect_points(
+    levels: Sequence[str], lines: Mapping[str, Array], titles: tuple[str, str, str], ax: Any
+) -> Any:
+    """Draw estimates and intervals at each level of a factor, side by side."""
+    (ax, first), places = _with_series(ax), np.arange(len(levels))
+    for j, (name, table) in enumerate(lines.items()):
+        x, series = places + 0.5 * ((j + 0.5) / len(lines) - 0.5), first + j
+        ax.vlines(x, *table.T[1:], color=colour(series))
+        ax.plot(x, table[:, 0], marker(series), color=colour(series), label=name)
+    shown = slice(None, None, 1 + len(levels) // _MOST_LABELS)
+    turn = 90 * (sum(len(level) + 2 for level in levels) > 50)
+    ax.set_xticks(places[shown], levels[shown], parse_math=False, rotation=turn)
+    ax.set(xlim=(-0.5, len(levels) - 0.5))
+    return _finish_effect(ax, titles)
+
+
+def _with_series(ax: Any) -> tuple[Any, int]:
+    """Return the axes, and how many series other fits have drawn there."""
+    ax = axes(ax)
+    return ax, sum(line.get_label() != "_rug" for line in ax.lines)
+
+
+def _finish_effect(ax: Any, titles: tuple[str, str, str]) -> Any:
+    ax.set_xlabel(titles[0], parse_math=False)
+    ax.set_ylabel(titles[1], parse_math=False)
+    if titles[2]:
+        ax.legend(title=titles[2])
+    return ax.figure
 
 
 def _intervals(names: Sequence[str], fits: Mapping[str, Array], level: float, ax: Any) -> Any:

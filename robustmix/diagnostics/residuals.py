@@ -31,19 +31,7 @@ def quantile_residuals(
     def of_block(block: slice) -> Array:
         part, share = rows[block], shares[block]
         distribution = Distribution.of(likelihood, likelihood.predict(params, part), part)
-        y = part.y
-        below, on, above = (
-            [np.log(prior.value * side(y, value)) for value, prior in distribution.masses]
-            for side in (np.greater, np.equal, np.less)
-        )
-        for component in distribution.components:
-            prior = np.log(component.prior.value)
-            below.append(prior + component.family.log_tail(y, component.at, upper=False))
-            above.append(prior + component.family.log_tail(y, component.at, upper=True))
-            if (has_mass := component.family.has_mass(y)).any():
-                log_density = component.family.log_density(y, component.at).value
-                on.append(np.where(has_mass, prior + log_density, -np.inf))
-        less, equal, more = (np.logaddexp.reduce(terms) for terms in (below, on, above))
+        less, equal, more = distribution.log_tails(part.y)
         lower = np.logaddexp(less, equal + np.log(share))
         upper = np.logaddexp(more, equal + np.log1p(-share))
         scores = special.ndtri_exp(np.minimum(lower, upper).clip(-1e100, 0))

@@ -16,6 +16,7 @@ from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.res import fit_robust
 from robustmix.estimators.starts import PILOT_RIDGE, with_level
+from robustmix.exceptions import FitWarning
 from robustmix.families.links import Link
 from robustmix.families.quadrature import NODE_ROWS
 from robustmix.likelihoods.likelihood import Likelihood
@@ -266,7 +267,7 @@ def fit_contamination(
         solution,
         settings,
         weights,
-        warnings=(collapse,) if kept < LEAST_KEPT else (),
+        warnings=(FitWarning("many-outliers", collapse),) if kept < LEAST_KEPT else (),
     )
     return relabel_and_check(estimate, [], control)
 

@@ -11,6 +11,7 @@ from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.estimators.problem import Problem
+from robustmix.exceptions import FitWarning
 from robustmix.numerics.newton import Solution
 
 
@@ -82,7 +83,7 @@ class Estimate:
     # Each row's leverage weight times its robustness weight; None if they are all 1.
     weights: Array | None = None
     leverage_weights: Array | None = None  # the first of those two factors
-    warnings: tuple[str, ...] = ()  # messages for the user
+    warnings: tuple[FitWarning, ...] = ()
     roots: tuple[LocalSolution, ...] = ()  # the distinct solutions found, this one first
     degeneracy: str | None = None  # what is degenerate about a mixture's solution
     criterion: Criterion | None = None  # what a Hellinger fit minimises

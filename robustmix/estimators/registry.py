@@ -13,7 +13,7 @@ from robustmix.estimators.res import fit_res, fit_robust
 from robustmix.estimators.trimmed import fit_trimmed
 from robustmix.messages import listing, suggestion
 
-COMMON_OPTIONS = ("start_params", "cov_type", "cov_kwds", "maxiter", "tol", "seed")
+COMMON_OPTIONS = ("start_params", "cov_type", "cov_kwds", "maxiter", "tol", "seed", "use_t")
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ from robustmix.estimators.starts import (
     resistant_start,
     without_leverage_outliers,
 )
+from robustmix.exceptions import FitWarning
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import choose, number_between
 from robustmix.numerics.newton import Solution
@@ -140,7 +141,8 @@ def fit_res(
     exclusion = pilot.exclusion if pilot and screens else None
     estimate = _with_weights(estimate, likelihood, rows, exclusion)
     if pilot is not None:
-        warnings = (pilot.root_choice.warning,) if pilot.root_choice.warning else ()
+        message = pilot.root_choice.warning
+        warnings = (FitWarning("several-roots", message),) if message else ()
         estimate = replace(estimate, choices=pilot.choices, warnings=warnings)
     return relabel_and_check(with_misfit(estimate, control), candidates, control)
 
@@ -198,8 +200,8 @@ def with_misfit(estimate: Estimate, control: Control) -> Estimate:
         bad = estimate.bad_leverage[estimate.leverage_weights > 0]
         equations = equations.on(equations.rows.reweighted(~bad))
     sensitive = estimate.choices is not None
-    messages = misfit_warnings(equations, estimate.solution.params, sensitive=sensitive)
-    return replace(estimate, warnings=(*estimate.warnings, *messages))
+    found = misfit_warnings(equations, estimate.solution.params, sensitive=sensitive)
+    return replace(estimate, warnings=(*estimate.warnings, *found))
 
 
 def row_weights(rows: ModelData, equations: Equations, params: Array) -> tuple[Array, Array]:

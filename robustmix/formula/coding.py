@@ -77,6 +77,8 @@ class Coding:
 
 def _fill(design: Array, products: list[Product], values: Mapping[str, Array]) -> None:
     columns = iter(design.T)
+    # A value that is broadcast to all rows is coded once.
+    values = {name: own if own.strides[0] else own[:1] for name, own in values.items()}
     for product in products:
         widths = [(values[name] if coded is None else coded).shape[1] for name, coded in product]
         for choice in itertools.product(*map(range, reversed(widths))):

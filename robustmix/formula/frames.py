@@ -17,6 +17,10 @@ class Table:
     names: list[Any]
     column: Callable[[int], Any]
 
+    def frame(self) -> pd.DataFrame:
+        columns = {j: self.column(j) for j in range(len(self.names))}
+        return pd.DataFrame(columns, index=self.index).set_axis(self.names, axis=1)
+
 
 def is_dask(data: Any) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
@@ -38,11 +42,7 @@ def as_table(data: Any) -> Table:
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Convert every column."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    table = as_table(data)
-    columns = {j: table.column(j) for j in range(len(table.names))}
-    return pd.DataFrame(columns, index=table.index).set_axis(table.names, axis=1)
+    return data if isinstance(data, pd.DataFrame) else as_table(data).frame()
 
 
 def as_values(values: Any) -> Any:

@@ -53,12 +53,14 @@ class DesignInfo:
     def rows(self, values: Mapping[str, Array], n: int) -> ModelData:
         """Return designs and offsets from the factors' values, with no response yet."""
         designs = {part: coding.design(values, n) for part, coding in self.codings.items()}
-        offsets = {
+        return ModelData(np.zeros(n), designs, np.ones(n), self.offsets(values))
+
+    def offsets(self, values: Mapping[str, Array]) -> dict[str, Array]:
+        return {
             part: np.sum([values[name][:, 0] for name in coding.offsets], axis=0)
             for part, coding in self.codings.items()
             if coding.offsets
         }
-        return ModelData(np.zeros(n), designs, np.ones(n), offsets)
 
     def complete(
         self,
@@ -120,15 +122,13 @@ class ModelFrame:
     def __sizeof__(self) -> int:  # Dask spills by this
         return self.rows.nbytes + self.selection.kept.nbytes + self.selection.index.nbytes
 
+    def __getitem__(self, index: slice | Array) -> ModelFrame:
+        columns = {name: pd.Series(column.array[index]) for name, column in self.columns.items()}
+        selection = replace(self.selection, kept=self.selection.kept[index])
+        return ModelFrame(self.rows[index], selection, columns)
+
     def only(self, mask: Array) -> ModelFrame:
-        if mask.all():
-            return self
-        columns = {
-            name: column[mask].reset_index(drop=True) for name, column in self.columns.items()
-        }
-        return ModelFrame(
-            self.rows[mask], replace(self.selection, kept=self.selection.kept[mask]), columns
-        )
+        return self if mask.all() else self[mask]
 
 
 class RowOptions:

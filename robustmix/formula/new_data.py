@@ -45,6 +45,7 @@ def read_new(
     *,
     needs_trials: bool = False,
     needs_response: bool = False,
+    needs_groups: bool = False,
     endog: Any = None,
     **per_row: Any,
 ) -> NewRows:
@@ -58,7 +59,7 @@ def read_new(
             raise ValueError("A formula model takes all its variables from one frame.")
         source = Source(exogs[MEAN])
         needed = [(name, source.column(name)) for name in design_info.columns()]
-    per_row = _row_options(metadata, source, per_row, needs_response)
+    per_row = _row_options(metadata, source, per_row, needs_groups)
     # A mean does not depend on the variance weight, which may well be zero in a new row.
     column = metadata.options.get("var_weights")
     if (needs_trials or needs_response) and column in source.names and "trials" not in per_row:

@@ -28,6 +28,9 @@ class Source:
     def __len__(self) -> int:
         return len(self.index)
 
+    def frame(self) -> pd.DataFrame:
+        return self._table.frame()
+
     def column(self, name: str) -> pd.Series:
         if name not in self.names:
             raise ValueError(unknown_column(name, self.names))

@@ -1,5 +1,6 @@
 """Covariances of estimates, from the estimating functions and their total derivative."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -11,6 +12,7 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.starts import pilot_rows
+from robustmix.exceptions import FitWarning
 from robustmix.inference.bread import Bread, bread_of, flat_directions
 from robustmix.inference.resampling import bootstrap_root
 from robustmix.inference.sandwich import cluster_roots, cluster_sums, hellinger_factors, row_meat
@@ -89,13 +91,17 @@ class Covariance:
 
 
 def covariance(
-    estimate: Estimate, cov_type: str, factor: float, seed: int
+    estimate: Estimate,
+    cov_type: str,
+    factor: float,
+    seed: int,
+    report: Callable[[FitWarning], None],
 ) -> tuple[Covariance, Covariance]:
     """Return the covariance of all estimates, and the information's inverse to compare.
 
     With A minus the equations' derivative and B their variance, the meat, it is the sandwich
     A^-1 B A^-T (Huber, 1967), or A^-1 alone for "nonrobust". A meat of single rows is multiplied by
-    ``factor``, for their degrees of freedom.
+    ``factor``, for their degrees of freedom. A bootstrap gives ``report`` any warning.
     """
     equations, params = estimate.equations, estimate.solution.params
     observed, meat = estimate.solution.evaluation.information, None
@@ -115,7 +121,7 @@ def covariance(
 
     if estimate.refit is not None:
         rng, reps = np.random.default_rng(seed), estimate.settings["reps"]
-        root = bootstrap_root(estimate.refit, estimate.problem.rows, reps, rng)
+        root = bootstrap_root(estimate.refit, estimate.problem.rows, reps, rng, report)
         lengths = row_norms(bread.flat.T)[:, None]
         root -= bread.flat @ (bread.flat.T @ root / lengths**2)
     elif cov_type == "nonrobust":

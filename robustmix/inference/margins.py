@@ -1,18 +1,83 @@
-"""Marginal effects: how a prediction changes with one variable."""
+"""Predictions averaged over rows, with their errors: marginal means and marginal effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import summed_chain_rule
-from robustmix.inference.prediction import Target, evaluate
+from robustmix.inference.covariance import Covariance
+from robustmix.inference.prediction import Target, confidence_limits, evaluate
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.messages import number_between
 from robustmix.numerics.blocks import sum_blocks
 from robustmix.numerics.design import Design, TermDesign, elementwise
 from robustmix.numerics.linalg import weighted_quantile
+from robustmix.numerics.low_rank import Matrix
+
+
+def credible(draws: Array, alpha: float) -> Array:
+    alpha = number_between("alpha", alpha, 0, 1)
+    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+
+
+def summed(
+    likelihood: Likelihood,
+    draws: Array,
+    rows: ModelData,
+    quantity: Target,
+    weights: Array,
+    *,
+    clip: bool = False,
+    log: bool = False,
+) -> Array:
+    """Return a quantity's weighted sum at each draw; or, at one, the sum and then its gradient."""
+    totals = np.empty(len(draws))
+    for j, params in enumerate(draws):
+        value = evaluate(likelihood, params, rows, quantity, clip=clip)
+        value = value.log() if log else value
+        totals[j] = weights @ np.broadcast_to(value.value, len(rows))
+    if len(draws) > 1:
+        return totals
+    return np.append(totals, summed_chain_rule(likelihood, draws[0], rows, value.partials, weights))
+
+
+@dataclass(frozen=True)
+class Averages:
+    """Estimates and their covariance. Those of a posterior have ``draws``, a column for each."""
+
+    values: Array
+    covariance: Covariance
+    draws: Array | None = None
+
+    @classmethod
+    def of(cls, sums: Array, covariance: Covariance | None) -> "Averages":
+        """Read a row of `summed` for each estimate. The delta method needs the ``covariance``."""
+        if covariance is not None:
+            return cls(sums[:, 0], covariance.of(sums[:, 1:]))
+        means = sums.mean(axis=1)
+        root = (sums - means[:, None]) / np.sqrt(sums.shape[1] - 1)
+        return cls(means, Covariance(root, root[:, :0]), sums)
+
+    def mapped(self, function: Callable[[Array], Array], slopes: Array) -> "Averages":
+        """Return a function of each estimate, given its derivatives there."""
+        if self.draws is not None:
+            return Averages.of(function(self.draws), None)
+        scaling = sparse.diags_array(slopes, format="csr")
+        return Averages(function(self.values), self.covariance.of(scaling))
+
+    def combined(self, contrasts: Matrix) -> "Averages":
+        draws = None if self.draws is None else contrasts @ self.draws
+        return Averages(contrasts @ self.values, self.covariance.of(contrasts), draws)
+
+    def limits(self, scale: str, alpha: float) -> Array:
+        if self.draws is not None:
+            return credible(self.draws.T, alpha)
+        return confidence_limits(self.values, self.covariance.errors, scale, alpha)
 
 
 @dataclass(frozen=True)
@@ -52,23 +117,20 @@ def _moved(design: Any, before: Any, after: Any, by: float) -> Design:
 
 
 def average_effect(
-    likelihood: Likelihood, params: Array, quantity: Target, change: Change, method: str
-) -> tuple[float, Array]:
-    """Return the effect averaged over the rows, and its gradient in the parameters."""
+    likelihood: Likelihood, draws: Array, quantity: Target, change: Change, method: str
+) -> Array:
+    """Return the effect averaged over the rows, in the form of `summed`."""
     factor = change.before.weights / change.before.weights.sum() / change.step
     if method.endswith("ex"):
         factor = factor * (np.nan if change.values is None else change.values)
 
     def total(rows: ModelData, factor: Array) -> Array:
-        value = evaluate(likelihood, params, rows, quantity, clip=True)
-        value = value.log() if method.startswith("ey") else value
-        gradient = summed_chain_rule(likelihood, params, rows, value.partials, factor)
-        return np.append(factor @ np.broadcast_to(value.value, len(rows)), gradient)
+        return summed(likelihood, draws, rows, quantity, factor, clip=True, log=method[0] == "e")
 
     (difference,) = sum_blocks(
         lambda b: (total(change.after[b], factor[b]) - total(change.before[b], factor[b]),), factor
     )
-    return float(difference[0]), difference[1:]
+    return difference
 
 
 def typical(values: Design, weights: Array, at: str) -> Array:
@@ -89,23 +151,20 @@ def _is_nonzero(values: Array) -> Array:
     return values != 0
 
 
-def at_typical_row(
-    rows: ModelData, change: Change, at: str, *, alike: bool
-) -> tuple[ModelData, Change]:
-    """Replace the rows by their mean or median. Rows that are ``alike`` differ only in factors."""
+def at_typical_row(rows: ModelData, change: Change, at: str) -> tuple[ModelData, Change]:
+    """Replace rows that differ only in their factors by their mean or median."""
     weights = rows.weights
 
-    def collapsed(source: ModelData, how: str) -> ModelData:
+    def collapsed(source: ModelData) -> ModelData:
         return ModelData(
             np.zeros(1),
-            {part: typical(design, weights, how) for part, design in source.designs.items()},
+            {part: typical(design, weights, at) for part, design in source.designs.items()},
             np.ones(1),
-            {part: typical(offset, weights, how) for part, offset in source.offsets.items()},
-            None if source.trials is None else np.round(typical(source.trials, weights, how)),
+            {part: typical(offset, weights, at) for part, offset in source.offsets.items()},
+            None if source.trials is None else np.round(typical(source.trials, weights, at)),
         )
 
     values = None if change.values is None else typical(change.values, weights, at)
-    how = at if alike or change.values is None else "mean"
-    before, after = collapsed(change.before, how), collapsed(change.after, how)
+    before, after = collapsed(change.before), collapsed(change.after)
     step = typical(change.step, weights, "mean")
-    return collapsed(rows, at), Change(change.name, before, after, step, values)
+    return collapsed(rows), Change(change.name, before, after, step, values)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,7 @@ from robustmix.numerics.blocks import BLOCK_ROWS, stack_blocks
 from robustmix.numerics.low_rank import row_products
 
 _SURE = 36.0  # on the log or logit scale, this is the end of the range but for rounding
+_LOG_RANGES = {"log": (0.0, np.inf), "log probability": (0.0, 1.0), "log count": (1.0, np.inf)}
 
 
 @dataclass(frozen=True)
@@ -32,34 +33,46 @@ class Quantity:
     """A function of a row's distribution.
 
     ``power`` is its dimension in the response: 0 for a probability, 1 for a mean, 2 for a
-    variance. A total's are divided by that power of its trials or variance weight.
+    variance. A total's are divided by that power of its trials or variance weight. One that is
+    ``given_zero`` is about a response of zero, and is 0 in any other row.
     """
 
     function: Callable[[Distribution], Dual]
     power: int
     varies_with_trials: bool = False
+    given_zero: bool = False
 
 
 @dataclass(frozen=True)
 class Dispersion:
-    """The dispersion parameter of one draw from a component; by default, of any of them."""
+    """The dispersion parameter of one draw from a component."""
 
-    component: int | None = None
-    varies_with_trials = False
+    component: int = 0
+    varies_with_trials = given_zero = False
 
     def evaluate(self, likelihood: Likelihood, params: Array, rows: ModelData) -> Dual:
         family = likelihood.family
         if family.dispersion is None:
             raise ValueError(f"The {family.name} family has no dispersion. Try which='var'.")
-        if self.component is None and likelihood.has_separate_dispersions:
-            raise ValueError("Each component has a dispersion: use predict(which='dispersion').")
-        key = likelihood.families[self.component or 0].keys[1]
+        key = likelihood.families[self.component].keys[1]
         tau = likelihood.predictors[key](params, replace(rows, var_weights=None))
         slope = 1.0 if tau.slope is None else tau.slope
         return Dual(tau.value + np.zeros(len(rows)), {key: slope}).exp()
 
 
-Target = Quantity | Dispersion | None  # None is the mean's linear predictor
+@dataclass(frozen=True)
+class Linear:
+    """The linear predictor of a component's mean."""
+
+    component: int = 0
+    varies_with_trials = given_zero = False
+
+    def evaluate(self, likelihood: Likelihood, params: Array, rows: ModelData) -> Dual:
+        key = likelihood.families[self.component].keys[0]
+        return Dual(likelihood.predictors[key].linear(params, rows), {key: 1.0})
+
+
+Target = Quantity | Dispersion | Linear
 
 
 def _mean_main(distribution: Distribution) -> Dual:
@@ -87,6 +100,9 @@ QUANTITIES = {
     "prob-main": Quantity(_prob_main, 0),
     "prob-inflate": Quantity(lambda d: d.structural, 0),
     "prob-zero": probability_of(0.0),
+    "posterior-inflate": Quantity(
+        lambda d: d.structural / d.probability(0.0).at_least(1e-150), 0, True, given_zero=True
+    ),
 }
 
 
@@ -112,12 +128,8 @@ def evaluate(
 
     Where the link takes a mean out of its range, that is NaN; or, with ``clip``, at the end.
     """
-    if isinstance(quantity, Dispersion):
+    if not isinstance(quantity, Quantity):
         return quantity.evaluate(likelihood, params, rows)
-    if quantity is None:
-        if len(likelihood.families) > 1:
-            raise ValueError("Each component has a linear predictor: use predict(which='linear').")
-        return Dual(likelihood.main.linear(params, rows), {0: 1.0})
     predicted = likelihood.predict(params, rows)
     link = likelihood.main.link
     for key in (c.keys[0] for c in likelihood.families if clip and link and link.reaches_end):
@@ -127,7 +139,7 @@ def evaluate(
     value = quantity.function(Distribution.of(likelihood, predicted, rows))
     if (size := divisor(likelihood.family, rows)) is not None:
         value = value / size**quantity.power
-    return through_links(value, predicted)
+    return through_links(value * (rows.y == 0) if quantity.given_zero else value, predicted)
 
 
 def predict(likelihood: Likelihood, params: Array, rows: ModelData, quantity: Target) -> Array:
@@ -148,6 +160,17 @@ def probabilities(likelihood: Likelihood, params: Array, rows: ModelData, counts
     return stack_blocks(of_block, rows, max(BLOCK_ROWS // len(counts), 1))
 
 
+def log_densities(likelihood: Likelihood, draws: Array, rows: ModelData) -> Array:
+    """Return each row's log density on its own, with the density averaged over the ``draws``."""
+
+    def of_block(block: slice) -> Array:
+        part = rows[block]
+        by_draw = (Distribution.of(likelihood, likelihood.predict(p, part), part) for p in draws)
+        return reduce(np.logaddexp, (own.log_density(part.y) for own in by_draw))
+
+    return stack_blocks(of_block, rows) - np.log(len(draws))
+
+
 def standard_errors(
     likelihood: Likelihood,
     params: Array,
@@ -164,15 +187,24 @@ def standard_errors(
     return stack_blocks(of_block, rows)
 
 
-def natural_scale(likelihood: Likelihood, quantity: Target) -> str:
-    """Return the scale on which an interval stays inside the quantity's range."""
-    if quantity is None:
+def natural_scale(likelihood: Likelihood, quantity: Target, *, whole: bool = True) -> str:
+    """Return the scale on which an interval stays inside the quantity's range.
+
+    Counts are ``whole`` numbers, unless they are means of several.
+    """
+    if isinstance(quantity, Linear):
         return "identity"
     if isinstance(quantity, Dispersion):
         return "log"
     link = likelihood.main.link
     if quantity.power == 1 and link and link.reaches_end and likelihood.family.scale == "logit":
         return "log probability"
+    family = likelihood.family
+    is_nonzero = quantity is QUANTITIES["mean-nonzero"] or (
+        quantity is QUANTITIES["mean"] and family.is_truncated and not likelihood.has_point_mass
+    )
+    if is_nonzero and whole and family.discrete and not family.has_trials:
+        return "log count"
     return ("logit", likelihood.family.parent.scale, "log")[quantity.power]
 
 
@@ -182,9 +214,9 @@ def confidence_limits(values: Array, errors: Array, scale: str, alpha: float) ->
     values = values[:, None]
     if scale == "identity":
         return values + margins
-    if scale in ("log", "log probability"):
+    if scale in _LOG_RANGES:
         limits = values * np.exp(margins / np.maximum(values, 1e-300))
-        return limits if scale == "log" else np.minimum(limits, 1.0)
+        return limits.clip(*_LOG_RANGES[scale])
     values = np.clip(values, 1e-300, 1 - 1e-16)
     return special.expit(special.logit(values) + margins / (values * (1 - values)))
 

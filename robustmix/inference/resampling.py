@@ -8,8 +8,7 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.clusters import pair_codes
 from robustmix.data.model_data import ModelData
-from robustmix.exceptions import ConvergenceWarning
-from robustmix.messages import warn
+from robustmix.exceptions import FitWarning
 from robustmix.numerics.design import level_weights, rough_leverages
 from robustmix.numerics.newton import Solution
 
@@ -53,7 +52,11 @@ def _rescaled(
 
 
 def bootstrap_root(
-    refit: Callable[[ModelData], Solution], rows: ModelData, reps: int, rng: np.random.Generator
+    refit: Callable[[ModelData], Solution],
+    rows: ModelData,
+    reps: int,
+    rng: np.random.Generator,
+    report: Callable[[FitWarning], None],
 ) -> Array:
     """Return R such that R R' is the covariance of the estimates in ``reps`` resamples.
 
@@ -78,7 +81,7 @@ def bootstrap_root(
         )
     if len(draws) < 0.95 * reps:
         failed = f"{reps - len(draws)} of {reps} bootstrap refits did not converge"
-        warn(f"{failed}, so the standard errors may be too small.", ConvergenceWarning)
+        report(FitWarning("failed-refits", f"{failed}, so the standard errors may be too small."))
     # A resample can repeat outliers beyond what the method resists. That is no sampling error.
     distance = np.abs(draws - np.median(draws, axis=0))
     typical = (distance <= _BROKEN_DOWN * np.median(distance, axis=0) + 1e-9).all(axis=1)

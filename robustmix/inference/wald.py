@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy import special
 
-from robustmix._typing import Array
+from robustmix._typing import Array, Numeric
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import listing
 from robustmix.numerics.arrowhead import root_of
 from robustmix.numerics.low_rank import outer_square
+
+_NORMAL_DF = 1e9  # SciPy's t functions fail at infinity in some versions
 
 
 def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
@@ -28,6 +31,23 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     contrasts = np.zeros((len(parsed.coefs), len(names)))
     contrasts[:, used] = parsed.coefs
     return contrasts, parsed.constants[:, 0]
+
+
+def critical_value(alpha: Numeric, df: Numeric = np.inf) -> Numeric:
+    """Return the two-sided critical value of Student's t, which for infinite df is normal."""
+    by_t = special.stdtrit(np.minimum(df, _NORMAL_DF), alpha / 2)
+    return -np.where(np.isinf(df), special.ndtri(alpha / 2), by_t)
+
+
+def two_sided(statistic: Numeric, df: Numeric = np.inf) -> Numeric:
+    """Return the p-value of a t statistic."""
+    by_t = special.stdtr(np.minimum(df, _NORMAL_DF), -np.abs(statistic))
+    return 2 * np.where(np.isinf(df), special.ndtr(-np.abs(statistic)), by_t)
+
+
+def normal_alpha(alpha: float, df: float) -> float:
+    """Return the level at which a normal interval is as long as Student's is at ``alpha``."""
+    return alpha if np.isinf(df) else float(two_sided(critical_value(alpha, df)))
 
 
 def wald_statistic(

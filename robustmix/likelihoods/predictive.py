@@ -13,7 +13,7 @@ from robustmix.data.model_data import ModelData
 from robustmix.families.base import Family, Parameters
 from robustmix.likelihoods.likelihood import Density, Likelihood
 from robustmix.likelihoods.predictors import PredictorValue
-from robustmix.numerics.autodiff import Dual, Jet
+from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet
 
 
 @dataclass(frozen=True)
@@ -138,6 +138,15 @@ class Distribution:
 
         return sum((prior * (1.0 * (y == at)) for at, prior in self.masses), self.average(mass))
 
+    def log_density(self, y: Array) -> Array:
+        """Return the log of a response's probability, or of its density where it has none."""
+        total = np.log(sum(prior.value * (y == at) for at, prior in self.masses))
+        for component in self.components:
+            own = component.family.log_density(y, component.at).value
+            own = np.where(own < IMPOSSIBLE / 2, -np.inf, own)
+            total = np.logaddexp(total, np.log(component.prior.value) + own)
+        return total
+
     def probability_nonzero(self) -> Dual:
         """Return P(Y != 0), without the cancellation of 1 - P(Y = 0)."""
 
@@ -154,7 +163,22 @@ class Distribution:
         below = self.average(lambda component: Dual(component.family.cdf(y, component.at)))
         return below.value + sum(prior.value * (y >= value) for value, prior in self.masses)
 
-    def quantile_bracket(self, level: float) -> tuple[Array, Array]:
+    def log_tails(self, y: Array) -> tuple[Array, ...]:
+        """Return the logs of P(Y < y), P(Y = y) and P(Y > y), accurately however small."""
+        below, on, above = (
+            [np.log(prior.value * side(y, value)) for value, prior in self.masses]
+            for side in (np.greater, np.equal, np.less)
+        )
+        for component in self.components:
+            prior, family = np.log(component.prior.value), component.family
+            below.append(prior + family.log_tail(y, component.at, upper=False))
+            above.append(prior + family.log_tail(y, component.at, upper=True))
+            if (has_mass := family.has_mass(y)).any():
+                log_density = family.log_density(y, component.at).value
+                on.append(np.where(has_mass, prior + log_density, -np.inf))
+        return tuple(np.logaddexp.reduce(terms) for terms in (below, on, above))
+
+    def quantile_bracket(self, level: Numeric) -> tuple[Array, Array]:
         """Return responses between which the quantile lies."""
         ends = [component.family.quantile(level, component.at) for component in self.components]
         ends += [np.where(prior.value > 0, value, ends[0]) for value, prior in self.masses]
@@ -184,7 +208,7 @@ class Distribution:
         return y
 
 
-def average_quantile(distributions: Sequence[Distribution], level: float) -> Array:
+def average_quantile(distributions: Sequence[Distribution], level: Numeric) -> Array:
     """Return a quantile of the equal mixture of several distributions, by bisection."""
     first = distributions[0]
     discrete = first.components[0].family.discrete

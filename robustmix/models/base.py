@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, partial, wraps
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -31,7 +31,16 @@ from robustmix.formula.scope import capture
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.likelihoods.var_weights import totaller
-from robustmix.messages import as_seed, choose, listing, number_between, suggestion, whole_number
+from robustmix.messages import (
+    as_seed,
+    choose,
+    listing,
+    number_between,
+    suggestion,
+    switch,
+    whole_number,
+)
+from robustmix.models import cloning
 from robustmix.models import options as fit_options
 from robustmix.models.checks import check
 from robustmix.models.dask import on_cluster, refuse_on_dask
@@ -40,7 +49,9 @@ from robustmix.numerics.low_rank import dense
 from robustmix.numerics.threads import numerics
 from robustmix.results import predictions
 from robustmix.results.base import Results
-from robustmix.results.fit import FitState, record_fit, record_posterior
+from robustmix.results.distribution import FittedDistribution
+from robustmix.results.fit import Fit, FitState, record_fit, record_posterior
+from robustmix.results.goodness_of_fit import with_t
 from robustmix.results.mixed import MixedResults
 from robustmix.results.specification import Specification
 
@@ -63,6 +74,34 @@ _OTHER_NAMES = {
 }
 
 
+_TEMPLATE = "template"
+_OPTIMISERS = ("bfgs", "lbfgs", "newton", "irls", "nm", "ncg", "cg", "powell")  # statsmodels' own
+
+
+def _taking_template(init: Callable[..., None]) -> Callable[..., None]:
+    """Make a constructor take the keywords of ``_get_init_kwds``."""
+
+    @wraps(init)
+    def wrapper(self: RegressionModel, *arrays: Any, **options: Any) -> None:
+        if _TEMPLATE not in options:
+            return init(self, *arrays, **options)
+        template, _ = options.pop(_TEMPLATE), options.pop("formula", None)
+        endog, exog = (
+            *arrays,
+            *(options.pop(name, None) for name in ("endog", "exog")[len(arrays) :]),
+        )
+        data = cloning.with_arrays(template._spec, endog, exog, (template.endog, template.exog))
+        self._attach(self._specify(template._options_for_clone(options), *data))
+        check(self._spec)
+
+    return wrapper
+
+
+def method_name(method: Any) -> Any:
+    """Take the name of an optimiser to mean maximum likelihood."""
+    return "ml" if str(method).lower() in _OPTIMISERS else method
+
+
 class RegressionModel(LikelihoodModel, saving.Saveable):
     """A likelihood with data.
 
@@ -75,7 +114,14 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     _takes_random_terms: ClassVar[bool] = False
     _results_class: ClassVar[type[Results]] = Results
     _nuisance: Array = np.zeros(0)  # what the likelihood needs after the parameters
+    _keeps_empty_groups: ClassVar[bool] = False
+    _is_checked = True
     _spec: Specification
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = _taking_template(cls.__init__)  # type: ignore[method-assign]
 
     @staticmethod
     def _read_options(*args: Any, **options: Any) -> dict[str, Any]:
@@ -111,6 +157,8 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         >>> robustmix.GLM.from_formula("art ~ ment", datasets.load("bioChemists")).exog_names
         ['Intercept', 'ment', 'sigma']
         """
+        if _TEMPLATE in options:
+            return cls._clone_of_frame(formula, data, **options)
         data_options = {**_DATA_OPTIONS, **dict.fromkeys(cls._own_data_options)}
         known = [*_parameters_of(cls._read_options), *data_options, "eval_env"]
         refuse_unknown(cls._kind, options, known)
@@ -173,11 +221,10 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         return model
 
     def _attach(self, spec: Specification) -> None:
-        # Designs stay off `self.data`, where statsmodels would slice terms as if there were one.
         super().__init__(np.zeros(1))
-        self._spec = spec
-        self.data.xnames, self.data.ynames = list(spec.names), spec.metadata.response
-        self.formula = spec.metadata.design_info and spec.metadata.design_info.formula
+        self._spec, self.data = spec, cloning.ModelDataView(spec)
+        if spec.metadata.design_info is not None:  # statsmodels asks whether there is one
+            self.formula = spec.metadata.design_info.formula
         self.endog = None
         self.__dict__.pop("exog", None)  # leaves the property
         if spec.sample is not None:
@@ -191,6 +238,43 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         """The mean's design, which is written out only when asked for."""
         sample = self._spec.sample
         return None if sample is None else sample.rows.matrix(MEAN)
+
+    # Clones, which statsmodels' tools make by passing `_get_init_kwds` to the class or to
+    # `from_formula`. Those keywords hold the model itself, for all that arrays cannot say.
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        formula = {"formula": self.formula} if hasattr(self, "formula") else {}
+        return {**self._plain_options(), **formula, _TEMPLATE: self}
+
+    def _plain_options(self) -> dict[str, Any]:
+        """Return the options that a clone may change."""
+        names, options = _parameters_of(self._read_options), self._spec.options
+        is_plain = not {"start", "neighbours"} & set(names)
+        return {name: options[name] for name in names if name in options and is_plain}
+
+    def _options_for_clone(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        own = self._plain_options()
+        refuse_unknown(f"A clone of {self._kind}", given, own)
+        changed = self._read_options(**{**own, **given}) if given.items() - own.items() else {}
+        return {**self._spec.options, **changed}
+
+    @classmethod
+    def _clone_of_frame(
+        cls, formula: str, data: Any, template: RegressionModel, **given: Any
+    ) -> Self:
+        """Its checks wait for `fit`: Mediation holds a column constant, and only predicts."""
+        options = template._options_for_clone(given)
+        model = cls._rebuilt(options, *cloning.with_frame(template._spec, formula, data))
+        model._is_checked, exog = False, model._spec.rows.matrix(MEAN).view(cloning.Exog)
+        model.exog, exog.rows = exog, model._spec.rows
+        return model
+
+    def _on_rows(self, kept: Array) -> Self:
+        """Return the model of some of these rows, with the same designs."""
+        data = cloning.some_rows(self._spec, kept, all_groups=self._keeps_empty_groups)
+        model = self._rebuilt(self._spec.options, *data)
+        check(model._spec)
+        return model
 
     @classmethod
     def _refuse_unknown(cls, unknown: Iterable[str], function: Any = None) -> None:
@@ -219,6 +303,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         maxiter: int | None = None,
         tol: float = 1e-10,
         seed: int = 0,
+        use_t: bool | None = None,
         disp: Any = None,
         **options: Any,
     ) -> Results:
@@ -230,7 +315,8 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
             Maximum likelihood by Newton's method or by EM; the recommended robust fit; robust
             expectation-solution with its published defaults; minimum conditional, or marginal,
             Hellinger distance; the model mixed with a density of outliers; trimmed likelihood;
-            or, for `ZeroInflated`, posterior sampling.
+            or, for `ZeroInflated`, posterior sampling. statsmodels' optimisers, such as "bfgs"
+            and "newton", mean "ml".
         start_params : array, dict or Series, optional
             In the order, or with the names, of ``params``. Seldom needed.
         cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "expected"}, optional
@@ -248,6 +334,8 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
             Stop when the next step's squared length, in standard errors, is below this.
         seed : int
             Seeds the random starts and subsamples.
+        use_t : bool, optional
+            Make tests and intervals with Student's t: see `Results.use_t`.
         disp : optional
             Accepted for statsmodels' sake: a fit prints nothing.
         **options
@@ -278,7 +366,10 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         >>> model.fit(method="robust").converged
         True
         """
-        spec, method, seed = self._spec, self._method(method), as_seed(seed)
+        spec, method, seed = self._spec, self._method(method_name(method)), as_seed(seed)
+        use_t = use_t is not None and switch("use_t", use_t)
+        if not self._is_checked:
+            check(spec)
         if spec.dask_data is not None:
             refuse_on_dask(method, bool(cov_kwds), options)
         cov_type, clusters = fit_options.covariance_choice(
@@ -287,8 +378,10 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         control = {"start_params": start_params, "maxiter": maxiter, "tol": tol, "seed": seed}
         estimate: Any = self._estimate(method, clusters, **control, **options)
         if method in spec.samplers:
-            return self._results(record_posterior(spec, estimate))
-        return self._results(record_fit(spec, estimate, method, cov_type, clusters, seed))
+            state = record_posterior(spec, estimate)
+        else:
+            state = record_fit(spec, estimate, method, cov_type, clusters, seed)
+        return self._results(with_t(Fit(spec, state), use_t))
 
     def _method(self, method: str) -> str:
         spec = self._spec
@@ -387,9 +480,33 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
 
     @np.errstate(all="ignore")
     def predict(self, params: Any, exog: Any = None, *, which: str = "mean", **inputs: Any) -> Any:
-        """Predict at any ``params``. The other arguments are those of `Results.predict`."""
-        params = self._all_params(params)
-        return predictions.predict(self._spec, params, exog, which, **inputs)
+        """Predict at any ``params``. The other arguments are those of `Results.predict`.
+
+        For a formula too, ``exog`` may be a matrix with the columns of the mean's design.
+        """
+        spec, exog = cloning.rows_of_design(self._spec, exog, self.__dict__.get("exog"))
+        return predictions.predict(spec, self._all_params(params), exog, which, **inputs)
+
+    def get_distribution(
+        self, params: Any, scale: Any = None, exog: Any = None, **inputs: Any
+    ) -> Any:
+        """Return the rows' distributions at any ``params``, as `Results.get_distribution` does.
+
+        ``scale`` is accepted for statsmodels' sake: the dispersion is among the ``params``.
+        """
+        spec, exog = cloning.rows_of_design(self._spec, exog, self.__dict__.get("exog"))
+        new = predictions.rows_to_predict(spec, exog, predictions.reading_for("prob"), **inputs)
+        return FittedDistribution(spec.likelihood, self._all_params(params)[None], new)
+
+
+def require_model(model: Any, what: str) -> RegressionModel:
+    if not isinstance(model, RegressionModel):
+        advice = " Pass result.model." * isinstance(model, Results)
+        raise ValueError(
+            f"{what} takes a robustmix model that is not yet fitted, and not a "
+            f"{type(model).__name__}.{advice}"
+        )
+    return model
 
 
 def _reading(options: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:

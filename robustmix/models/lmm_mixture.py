@@ -15,7 +15,7 @@ from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
 from robustmix.messages import choose, number_between, plural
-from robustmix.models.base import RegressionModel
+from robustmix.models.base import RegressionModel, method_name
 from robustmix.models.checks import check_rank, require_groups
 from robustmix.models.mixture import Mixture
 from robustmix.models.parts import mean_part, mixing_parts
@@ -174,7 +174,7 @@ class MixedLMMixture(RegressionModel):
         >>> float(model.fit("t", df=4).params["comp1_Days"].round(1))
         10.3
         """
-        df = np.inf if self._method(method) == "ml" else options.pop("df", "common")
+        df = np.inf if self._method(method_name(method)) == "ml" else options.pop("df", "common")
         if isinstance(df, str):
             df = choose("df", df, ("common", "separate"))
         elif df != np.inf:
@@ -191,3 +191,4 @@ class MixedLMMixture(RegressionModel):
     score_obs = _with_its_df(RegressionModel.score_obs)
     hessian = _with_its_df(RegressionModel.hessian)
     predict = _with_its_df(RegressionModel.predict)
+    get_distribution = _with_its_df(RegressionModel.get_distribution)

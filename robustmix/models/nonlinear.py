@@ -81,6 +81,8 @@ class NonlinearRegression(RegressionModel):
         **unknown: Any,
     ) -> Self:
         """Build the model from a formula, as `robustmix.formula.api.nls` does."""
+        if "template" in unknown:
+            return cls._clone_of_frame(formula, data, **unknown)
         cls._refuse_unknown(unknown)
         options, environment = cls._read_options(start), capture(eval_env, 1)
         curve, linear = read_curve(formula, Source(data), options["parameters"], environment)

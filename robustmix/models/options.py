@@ -14,6 +14,7 @@ from robustmix.models.clusters import read_clusters
 from robustmix.results.specification import Specification
 
 X_WEIGHT_RULES = ("hat", "robust", "none")
+_PER_ROW = ("x_weights", "outlier_density")
 _BY_MODEL = ("nonrobust", "expected")
 
 
@@ -75,7 +76,7 @@ def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str
     if spec.dask_data is not None:
         return dict(options)
     options, selection = dict(options), spec.data.selection
-    for option in ("x_weights", "outlier_density"):
+    for option in _PER_ROW:
         given: Any = options.get(option)
         is_column = isinstance(given, str) and (
             option != "x_weights"
@@ -89,4 +90,23 @@ def per_row_options(spec: Specification, options: Mapping[str, Any]) -> dict[str
         advice = "Leverage weights lie between 0 and 1, and some are positive."
         bad = (weights < 0) | (weights > 1) | ~weights.any()
         refuse_rows(bad, "x_weights", "is out of range", weights, selection.index, advice)
+    return options
+
+
+def for_any_rows(spec: Specification, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the arrays among ``fit``'s options all the data's rows, for any subset of them."""
+    selection = spec.data.selection
+
+    def widened(value: Any) -> Any:
+        if selection.whole or np.ndim(value) != 1 or len(value) != len(selection.kept):
+            return value
+        column = selection.per_row("an option", value).set_axis(selection.kept)
+        return column.reindex(range(len(selection.source))).array
+
+    options = {k: widened(v) if k in _PER_ROW else v for k, v in options.items()}
+    if options.get("cov_kwds"):
+        given = options["cov_kwds"].items()
+        options["cov_kwds"] = {
+            k: v if isinstance(v, list | tuple) and len(v) < 4 else widened(v) for k, v in given
+        }
     return options

@@ -12,13 +12,13 @@ from robustmix.estimators.contamination import INLIER_PROB, LEAST_KEPT
 from robustmix.estimators.generic import GenericFit, fit_generic
 from robustmix.estimators.registry import METHODS
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.exceptions import BoundaryWarning, ConvergenceWarning, MisfitWarning
+from robustmix.exceptions import FitWarning
 from robustmix.inference.bread import inverse_apart_from
 from robustmix.inference.covariance import FLAT_DEVIATION, Covariance
 from robustmix.messages import listing, number_between, plural, switch, whole_number
 from robustmix.models.base import RegressionModel
 from robustmix.results.bootstrap import generator
-from robustmix.results.fit_warnings import Finding, issue
+from robustmix.results.fit_warnings import issue
 from robustmix.results.robustified import RobustifiedResults
 from robustmix.results.summary import covariance_fact, method_fact
 
@@ -163,16 +163,17 @@ def _results(
     covariance = Covariance(root, fit.basis @ flat * FLAT_DEVIATION)
 
     unbounded = np.array(names)[np.isinf(covariance.errors)]
-    found: list[Finding] = []
+    found = []
     if not fit.converged:
         message = "The fit did not converge, so its numbers are not to be trusted."
-        found.append((f"{message} Try start_params.", ConvergenceWarning))
+        found.append(FitWarning("not-converged", f"{message} Try start_params."))
     if unbounded.size:
         message = f"The data give no finite estimate or error for {listing(unbounded)}."
-        found.append((message, BoundaryWarning))
+        found.append(FitWarning("boundary", message, tuple(unbounded.tolist())))
     if fit.weights.mean() < LEAST_KEPT:
         message = "The fit downweights over half of the rows."
-        found.append((f"{message} Lower outlier_density, or pass start_params.", MisfitWarning))
+        advice = "Lower outlier_density, or pass start_params."
+        found.append(FitWarning("many-outliers", f"{message} {advice}"))
     correction = "made" if fit.corrected else "not asked for"
     if wanted and not fit.corrected:
         correction = (

@@ -14,6 +14,7 @@ from robustmix.estimators.trimmed import kept_shares
 from robustmix.exceptions import BoundaryWarning
 from robustmix.inference.membership import classification_cost, proportions
 from robustmix.messages import choose, number_between, whole_number
+from robustmix.models.base import method_name
 from robustmix.models.mixture import Mixture
 from robustmix.results.comparison import require_no_survey
 
@@ -67,7 +68,10 @@ def select_components(
     if not isinstance(model, Mixture):
         raise ValueError("select_components() takes a model from mixture(), before it is fitted.")
     require_no_survey(model._spec, "select_components()")
-    method, trim = choose("method", method, METHODS), number_between("trim", trim, 0, 0.5)
+    method, trim = (
+        choose("method", method_name(method), METHODS),
+        number_between("trim", trim, 0, 0.5),
+    )
     counts = list(k) if isinstance(k, Iterable) else []
     if not counts:
         raise ValueError(

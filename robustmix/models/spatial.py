@@ -44,6 +44,7 @@ class SpatialZeroInflated(WithZeros):
     _kind = "spatial_zeroinfl"
     _results_class = SpatialResults
     _title = "Spatial zero-inflated"
+    _keeps_empty_groups = True  # an area with no rows is still a neighbour
 
     def __init__(
         self,
@@ -84,6 +85,8 @@ class SpatialZeroInflated(WithZeros):
         **unknown: Any,
     ) -> Self:
         """Build the model from a formula, as `robustmix.formula.api.spatial_zeroinfl` does."""
+        if "template" in unknown:
+            raise ValueError("A spatial model cannot be cloned on other data. Build a new one.")
         cls._refuse_unknown(unknown)
         if area is None or neighbours is None:
             raise ValueError("spatial_zeroinfl() needs area=, a column, and neighbours= too.")
@@ -145,3 +148,5 @@ class SpatialZeroInflated(WithZeros):
     def predict(self, params: Any, *args: Any, **options: Any) -> NoReturn:
         """Refuse: a prediction needs the areas' effects, which ``params`` leaves out."""
         self._likelihood()
+
+    get_distribution = predict

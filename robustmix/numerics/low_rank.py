@@ -97,9 +97,17 @@ def outer_square(matrix: Matrix) -> Array:
     return dense(base @ base.T) + crossed + crossed.T
 
 
-def with_columns(matrix: Matrix, added: Array) -> Matrix:
+def with_columns(matrix: Matrix, added: Matrix) -> Matrix:
+    if isinstance(added, LowRank):
+        whole = with_columns(matrix, added.base)
+        right = np.pad(added.right, ((matrix.shape[1], 0), (0, 0)))
+        if not isinstance(whole, LowRank):
+            return LowRank(sparse.csr_array(whole), added.left, right)
+        return LowRank(
+            whole.base, np.hstack([whole.left, added.left]), np.hstack([whole.right, right])
+        )
     if isinstance(matrix, np.ndarray):
-        return np.hstack([matrix, added])
+        return np.hstack([matrix, added if isinstance(added, np.ndarray) else added.toarray()])
     if not isinstance(matrix, LowRank):
         return sparse.hstack([matrix, sparse.csr_array(added)], format="csr")
     right = np.pad(matrix.right, ((0, added.shape[1]), (0, 0)))

@@ -2,42 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import WaldTestResults
+from scipy import special
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
 
 from robustmix import saving
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.diagnostics import influence, plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.exceptions import ConvergenceWarning, MisfitWarning
+from robustmix.exceptions import ConvergenceWarning, FitWarning, MisfitWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
+from robustmix.inference.prediction import Target
+from robustmix.inference.wald import wald_statistic
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.var_weights import divisor
-from robustmix.messages import choose, number_between, plural, warn, whole_number
-from robustmix.results import comparison, predictions, summary
+from robustmix.messages import choose, listing, number_between, plural, switch, warn, whole_number
+from robustmix.results import comparison, goodness_of_fit, predictions, summary
 from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, generator, run_bootstrap
 from robustmix.results.comparison import HypothesisTest
 from robustmix.results.dask import by_partition, lazy_on_dask
-from robustmix.results.estimates import Estimates, wald_test_terms
-from robustmix.results.fit import Fit, FitState
+from robustmix.results.deletion import Influence, deletion_diagnostics
+from robustmix.results.distribution import FittedDistribution
+from robustmix.results.effect_plot import plot_effect
+from robustmix.results.estimates import Estimates, pairwise_contrasts, wald_test_terms
+from robustmix.results.fit import Fit, FitState, thinned
 from robustmix.results.marginal_effects import MarginalEffects, marginal_effects
+from robustmix.results.marginal_means import MarginalMeans, marginal_means
+from robustmix.results.marginaleffects_adapter import adapter
 from robustmix.results.outliers import outlier_causes
+from robustmix.results.prediction_intervals import with_intervals
+from robustmix.results.predictions import Predictive
 from robustmix.results.specification import Model, Specification
+from robustmix.results.variables import Variables
 from robustmix.storage.files import write_atomically
+
+_DRAWS = 1000  # of a posterior: the Monte Carlo error is then 3% of a standard deviation
+_FEW_DRAWS = 200  # where each is costly
 
 
 class Results(Estimates):
     """A fitted model, with the attributes and methods of a statsmodels result.
 
     Values carry pandas labels, unless the model was built from plain arrays. Tests and intervals
-    use the normal distribution. A parameter at a boundary has an infinite standard error.
+    use the normal distribution, unless `use_t` is set. A parameter at a boundary has an infinite
+    standard error.
 
     Attributes
     ----------
@@ -53,7 +70,6 @@ class Results(Estimates):
     {'Intercept': 0.54, 'ment': 0.02, 'inflate_Intercept': -0.63, 'inflate_ment': -0.13}
     """
 
-    use_t = False
     _comparison_advice = "Compare its terms with wald_test_terms()."
 
     def __init__(self, model: Model, state: FitState) -> None:
@@ -84,7 +100,23 @@ class Results(Estimates):
         return self._spec.large_terms(most)
 
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        return summary.within_bounds(super()._table(alpha), self._spec, alpha)
+        return summary.within_bounds(super()._table(alpha), self._spec, alpha, self._state.t_df)
+
+    def _degrees(self, contrasts: Array | None = None) -> float:
+        return self._state.t_df
+
+    def _f_statistic(self, contrasts: Array, constants: Array) -> tuple[float, int, float]:
+        state = goodness_of_fit.with_t(self._fit, True)
+        statistic, df = wald_statistic(state.params, state.covariance, contrasts, constants)
+        return statistic / df, df, state.t_df
+
+    def _described(self) -> Iterator[tuple[str, str, str | None, bool]]:
+        return self._spec.described()
+
+    @property
+    def _results(self) -> Results:
+        """What statsmodels' tools unwrap a result to."""
+        return self
 
     def _report(self, alpha: float) -> summary.Report:
         return summary.fit_report(self._fit, self._table(alpha), alpha)
@@ -105,6 +137,25 @@ class Results(Estimates):
     def converged(self) -> bool:
         """Whether the iterations met their tolerance."""
         return self._state.converged
+
+    @property
+    def warnings(self) -> list[FitWarning]:
+        """What the fit warned of: each finding's ``kind``, ``parameters`` and ``message``."""
+        return list(self._state.warnings)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use Student's t. Set it here, or with ``fit(use_t=True)``.
+
+        Its degrees of freedom are `df_resid`, or the clusters less their strata. The errors of
+        least squares then divide by `df_resid` too, and are those of OLS.
+        """
+        return bool(np.isfinite(self._state.t_df))
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._state = goodness_of_fit.with_t(self._fit, switch("use_t", value))
+        self._covariance = self._state.covariance
 
     @property
     def mle_retvals(self) -> dict[str, Any]:
@@ -173,7 +224,106 @@ class Results(Estimates):
         """The total frequency weight less the parameters, not counting sigma or shape."""
         return self._spec.df_resid
 
+    # Goodness of fit
+
+    @property
+    def scale(self) -> float:
+        """The dispersion phi of a Gaussian, gamma, Tweedie or quasi GLM, and otherwise 1.
+
+        That of least squares divides by `df_resid`, and a quasi family's is Pearson's.
+        """
+        return goodness_of_fit.dispersion(self._fit) * goodness_of_fit.least_squares_factor(
+            self._fit
+        )
+
+    @property
+    def deviance(self) -> float:
+        """The weighted sum of the squared `resid_deviance`."""
+        return float(self._spec.data.rows.weights @ np.asarray(self.resid_deviance) ** 2)
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The weighted sum of (y - mu)^2 / V(mu), where the variance is `scale` times V."""
+        squares = self._spec.data.rows.weights @ np.asarray(self.resid_pearson) ** 2
+        return float(squares * goodness_of_fit.dispersion(self._fit))
+
+    @cached_property
+    def llnull(self) -> float:
+        """The log-likelihood with a constant in each part. Offsets and random terms stay."""
+        return goodness_of_fit.null_loglike(self._fit, self._model)
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic against the model of `llnull`."""
+        goodness_of_fit.restrictions(self._fit, "The likelihood ratio")
+        return max(2 * (self.llf - self.llnull), 0.0)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value of `llr`, which takes the rows as independent."""
+        df = goodness_of_fit.restrictions(self._fit, "The likelihood ratio")
+        return float(special.chdtrc(df, self.llr)) if df else np.nan
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R-squared, 1 - `llf` / `llnull`."""
+        goodness_of_fit.restrictions(self._fit, "McFadden's R-squared")
+        if (
+            self._spec.likelihood.family.scale != "logit"
+            and not self._spec.likelihood.family.discrete
+        ):
+            warn(
+                "McFadden's R-squared of a continuous response changes with its units. Use llr, or "
+                "compare the deviance with that of a model with no covariates.",
+                MisfitWarning,
+            )
+        return 1 - self.llf / self.llnull
+
     # Tests
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare the coefficients of a factor's levels in pairs, as statsmodels does.
+
+        Least squares gets statsmodels' errors too, which divide by `df_resid`. For comparisons on
+        the response's scale, through every part and interaction, use `marginal_means`.
+
+        Parameters
+        ----------
+        term_name : str
+            With its part's prefix, as in `wald_test_terms`.
+        method : str or list of str
+            The adjustments, as in statsmodels' ``multipletests``.
+        alpha : float
+        factor_labels : list of str, optional
+            Replace the levels' names.
+
+        Examples
+        --------
+        >>> fit = rmf.glm("visits ~ health", datasets.load("nmes"), family="negbin").fit()
+        >>> fit.t_test_pairwise("health").result_frame["coef"].round(2).to_dict()
+        {'excellent-average': -0.47, 'poor-average': 0.48, 'poor-excellent': 0.95}
+        """
+        contrasts, levels, coding = pairwise_contrasts(self._spec, term_name)
+        if factor_labels is not None and len(factor_labels) != len(levels):
+            raise ValueError(f"factor_labels must name each of the levels {listing(levels)}.")
+        pairs = combinations(levels if factor_labels is None else factor_labels, 2)
+        labels, state = [f"{later}-{earlier}" for earlier, later in pairs], self._state
+        if goodness_of_fit.least_squares_factor(self._fit) > 1:
+            state = replace(goodness_of_fit.with_t(self._fit, True), t_df=state.t_df)
+        table = t_test_multi(Results(self.model, state), contrasts, method, alpha, None, labels)
+        return MultiCompResult(
+            result_frame=table,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=labels,
+            term_encoding_matrix=coding,
+        )
 
     def wald_test_terms(
         self,
@@ -377,9 +527,10 @@ class Results(Estimates):
         which : str
             ``"mean"``, ``"var"``, ``"mean-main"`` (the family's own mean, before zeros are added
             or removed), ``"mean-nonzero"``, ``"linear"``, ``"prob-inflate"`` (of the point mass),
-            ``"prob-main"`` (of the family), ``"prob-zero"``, ``"prob"`` (a column per count), or
-            ``"dispersion"`` (the family's parameter, such as alpha). A binomial's means and
-            variance are those of the proportion.
+            ``"prob-main"`` (of the family), ``"prob-zero"``, ``"prob"`` (a column per count),
+            ``"dispersion"`` (the family's parameter, such as alpha), or ``"posterior-inflate"``
+            (that an observed zero is structural; it needs the response, and is 0 where that is
+            not zero). A binomial's means and variance are those of the proportion.
         **inputs
             ``exog_infl`` and ``dispersion``, further designs of a model from arrays; ``offset``,
             ``exposure``, ``var_weights`` and binomial ``trials``, each a column name, an array or
@@ -393,9 +544,7 @@ class Results(Estimates):
         with np.errstate(all="ignore"):
             return predictions.predict(self._spec, self._state.all_params, exog, which, **inputs)
 
-    def get_prediction(
-        self, exog: Any = None, which: str = "mean", **inputs: Any
-    ) -> predictions.Prediction:
+    def get_prediction(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
         """Predict with standard errors and intervals. The arguments are those of `predict`.
 
         Returns
@@ -410,15 +559,128 @@ class Results(Estimates):
            predicted   se  ci_lower  ci_upper  obs_ci_lower  obs_ci_upper
         0        2.4  0.1       2.2       2.5           0.0           6.0
         """
-        quantity = predictions.quantity_called(which)
-        new = predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
-        return predictions.Prediction(
-            self._spec, self._state.all_params, self._state.joint, new, quantity
-        )
+        quantities = predictions.quantities_called(self._spec, which)
+        model = self._predictive(exog, predictions.reading_for(which), **inputs)
+        return with_intervals(model, quantities)
+
+    def _predictive(self, exog: Any, quantity: Target | None, **inputs: Any) -> Predictive:
+        """Return what predicts this quantity for new rows, or for the rows in use."""
+        spec, state = self._spec, self._state
+        new = predictions.rows_to_predict(spec, exog, quantity, **inputs)
+        return Predictive(spec, self._fit.draws(_DRAWS), lambda: state.joint, new, state.t_df)
+
+    def _to_average(self, level: str | None) -> tuple[Predictive, Variables]:
+        if level is None:
+            return self._predictive(None, None), Variables.of(self._fit)
+        if not self._spec.effects:
+            raise ValueError("level= is for a model with random effects, such as (1 | g).")
+        if str(level).lower() == "group":
+            raise ValueError(
+                "An average is for level='population' or 'typical'. For particular groups, use "
+                "get_prediction(level='group')."
+            )
+        return self._predictive(None, None, level=level), Variables.of(self._fit)
+
+    @np.errstate(all="ignore")
+    def log_score(self, new: Any = None, **inputs: Any) -> Any:
+        """Return the log probability, or log density, that the fit gives each row's response.
+
+        On held-out rows, a higher mean is a better model, whatever its family or method. Each row
+        is scored on its own, without the rest of its group. A posterior averages the density.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            Rows with their responses. By default the rows in use.
+        **inputs
+            As in `predict`. A model from arrays takes the responses as ``endog=``.
+
+        Examples
+        --------
+        >>> result.log_score({"ment": 5, "art": [0, 6]}).round(2).tolist()
+        [-1.08, -4.91]
+        """
+        model = self._predictive(new, None, needs_response=True, **inputs)
+        scores = prediction.log_densities(model.spec.likelihood, model.draws, model.new.rows)
+        return predictions.present(model.new, scores)
+
+    def marginal_means(
+        self,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        which: str = "mean",
+        weights: str = "observed",
+        *,
+        level: str | None = None,
+    ) -> MarginalMeans:
+        """Return predictions at each value of some variables, averaged over the others.
+
+        With m the prediction and z the other variables, the mean at v is sum_i w_i m(v, z_i) /
+        sum_i w_i (Lane & Nelder 1982). Its error is by the delta method, with the z held fixed.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns of the data. A number with over 12 values is taken at its quartiles.
+        at : dict, optional
+            A value, or a list of them, for any variables; and for the exposure or offset.
+        which : str
+            What is averaged, as in `predict`.
+        weights : {"observed", "equal"}
+            Average over the rows; or, as emmeans does, over all combinations of the other factors'
+            levels, with numbers at their means.
+        level : {"population", "typical"}, optional
+            With random effects, as in `MixedResults.predict`.
+
+        Returns
+        -------
+        MarginalMeans
+
+        Examples
+        --------
+        >>> means = result.marginal_means("ment", at={"ment": [0, 20]})
+        >>> means.contrasts("reference", scale="ratio").estimate.round(2).to_dict()
+        {'20 / 0': 2.11}
+        """
+        return marginal_means(*self._to_average(level), by, at, which, weights)
+
+    def plot_effect(
+        self,
+        x: str,
+        by: str | Sequence[str] | None = None,
+        which: str = "mean",
+        *,
+        at: Mapping[str, Any] | None = None,
+        weights: str = "observed",
+        level: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """Plot `marginal_means` against ``x``, with a line for each value of ``by``.
+
+        A number gets a curve with a pointwise band over its range, or over the values in ``at``.
+        A factor gets points with intervals.
+
+        Examples
+        --------
+        >>> result.plot_effect("ment", which="prob-zero").axes[0].get_ylabel()
+        'probability that art is zero'
+        """
+        model, variables = self._to_average(level)
+        model = replace(model, draws=thinned(model.draws, _FEW_DRAWS))
+        means_of = partial(marginal_means, model, variables, which=which, weights=weights)
+        return plot_effect(means_of, variables, x, by, at, alpha, ax)
 
     @np.errstate(all="ignore")
     def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False, which: str = "mean"
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        *,
+        dummy: bool = False,
+        which: str = "mean",
+        level: str | None = None,
     ) -> MarginalEffects:
         """Return each variable's effect on a prediction, through all its terms in every part.
 
@@ -431,17 +693,51 @@ class Results(Estimates):
             dummies, to their mean or median.
         method : {"dydx", "eyex", "dyex", "eydx"}
             A slope, an elasticity or a semi-elasticity. A factor has no effect per log x.
+        atexog : dict, optional
+            A value at which to hold each of some variables, by name or by position in the design.
         dummy : bool
             For factors and 0/1 variables, give the jump from the reference level, not the slope.
         which : str
             What is affected, as in `predict`.
+        level : {"population", "typical"}, optional
+            With random effects, as in `MixedResults.predict`.
 
         Examples
         --------
         >>> result.get_margeff().summary_frame()["dy/dx"].round(3).to_dict()
         {'ment': 0.065}
         """
-        return marginal_effects(self._fit, at=at, method=method, dummy=dummy, which=which)
+        return marginal_effects(
+            *self._to_average(level), at=at, method=method, atexog=atexog, dummy=dummy, which=which
+        )
+
+    def get_distribution(self, exog: Any = None, **inputs: Any) -> FittedDistribution:
+        """Return each row's fitted distribution. The arguments are those of `predict`.
+
+        A binomial's is that of its successes, and with ``var_weights`` a count's is of its total.
+
+        Returns
+        -------
+        FittedDistribution
+            Has SciPy's ``pmf`` or ``pdf``, their logs, ``cdf``, ``sf``, ``ppf``, ``interval``,
+            ``rvs``, ``mean``, ``median``, ``var`` and ``std``.
+
+        Examples
+        --------
+        >>> result.get_distribution({"ment": [0, 20]}).sf(4).round(3).tolist()
+        [0.02, 0.101]
+        """
+        model = self._predictive(exog, predictions.reading_for("prob"), **inputs)
+        draws = thinned(model.draws, _FEW_DRAWS)
+        draws[:, -1] *= np.sqrt(goodness_of_fit.least_squares_factor(self._fit))
+        return FittedDistribution(model.spec.likelihood, draws, model.new)
+
+    def to_marginaleffects(self, which: str = "mean", *, level: str | None = None) -> Any:
+        """Return the fit in the form that the marginaleffects package takes, if it is installed.
+
+        ``which`` and ``level`` are as in `marginal_means`, and so are the rows that it averages.
+        """
+        return adapter(self._fit, *self._to_average(level), which)
 
     @np.errstate(all="ignore")
     def simulate(self, nsim: int = 1, seed: Any = 0) -> Any:
@@ -492,6 +788,16 @@ class Results(Estimates):
     def resid_pearson(self) -> Any:
         """`resid` over its standard deviation under the model."""
         return self.resid / np.sqrt(np.maximum(self._fitted("var"), 1e-300))
+
+    @property
+    @lazy_on_dask
+    def resid_deviance(self) -> Any:
+        """The signed roots of 2 phi (l_s - l), with l_s a row's log density at its best mean.
+
+        In a model with a zero part, that best also makes a zero certain, or else impossible.
+        """
+        deviances = goodness_of_fit.unit_deviances(self._fit, *self._for_residuals)
+        return np.copysign(np.sqrt(deviances), self.resid)
 
     @np.errstate(all="ignore")
     def resid_quantile(self, seed: Any = 0) -> Any:
@@ -606,6 +912,30 @@ class Results(Estimates):
         return predictions.present(rows, influence.influence(fit, rows.rows), self._spec.names)
 
     @np.errstate(all="ignore")
+    def get_influence(self) -> Influence:
+        """Return hat values, Cook's distances and the effect of deleting each row, in one step.
+
+        Outliers that come in a cluster hide each other from these. A robust fit finds them.
+
+        Returns
+        -------
+        Influence
+            Has statsmodels' ``hat_matrix_diag``, ``cooks_distance``, ``resid_studentized``,
+            ``d_params``, ``dfbetas`` and ``summary_frame()``.
+
+        Examples
+        --------
+        >>> round(float(result.get_influence().hat_matrix_diag.sum()), 6)
+        4.0
+        """
+        if not self._spec.is_plain or self._spec.data.rows.groups is not None:
+            raise ValueError(
+                "Hat values and Cook's distances need independent rows and a parametric model. "
+                "Use influence(), which can be added up by group, or a robust fit's outliers()."
+            )
+        return deletion_diagnostics(self._fit, np.asarray(self.resid_pearson))
+
+    @np.errstate(all="ignore")
     def alpha_influence(self, new: Any, alpha: float = 0.05, **inputs: Any) -> Any:
         """Refit with a share ``alpha`` of the data at each new row; return the change over alpha.
 
@@ -624,7 +954,9 @@ class Results(Estimates):
         return predictions.present(rows, values, self._spec.names)
 
     def _new_rows(self, new: Any, inputs: dict[str, Any]) -> NewRows:
-        return predictions.rows_to_predict(self._spec, new, None, needs_response=True, **inputs)
+        return predictions.rows_to_predict(
+            self._spec, new, None, needs_response=True, needs_groups=True, **inputs
+        )
 
     @np.errstate(all="ignore")
     def efficiency(self, params: Any = None) -> Any:
@@ -817,3 +1149,19 @@ def fit_of(result: Any) -> Fit:
             f"Pass a fitted result, not a {type(result).__name__}; wald_test() takes constraints."
         )
     return result._fit
+
+
+def fits_of(results: Any, what: str) -> list[Fit]:
+    """Read a list or a dict of results."""
+    given = (
+        list(results.values() if isinstance(results, Mapping) else results)
+        if isinstance(results, Iterable)
+        else []
+    )
+    others = [type(own).__name__ for own in given if not isinstance(own, Results)]
+    if others or not given:
+        raise ValueError(
+            f"{what} takes a list or a dict of results of fit(), not "
+            f"{f'one with a {others[0]}' if others else repr(results)}."
+        )
+    return [own._fit for own in given]

@@ -2,79 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustmix._typing import Array
-from robustmix.formula.new_data import NewRows
-from robustmix.inference import prediction
 from robustmix.inference.bootstrap import single_copies
-from robustmix.inference.prediction import QUANTITIES, Target
-from robustmix.likelihoods.predictive import Distribution, average_quantile
-from robustmix.messages import number_between
-from robustmix.numerics.blocks import stack_blocks
+from robustmix.inference.margins import credible
+from robustmix.inference.prediction import Target
 from robustmix.results import predictions, summary
 from robustmix.results.base import Results
 from robustmix.results.dask import lazy_on_dask
-from robustmix.results.predictions import group_index, in_known_groups
+from robustmix.results.predictions import Predictive, group_index, in_known_groups
 from robustmix.results.summary import Report, Section, number
-
-_PREDICTION_DRAWS = 1000  # the Monte Carlo error is then 3% of a standard deviation
-
-
-def credible(draws: Array, alpha: float) -> Array:
-    alpha = number_between("alpha", alpha, 0, 1)
-    return np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
-
-
-@dataclass(frozen=True, repr=False)
-class PosteriorPrediction(predictions.Prediction):
-    """Posterior means, standard deviations and intervals. ``_params`` has a row for each draw."""
-
-    def _over_draws(self, reduce: Any) -> Array:
-        likelihood, rows = self._spec.likelihood, self._new.rows
-
-        def of_block(block: slice) -> Array:
-            some = rows[block]
-            values = [prediction.predict(likelihood, p, some, self._quantity) for p in self._params]
-            return reduce(np.array(values))
-
-        with np.errstate(all="ignore"):
-            return stack_blocks(of_block, rows)
-
-    def _values(self) -> Array:
-        return self._over_draws(lambda values: values.mean(axis=0))
-
-    def _errors(self) -> Array:
-        return self._over_draws(lambda values: values.std(axis=0, ddof=1))
-
-    def _limits(self, alpha: float) -> Array:
-        return self._over_draws(lambda values: credible(values, alpha))
-
-    def _observation_limits(self, alpha: float) -> Array:
-        likelihood, rows = self._spec.likelihood, self._new.rows
-        draws = self._params[:: 1 + len(self._params) // 200]
-
-        def of_block(block: slice) -> Array:
-            some = rows[block]
-            by_draw = [
-                Distribution.of(likelihood, likelihood.predict(p, some), some) for p in draws
-            ]
-            return np.column_stack(
-                [average_quantile(by_draw, q) for q in (alpha / 2, 1 - alpha / 2)]
-            )
-
-        return stack_blocks(of_block, rows) / (1.0 if rows.trials is None else rows.trials[:, None])
 
 
 class BayesResults(Results):
     """A posterior, with the members of `Results` that need no refit.
 
     ``params`` and ``bse`` are posterior means and standard deviations, and ``conf_int`` gives
-    credible intervals. Predictions and marginal effects are averaged over the draws. ``pvalues``
+    credible intervals. Predictions, marginal means and effects use the draws. ``pvalues``
     and Wald tests take the posterior as normal. ``llf``, quantile residuals and plots are at its
     mean. ``simulate`` draws from the posterior predictive distribution: each sample has its own
     parameters. ``summary`` shows the priors, R-hat and the effective sample size.
@@ -128,27 +77,16 @@ class BayesResults(Results):
         facts = list(summary.facts(self._fit))
         return Report(spec.title, facts, header, sections, self._state.warnings)
 
-    def _rows(self, exog: Any, quantity: Target, **inputs: Any) -> NewRows:
-        return predictions.rows_to_predict(self._spec, exog, quantity, **inputs)
-
     @lazy_on_dask
     @np.errstate(all="ignore")
     def predict(self, exog: Any = None, which: str = "mean", **inputs: Any) -> Any:
         """Return the posterior mean of what `Results.predict` gives."""
-        y_values, draws = inputs.pop("y_values", None), self._fit.draws(_PREDICTION_DRAWS)
-        new = self._rows(exog, QUANTITIES.get("prob-zero" if which == "prob" else which), **inputs)
-        first = predictions.predict(self._spec, draws[0], new, which, y_values)
-        bare = replace(new, labelled=False)
+        y_values = inputs.pop("y_values", None)
+        model = self._predictive(exog, predictions.reading_for(which), **inputs)
+        draws, bare = model.draws, replace(model.new, labelled=False)
+        first = predictions.predict(self._spec, draws[0], model.new, which, y_values)
         rest = (predictions.predict(self._spec, p, bare, which, y_values) for p in draws[1:])
         return (first + sum(rest)) / len(draws)
-
-    def get_prediction(
-        self, exog: Any = None, which: str = "mean", **inputs: Any
-    ) -> PosteriorPrediction:
-        """Predict with credible intervals, and posterior predictive ones for a new response."""
-        quantity, draws = predictions.quantity_called(which), self._fit.draws(_PREDICTION_DRAWS)
-        new = self._rows(exog, quantity, **inputs)
-        return PosteriorPrediction(self._spec, draws, self._state.joint, new, quantity)
 
     def _params_to_simulate(self, nsim: int, rng: np.random.Generator) -> Array:
         return rng.choice(np.concatenate(self._state.details["draws"]), nsim)
@@ -221,10 +159,10 @@ class SpatialResults(BayesResults):
         table = np.column_stack([draws.mean(axis=0), draws.std(axis=0), credible(draws, alpha)])
         return pd.DataFrame(table, group_index(self._spec), ["mean", "sd", "ci_lower", "ci_upper"])
 
-    def _rows(self, exog: Any, quantity: Target, **inputs: Any) -> NewRows:
+    def _predictive(self, exog: Any, quantity: Target | None, **inputs: Any) -> Predictive:
         area = inputs.pop("area", inputs.pop("groups", None))
         new, numbers = in_known_groups(self._spec, exog, quantity, area, **inputs)
-        return replace(new, rows=replace(new.rows, groups=numbers))
+        return super()._predictive(replace(new, rows=replace(new.rows, groups=numbers)), quantity)
 
     def _variables(self, draws: Array) -> dict[str, Array]:
         return {**super()._variables(draws), "area_effect": draws[..., len(self._names) :]}

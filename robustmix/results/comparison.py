@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -116,7 +117,7 @@ def require_independent_likelihood(fit: Fit) -> None:
         )
 
 
-def require_same_rows(one: Specification, other: Specification) -> None:
+def require_same_rows(one: Specification, other: Specification, *, groups: bool = True) -> None:
     first, second = one.data, other.data
     fields = ("y", "weights", "trials", "var_weights")
     same = all(np.array_equal(getattr(first.rows, f), getattr(second.rows, f)) for f in fields)
@@ -126,13 +127,28 @@ def require_same_rows(one: Specification, other: Specification) -> None:
         for rows in both
         if len(rows.designs) > 1 and rows.groups is not None and not rows.levels
     ]
-    if not same or (len(grouped) == 2 and not np.array_equal(grouped[0], grouped[1])):
+    if not same or (groups and len(grouped) == 2 and not np.array_equal(grouped[0], grouped[1])):
         cause = "Missing values in a column that only one model uses can cause this: drop those."
         if len(first.rows) == len(second.rows):
             cause = "Their number agrees, so check the weights, and any transform of the response."
         raise ValueError(
             f"The two fits must have the same responses, weights and groups, in the same order; "
             f"they use {len(first.rows):,} and {len(second.rows):,} rows. {cause}"
+        )
+
+
+def require_same_measure(specs: Sequence[Specification]) -> None:
+    """Refuse to set a probability against a density."""
+    kinds = {
+        (own.family.discrete, own.family.parent.has_zero_mass or own.has_point_mass)
+        for own in (spec.likelihood for spec in specs)
+    }
+    sample = specs[0].sample
+    if sample is not None and sample.rows.y.all():  # it does not matter what zeros would get
+        kinds = {(discrete, True) for discrete, _ in kinds}
+    if len(kinds) > 1:
+        raise ValueError(
+            "One model gives probabilities and the other densities, which cannot be compared."
         )
 
 
@@ -165,11 +181,13 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
     )
 
 
-def _require_same_criterion(full: Fit, restricted: Fit) -> None:
+def require_same_criterion(full: Fit, restricted: Fit) -> None:
     """A restricted likelihood is that of residuals, so the means' designs must be the same."""
     reml = {bool(fit.state.settings.get("reml")) for fit in (full, restricted)}
+    if True not in reml:
+        return
     one, other = (fit.spec.rows.design(MEAN) for fit in (full, restricted))
-    if True in reml and (len(reml) > 1 or not np.array_equal(one, other)):
+    if len(reml) > 1 or not np.array_equal(one, other):
         raise ValueError(
             "REML fits can be compared only with each other, and with the same fixed terms for the "
             "mean. Fit both models without reml=True."
@@ -187,7 +205,7 @@ def likelihood_ratio_test(full: Fit, restricted: Fit, options: BootstrapOptions)
     if len(points) > 1 and min(points) < 9:  # coarser rules err by enough to move the test
         raise ValueError("Fit both models with the same quadrature_points, or with the default.")
     relation = _require_nested(full.spec, restricted.spec)
-    _require_same_criterion(full, restricted)
+    require_same_criterion(full, restricted)
     statistic = 2 * (full.state.llf - restricted.state.llf)
     if statistic < -1e-3:  # more than the fits' tolerance explains
         raise ValueError(
@@ -343,16 +361,7 @@ def vuong_test(first: Fit, second: Fit, correction: str | None) -> HypothesisTes
             "the other (a plain model is, of its zero-inflated form). Use compare_lr_test() or "
             "test_zero_inflation()."
         )
-    kinds = {
-        (own.family.discrete, own.family.parent.has_zero_mass or own.has_point_mass)
-        for own in (spec.likelihood for spec in specs)
-    }
-    if specs[0].data.rows.y.all():  # with no zeros, it does not matter what they would get
-        kinds = {(discrete, True) for discrete, _ in kinds}
-    if len(kinds) > 1:
-        raise ValueError(
-            "One model gives probabilities and the other densities, which cannot be compared."
-        )
+    require_same_measure(specs)
     one, other = (f.spec.likelihood.log_densities(f.state.params, f.spec.rows) for f in fits)
     gaps, weights = one - other, specs[0].data.rows.weights
     given = ((_cluster_codes(f, "Vuong's test"), f.spec.rows.groups) for f in fits)

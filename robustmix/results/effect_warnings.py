@@ -1,6 +1,6 @@
 """What to report of random terms: singular covariances, and groups that a robust fit rejects."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,19 @@ import numpy as np
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
+from robustmix.exceptions import FitWarning
 from robustmix.formula.groupings import RandomFormula, level_name
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.messages import listing, plural
 from robustmix.results.specification import Specification
 
 _MANY_REJECTED = 0.1  # of a grouping's levels
+
+
+def parameters_of(spec: Specification, terms: Iterable[int]) -> tuple[str, ...]:
+    """Return the names of some random terms' standard deviations and correlations."""
+    likelihood: Any = spec.likelihood
+    return tuple(name for t in terms for name in spec.names[likelihood.terms[t].span])
 
 
 def singular_terms(spec: Specification, params: Array, singular: Sequence[int]) -> Iterator[str]:
@@ -96,21 +103,26 @@ def rejected_groups(spec: Specification, details: Mapping[str, Any]) -> str:
     return f"{'; '.join(found)}; see group_weights" if found else "none"
 
 
-def many_rejected(spec: Specification, details: Mapping[str, Any]) -> Iterator[str]:
+def many_rejected(spec: Specification, details: Mapping[str, Any]) -> Iterator[FitWarning]:
     for name, (own, count) in _rejected(spec, details).items():
         if len(own) > max(_MANY_REJECTED * count, 1):
-            yield (
+            terms = (t for t, names in enumerate(spec.effects) if names.grouping == name)
+            yield FitWarning(
+                "outlying-groups",
                 f"The robust fit rejects {len(own):,} of the {plural(count, 'level')} of {name!r} "
                 "(see group_weights), so its variance describes only the others. So many may be a "
-                "second kind of group: look for a covariate that tells them apart."
+                "second kind of group: look for a covariate that tells them apart.",
+                parameters_of(spec, terms),
             )
 
 
-def extreme_terms(spec: Specification, terms: Sequence[int]) -> Iterator[str]:
-    for names in (spec.effects[t] for t in terms):
-        yield (
-            f"The levels of {names.grouping!r} differ so much that most are all or nothing. Their "
-            "deviation may have no finite estimate, and the coefficients depend on how the "
-            "integral is approximated. Check whether the response varies within them; if not, fit "
-            "one row for each."
+def extreme_terms(spec: Specification, terms: Sequence[int]) -> Iterator[FitWarning]:
+    for t in terms:
+        yield FitWarning(
+            "extreme-effects",
+            f"The levels of {spec.effects[t].grouping!r} differ so much that most are all or "
+            "nothing. Their deviation may have no finite estimate, and the coefficients depend on "
+            "how the integral is approximated. Check whether the response varies within them; if "
+            "not, fit one row for each.",
+            parameters_of(spec, [t]),
         )

@@ -1,7 +1,7 @@
 """Estimates with a covariance: their table, intervals and Wald tests, in statsmodels' forms."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,20 +14,30 @@ from robustmix._typing import Array, Numeric
 from robustmix.exceptions import MisfitWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.inference.wald import chi_square, constraints, wald_statistic
-from robustmix.messages import listing, warn, whole_number
+from robustmix.messages import listing, suggestion, switch, warn, whole_number
 from robustmix.numerics.design import MOST_COLUMNS
+from robustmix.numerics.low_rank import dense
 from robustmix.results.fit import Fit
-from robustmix.results.specification import MANY_LEVELS
-from robustmix.results.summary import Report, Summary, Summary2, estimate_table, folded
+from robustmix.results.specification import MANY_LEVELS, Specification
+from robustmix.results.summary import (
+    TIDY_COLUMNS,
+    Report,
+    Summary,
+    Summary2,
+    estimate_table,
+    folded,
+)
 from robustmix.saving import Saveable
 
 _MOST_TESTED = 2 * MOST_COLUMNS  # in one Wald test, which needs their whole covariance
+UNKNOWN_LINK = "unknown"
 
 
 class Estimates(Saveable):
     """What `Results` and `RobustifiedResults` share. They set the attributes and fill the hooks."""
 
     _is_result = True
+    use_t = False
     _names: list[str]
     _params: Array
     _covariance: Covariance
@@ -45,10 +55,21 @@ class Estimates(Saveable):
         """Return the positions of each term that has over ``most`` coefficients."""
         return {}
 
+    def _degrees(self, contrasts: Array | None = None) -> Numeric:
+        """Return the degrees of freedom of the parameters' t tests, or of their contrasts'."""
+        return np.inf
+
+    def _f_statistic(self, contrasts: Array, constants: Array) -> tuple[float, int, float]:
+        """Return an F statistic and its two degrees of freedom."""
+        raise NotImplementedError
+
+    def _described(self) -> Iterator[tuple[str, str, str | None, bool]]:
+        """Yield each parameter's part, its term, its link, and whether 0 is a value to test."""
+        raise NotImplementedError
+
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
-        return estimate_table(
-            self._names, self._params, self._covariance.errors, alpha, self._positive
-        )
+        errors, df = self._covariance.errors, self._degrees()
+        return estimate_table(self._names, self._params, errors, alpha, self._positive, df)
 
     @property
     def params(self) -> Any:
@@ -94,6 +115,52 @@ class Estimates(Saveable):
         if r_matrix is not None:
             return covariance.matrix(constraints(r_matrix, names)[0])
         return self._by_parameter(covariance.matrix(), names)
+
+    def tidy(self, exponentiate: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the estimates as a data frame, indexed by parameter.
+
+        Parameters
+        ----------
+        exponentiate : bool
+            Turn the coefficients on a log or logit scale, with their limits, into rate or odds
+            ratios. Their errors follow by the delta method, and the tests stay the same. Any
+            other parameter is left as it is.
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``part``, ``term``, ``estimate``, ``std_error``, ``statistic``, ``p_value``,
+            ``conf_low`` and ``conf_high``. As in the summary, only coefficients have tests.
+
+        Examples
+        --------
+        >>> result.tidy(exponentiate=True).iloc[:, :3].round(2)
+                              part       term  estimate
+        parameter
+        Intercept             mean  Intercept      1.72
+        ment                  mean       ment      1.02
+        inflate_Intercept  inflate  Intercept      0.53
+        inflate_ment       inflate       ment      0.88
+        """
+        parts, terms, links, tested = zip(*self._described(), strict=True)
+        values = self._table(alpha).to_numpy(copy=True)
+        values[~np.array(tested), 2:4] = np.nan
+        if switch("exponentiate", exponentiate):
+            if UNKNOWN_LINK in links:
+                raise ValueError(
+                    "The scale of this model's parameters is not known. If it is a log or a logit, "
+                    "take np.exp() of params and of conf_int()."
+                )
+            is_log = np.array([link in ("log", "logit") for link in links])
+            with np.errstate(all="ignore"):
+                values[:, [0, 4, 5]] = np.where(is_log[:, None], np.exp(values), values)[
+                    :, [0, 4, 5]
+                ]
+                values[:, 1] *= np.where(is_log & np.isfinite(values[:, 1]), values[:, 0], 1.0)
+        table = pd.DataFrame(values, pd.Index(self._names, name="parameter"), TIDY_COLUMNS)
+        return table.assign(part=parts, term=terms)[["part", "term", *TIDY_COLUMNS]]
 
     def summary(
         self, *, alpha: float = 0.05, title: str | None = None, max_levels: int | None = MANY_LEVELS
@@ -155,17 +222,23 @@ class Estimates(Saveable):
             z = np.where(np.isfinite(error), (effect - constants) / error, np.nan)
         if np.isnan(z).any():
             _warn_untestable(self._covariance)
+        if np.isfinite(df := self._degrees(contrasts)).any():
+            return ContrastResults(effect=effect, t=z, sd=error, df_denom=np.minimum(df, 1e9))
         return ContrastResults(
             effect=effect, statistic=z, sd=error, df_denom=np.inf, distribution="norm"
         )
 
-    def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> ContrastResults:
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
         """Test linear constraints jointly, against a chi-square distribution.
 
         Parameters
         ----------
         r_matrix : str, array or tuple
             As in `t_test`.
+        use_f : bool, optional
+            Give `f_test` instead. By default, if the fit has ``use_t``.
         scalar : bool
             Accepted for statsmodels' sake: the statistic is always a number.
 
@@ -174,6 +247,8 @@ class Estimates(Saveable):
         >>> round(result.wald_test("ment = 0, inflate_ment = 0").statistic)
         94
         """
+        if self.use_t if use_f is None else use_f:
+            return self.f_test(r_matrix)
         hypothesis = constraints(r_matrix, self._names)
         statistic, df = wald_statistic(self._params, self._covariance, *hypothesis)
         if np.isnan(statistic):
@@ -181,6 +256,22 @@ class Estimates(Saveable):
         return ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear constraints jointly, against an F distribution.
+
+        It has ``df_resid`` degrees of freedom, or those of the clusters. For least squares the
+        variance divides by ``df_resid`` too, which makes the test exact.
+
+        Examples
+        --------
+        >>> round(result.f_test("ment = 0, inflate_ment = 0").fvalue)
+        47
+        """
+        statistic, df, df_denom = self._f_statistic(*constraints(r_matrix, self._names))
+        if np.isnan(statistic):
+            _warn_untestable(self._covariance)
+        return ContrastResults(F=statistic, df_num=df, df_denom=df_denom)
 
 
 def wald_test_terms(
@@ -227,7 +318,36 @@ def wald_test_terms(
     table.insert(1, "pvalue", special.chdtrc(*table.to_numpy(dtype=float).T[::-1]))
     if table["statistic"].isna().sum() > len(too_large) and not state.covariance.is_at_boundary:
         _warn_untestable(state.covariance)
-    return WaldTestResults(None, "chi2", None, table=table)
+    if np.isinf(state.t_df):
+        return WaldTestResults(None, "chi2", None, table=table)
+    table["statistic"] /= table["df_constraint"]
+    table["pvalue"] = special.fdtrc(table["df_constraint"], state.t_df, table["statistic"])
+    return WaldTestResults(None, "F", None, table=table.assign(df_denom=state.t_df))
+
+
+def pairwise_contrasts(spec: Specification, term: str) -> tuple[Array, list[Any], Array]:
+    """Return each later level of a factor less each earlier one; its levels, and their coding."""
+    info, factors = spec.metadata.design_info, {}
+    for part, positions in spec.located_parts() if info else ():
+        assert info is not None
+        coding = info.codings.get(part.design or "")
+        for product in coding.products if coding else ():
+            name, contrast = product[0] if len(product) == 1 else ("", None)
+            if coding and contrast is not None and name in coding.terms:
+                levels = info.factors[name].levels or []
+                factors[part.prefix + name] = positions[coding.terms[name]], contrast, levels
+    if term not in factors:
+        raise ValueError(
+            f"{term!r} is not a factor of a formula.{suggestion(term, factors)} The model has "
+            f"{listing(factors) or 'none'}."
+        )
+    positions, contrast, levels = factors[term]
+    if len(levels) > MANY_LEVELS:
+        raise ValueError(f"{term!r} has over {MANY_LEVELS} levels, too many to compare in pairs.")
+    (earlier, later), contrast = np.triu_indices(len(levels), 1), dense(contrast)
+    contrasts = np.zeros((len(later), len(spec.names)))
+    contrasts[:, positions] = contrast[later] - contrast[earlier]
+    return contrasts, levels, contrast
 
 
 def _warn_untestable(covariance: Covariance) -> None:

@@ -11,14 +11,16 @@ from robustmix.data.clusters import Clusters
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.bayes.posterior import Posterior
 from robustmix.estimators.estimate import Estimate, LocalSolution
+from robustmix.estimators.multistart import relabel
 from robustmix.estimators.registry import Method
+from robustmix.exceptions import FitWarning
 from robustmix.inference.bootstrap import Fitted
 from robustmix.inference.covariance import Covariance, covariance
 from robustmix.inference.membership import classification_cost, proportions
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.results.effect_warnings import rejected_groups
 from robustmix.results.exact_fit import refuse_exact_fit
-from robustmix.results.fit_warnings import fit_warnings, posterior_warnings
+from robustmix.results.fit_warnings import fit_warnings, issue, posterior_warnings
 from robustmix.results.outliers import count_rejections, decisions
 from robustmix.results.specification import Specification
 from robustmix.saving import Saveable
@@ -43,7 +45,7 @@ class FitState(Saveable):
     llf: float
     converged: bool
     history: Array
-    warnings: list[str]
+    warnings: list[FitWarning]
     clusters: Clusters | None = None
     n_clusters: int | None = None
     weights: Array | None = None
@@ -53,6 +55,7 @@ class FitState(Saveable):
     nuisance: Array = field(default_factory=lambda: np.zeros(0))
     details: Mapping[str, Any] = field(default_factory=dict)
     weigh: Callable[[ModelData], tuple[Array, Array]] | None = None  # for a partition; never saved
+    t_df: float = np.inf  # of the t distribution that tests and intervals use
 
     @property
     def all_params(self) -> Array:
@@ -110,13 +113,16 @@ class Fit:
         """Return evenly thinned draws from a posterior; or else one row, of the estimates."""
         if not self.is_posterior:
             return self.state.all_params[None]
-        draws = np.concatenate(self.state.details["draws"])
-        return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
+        return thinned(np.concatenate(self.state.details["draws"]), most)
+
+    @property
+    def n_params(self) -> float:
+        """The number of parameters, with those that a curve amounts to."""
+        return len(self.state.params) + self.state.details.get("effective_df", 0)
 
     def information_criteria(self) -> tuple[float, float]:
         """Return AIC and BIC."""
-        count = len(self.state.params) + self.state.details.get("effective_df", 0)
-        total, llf = self.spec.metadata.total_weight, self.state.llf
+        count, total, llf = self.n_params, self.spec.metadata.total_weight, self.state.llf
         return 2 * count - 2 * llf, float(count * np.log(total) - 2 * llf)
 
     def refittable(self) -> Fitted:
@@ -131,6 +137,18 @@ class Fit:
         rows = replace(self.spec.data.rows, extras=extras, clusters=state.clusters)
         likelihood, at_boundary = self.spec.likelihood, state.covariance.is_at_boundary
         return Fitted(likelihood, rows, state.all_params, self.method, state.settings, at_boundary)
+
+
+def relabelled(fit: Fit, reference: Array) -> FitState:
+    """Return a mixture's estimates, with each component labelled as its nearest in others."""
+    likelihood, params, rows = fit.at_estimates
+    with np.errstate(all="ignore"):
+        matrix = relabel.nearest(likelihood, rows, params, reference)
+    return replace(fit.state, params=matrix @ params, joint=fit.state.joint.of(matrix))
+
+
+def thinned(draws: Array, most: int) -> Array:
+    return draws[np.linspace(0, len(draws) - 1, min(most, len(draws))).astype(int)]
 
 
 def record_fit(
@@ -152,7 +170,8 @@ def record_fit(
     params, rows = problem.reported(solution.params), spec.rows
     total = spec.metadata.total_weight
     df = {"HC1": spec.df_resid, "cluster": total - 1}.get(cov_type, total)  # clusters of one row
-    joint, by_model = covariance(estimate, cov_type, total / max(df, 1.0), seed)
+    warnings: list[FitWarning] = []
+    joint, by_model = covariance(estimate, cov_type, total / max(df, 1.0), seed, warnings.append)
     uncertainty, all_params = joint.leading(len(params)), estimate.all_params
     llf = solution.evaluation.value
     if not spec.likelihood.family.has_likelihood:
@@ -161,7 +180,7 @@ def record_fit(
         llf = spec.likelihood.total(all_params, rows)
 
     counts = None if estimate.weights is None else count_rejections(spec, estimate)
-    warnings = fit_warnings(
+    warnings += fit_warnings(
         spec, estimate, method, uncertainty, by_model, counts, cov_type, clusters
     )
 
@@ -196,7 +215,7 @@ def record_fit(
         leverage_weights=estimate.covariate_weights if in_memory else None,
         weigh=estimate.weigh,
         n_outliers=None if counts is None else counts.rejected,
-        warnings=warnings,
+        warnings=issue(warnings),
         mixture=_about_mixture(spec, estimate, params, uncertainty, llf) if spec.components else {},
     )
 
@@ -256,7 +275,7 @@ def record_posterior(spec: Specification, posterior: Posterior) -> FitState:
         llf=spec.likelihood.total(means, spec.rows),
         converged=converged,
         history=np.column_stack([posterior.loglike[0], posterior.draws[0, :, :size]]),
-        warnings=warnings,
+        warnings=issue(warnings),
         nuisance=means[size:],
         details={
             **{key: getattr(posterior, key) for key in kept},

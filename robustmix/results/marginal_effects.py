@@ -2,30 +2,27 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from robustmix._typing import Array
-from robustmix.data.model_data import MEAN, MIXING, ModelData
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.exceptions import MisfitWarning
-from robustmix.formula.columns import categorise, is_number
-from robustmix.formula.factors import Columns, Factor
-from robustmix.formula.model_frame import DesignInfo, ModelFrame
-from robustmix.inference.covariance import Covariance
-from robustmix.inference.margins import Change, around, at_typical_row, average_effect, typical
-from robustmix.messages import choose, warn
+from robustmix.formula.columns import categorise
+from robustmix.formula.factors import Columns
+from robustmix.inference.margins import Change, around, at_typical_row, average_effect
+from robustmix.messages import choose, listing, warn, whole_number
 from robustmix.numerics.design import MOST_COLUMNS, covariates_of
-from robustmix.results.fit import Fit
-from robustmix.results.predictions import quantity_called
-from robustmix.results.specification import Specification
+from robustmix.numerics.low_rank import dense
+from robustmix.results.fit import thinned
+from robustmix.results.predictions import Predictive, quantities_called
 from robustmix.results.summary import Report, Summary, estimate_table, section, table_header
+from robustmix.results.variables import Variables
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _STEP = 1e-5  # near the cube root of the machine's precision, as central differences want
-_FEW_VALUES = 12  # a number with no more, such as a month, may be a factor's codes
 _DRAWS = 200  # of a posterior: each costs a pass over the rows
 _MOST_LEVELS = 50  # of a column that no term makes a factor of
 
@@ -39,21 +36,23 @@ class MarginalEffects:
     margeff_se: Array
     margeff_cov: Array
     margeff_options: Mapping[str, str]
+    _t_df: float = np.inf
 
     @property
     def tvalues(self) -> Array:
-        return self._table(0.05)["z"].to_numpy()
+        return self._table(0.05).to_numpy()[:, 2]
 
     @property
     def pvalues(self) -> Array:
-        return self._table(0.05)["P>|z|"].to_numpy()
+        return self._table(0.05).to_numpy()[:, 3]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         return self._table(alpha).to_numpy()[:, 4:]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         effect = _LABELS[self.margeff_options["method"]]
-        columns = [effect, "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Conf. Int. Hi."]
+        z = "z" if np.isinf(self._t_df) else "t"
+        columns = [effect, "Std. Err.", z, f"Pr(>|{z}|)", "Conf. Int. Low", "Conf. Int. Hi."]
         return self._table(alpha).set_axis(columns, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Summary:
@@ -67,140 +66,80 @@ class MarginalEffects:
         return self.summary().as_text()
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        return estimate_table(self.names, self.margeff, self.margeff_se, alpha)
+        return estimate_table(self.names, self.margeff, self.margeff_se, alpha, df=self._t_df)
 
 
-def marginal_effects(fit: Fit, *, at: str, method: str, dummy: bool, which: str) -> MarginalEffects:
-    spec, state = fit.spec, fit.state
+def marginal_effects(
+    model: Predictive,
+    variables: Variables,
+    *,
+    at: str,
+    method: str,
+    atexog: Any,
+    dummy: bool,
+    which: str,
+) -> MarginalEffects:
     at, method = choose("at", at, ("overall", "mean", "median")), choose("method", method, _LABELS)
-    quantity, design_info = quantity_called(which), spec.metadata.design_info
-    draws, covariance = fit.draws(_DRAWS), state.joint
-    if state.leverage_weights is not None:
-        spec = replace(spec, sample=spec.data.only(state.leverage_weights > 0))
-    base, changes = spec.data.rows, column_changes(spec, dummy)
-    if design_info is not None:
-        variables = Variables(design_info, spec.data, spec.metadata.options, at)
-        base, changes = variables.rows({}), variable_changes(variables, dummy)
-    names, outcomes = [], []
-    for change in changes:
+    quantities, draws = quantities_called(model.spec, which), thinned(model.draws, _DRAWS)
+    variables = replace(variables, at=at, fixed=_fixed_values(variables, atexog))
+    base, sums = variables.rows({}), {name: dict[str, Array]() for name in quantities}
+    for change in variable_changes(variables, dummy):
         rows, jump = base, change.values is None
         if at != "overall":
-            rows, change = at_typical_row(rows, change, at, alike=design_info is not None)
+            rows, change = at_typical_row(rows, change, at)
         if not (jump and dummy):
             change = around(rows, change, _STEP if jump else 1.0)
-        names.append(change.name)
-        outcomes.append(
-            [average_effect(spec.likelihood, p, quantity, change, method) for p in draws]
-        )
-    values = np.reshape(
-        [[effect for effect, _ in own] for own in outcomes], (len(names), len(draws))
-    )
-    effects = values.mean(axis=1)
-    if len(draws) > 1:
-        contrasts = np.eye(len(names))
-        covariance = Covariance(
-            (values - effects[:, None]) / np.sqrt(len(draws) - 1), contrasts[:, :0]
-        )
-    else:
-        contrasts = np.reshape([own[0][1] for own in outcomes], (len(names), len(draws[0])))
+        for name, quantity in quantities.items():
+            effect = average_effect(model.spec.likelihood, draws, quantity, change, method)
+            sums[name][f"{name}_{change.name}" if name else change.name] = effect
+    by_name = {name: effect for own in sums.values() for name, effect in own.items()}
+    effects = model.averages(list(by_name.values()), draws)
     factors = "jumps" if dummy else "slopes"
     options = {"which": which, "method": method, "at": at, "factors": factors}
-    errors = covariance.deviations(contrasts)
+    if variables.fixed:
+        options["fixed"] = ", ".join(f"{name} = {own[0]}" for name, own in variables.fixed.items())
+    errors = effects.covariance.errors
     if at != "overall" and np.isinf(errors).all() and errors.size:
         warn(
             f"The {at} row involves coefficients that diverged, so the effects there are "
             "arbitrary. Use at='overall'.",
             MisfitWarning,
         )
-    return MarginalEffects(names, effects, errors, covariance.matrix(contrasts), options)
+    covariance = effects.covariance.matrix()
+    return MarginalEffects(list(by_name), effects.values, errors, covariance, options, model.t_df)
 
 
-@dataclass(frozen=True)
-class Variables:
-    """A formula's data, with its numeric columns at their mean or median if ``at`` says so."""
+def _fixed_values(variables: Variables, atexog: Any) -> Columns:
+    """Read values by variable or, as statsmodels does, by position in the mean's design."""
+    if atexog is None:
+        return {}
+    if not isinstance(atexog, Mapping) or any(map(np.ndim, atexog.values())):
+        raise ValueError("atexog must give one value for each of some variables: {'age': 70}.")
+    named = (
+        (key, value) if isinstance(key, str) else _from_design(variables, key, value)
+        for key, value in atexog.items()
+    )
+    return {name: variables.read(name, value) for name, value in named}
 
-    design_info: DesignInfo
-    sample: ModelFrame
-    options: Mapping[str, str | None]
-    at: str
 
-    @cached_property
-    def observed(self) -> dict[str, Array]:
-        return self.design_info.evaluate(self.sample.columns, self.sample.selection.index)
-
-    @cached_property
-    def contrasts(self) -> dict[str, Array | None]:
-        """Each of the terms' factors, in order, with its contrasts unless it is numeric."""
-        found: dict[str, Array | None] = {}
-        for coding in self.design_info.codings.values():
-            for name, contrast in (entry for product in coding.products for entry in product):
-                found.setdefault(name, contrast)
-        return found
-
-    @cached_property
-    def spellings(self) -> dict[str, str]:
-        """For each column that some term makes a factor of, level by level, the first such term."""
-        found: dict[str, str] = {}
-        for name in self.contrasts:
-            factor = self.design_info.factors[name]
-            if factor.levels is not None and len(set(factor.expression.columns)) == 1:
-                column = factor.expression.columns[0]
-                if self.sample.columns[column].nunique() == len(factor.levels):
-                    found.setdefault(column, name)
-        return found
-
-    @cached_property
-    def columns(self) -> Columns:
-        weights, columns = self.sample.rows.weights, dict(self.sample.columns)
-        for name in self.design_info.columns() if self.at != "overall" else ():
-            if self.is_numeric(name):
-                value = typical(columns[name].to_numpy(dtype=float), weights, self.at)
-                columns[name] = pd.Series(np.repeat(value, len(weights)))
-        return columns
-
-    @cached_property
-    def values(self) -> dict[str, Array]:
-        if self.at == "overall":
-            return self.observed
-        return self.design_info.evaluate(self.columns, self.sample.selection.index)
-
-    @cached_property
-    def given_offset(self) -> Array:
-        """What ``offset=`` and ``exposure=`` add to the mean's predictor."""
-        rows = self.sample.rows
-        in_formula = self.design_info.rows(self.observed, len(rows)).offsets.get(MEAN, 0.0)
-        return rows.offsets.get(MEAN, np.zeros(len(rows))) - in_formula
-
-    def is_numeric(self, column: str) -> bool:
-        """Say whether a column is a number, and not a factor that is spelt as several dummies."""
-        values, using = self.sample.columns[column], self.using(column).values()
-        dummies = len(using) > 1 and all(factor.levels is not None for factor in using)
-        is_factor = column in self.spellings or (dummies and values.nunique() <= _FEW_VALUES)
-        return is_number(values) and not is_factor
-
-    def using(self, column: str) -> dict[str, Factor]:
-        return {n: f for n, f in self.design_info.factors.items() if column in f.expression.columns}
-
-    def with_column(self, column: str, values: Any, *, steps: bool = True) -> ModelData:
-        """Return the rows with a column replaced. Without ``steps``, factors made of it stay."""
-        columns, index = {**self.columns, column: pd.Series(values)}, self.sample.selection.index
-        using = self.using(column).items()
-        return self.rows(
-            {n: f(columns, index) for n, f in using if steps or f.levels is None}, columns
-        )
-
-    def rows(self, changed: Mapping[str, Array], columns: Columns | None = None) -> ModelData:
-        """Return the rows with some of the terms' factors changed."""
-        rows, offset = self.sample.rows, self.given_offset
-        new = self.design_info.rows({**self.values, **changed}, len(rows))
-        for option, scale in (("offset", np.positive), ("exposure", np.log)):
-            if (name := self.options.get(option)) in self.design_info.columns():
-                now, before = (own[name] for own in (columns or self.columns, self.sample.columns))
-                offset = offset + scale(now.to_numpy(float)) - scale(before.to_numpy(float))
-        if self.at == "mean" and "exposure" in self.options and "offset" not in self.options:
-            offset = np.log(typical(np.exp(offset), rows.weights, "mean")) + np.zeros(len(rows))
-        offsets = {**new.offsets, MEAN: new.offsets.get(MEAN, 0.0) + offset}
-        return replace(rows, designs=new.designs, offsets=offsets)
+def _from_design(variables: Variables, position: int, value: Any) -> tuple[str, Any]:
+    """Return the variable and its value that give a column of the mean's design this value."""
+    coding = variables.design_info.codings[MEAN]
+    if whole_number("A position in atexog", position, 0) >= len(coding.names):
+        raise ValueError(f"atexog has {position}, but the columns are {listing(coding.names)}.")
+    term = next(term for term, columns in coding.terms.items() if position in columns)
+    factor = variables.design_info.factors.get(term)
+    if factor is not None and factor.levels is None and factor.expression.is_column:
+        return factor.expression.columns[0], value
+    for name in (name for name, spelt in variables.spellings.items() if spelt == term):
+        levels, contrast = variables.levels(name), dense(variables.contrasts[term])
+        (found,) = np.nonzero(contrast[:, coding.terms[term].index(position)] == value)
+        if len(found) == 1:
+            return name, levels[found[0]]
+    raise ValueError(
+        f"Column {position} is {coding.names[position]!r}, which cannot be set to {value!r} on its "
+        f"own. Give atexog the names of variables: {listing(variables.names)}."
+    )
 
 
 def variable_changes(variables: Variables, dummy: bool) -> Iterator[Change]:
@@ -229,12 +168,8 @@ def variable_changes(variables: Variables, dummy: bool) -> Iterator[Change]:
                 yield _slope(variables, column, dummy)
 
 
-def _reference(contrast: Array | None) -> int:
-    return 0 if contrast is None else int(np.argmax(abs(contrast).sum(axis=1) == 0))
-
-
 def _steps(variables: Variables, name: str) -> Iterator[Change]:
-    count, reference = len(variables.sample.rows), _reference(variables.contrasts[name])
+    count, reference = len(variables.sample.rows), variables.reference(name)
     before = variables.rows({name: np.full(count, reference)})
     for code, level in enumerate(variables.design_info.factors[name].levels or ()):
         if code != reference:
@@ -256,11 +191,12 @@ def _jumps(variables: Variables, column: str) -> Iterator[Change]:
         return
 
     def at_level(code: int) -> ModelData:
-        example = np.full(len(values), np.argmax(codes == code))
-        return variables.with_column(column, values.array.take(example))
+        return variables.with_columns(
+            {column: pd.Series(values.array.take([np.argmax(codes == code)]))}
+        )
 
     present = np.unique(codes)
-    reference = _reference(variables.contrasts.get(name or ""))
+    reference = variables.reference(name or "")
     before = at_level(reference)
     for code in present[present != reference]:
         yield Change(f"{name or column}[T.{levels[code]}]", before, at_level(code), ones, None)
@@ -274,13 +210,14 @@ def _slope(variables: Variables, column: str, dummy: bool) -> Change:
     def along(stretch: float) -> Change:
         low, high, values = _ends(observed, now, dummy, stretch)
         before, after = (
-            variables.with_column(column, end, steps=values is None) for end in (low, high)
+            variables.with_columns({column: pd.Series(end)}, steps=values is None)
+            for end in (low, high)
         )
         return Change(column, before, after, high - low, values)
 
     for stretch in (1.0, 0.005):  # log(x + 0.001) bends within the usual step
         change = along(stretch)
-        if _is_smooth(change, along(4 * stretch), may_be_flat=variables.at != "overall"):
+        if _is_smooth(change, along(4 * stretch), may_be_flat=variables.is_altered):
             return change
     return _undefined(change, "enters a term that jumps, or is infinitely steep")
 
@@ -291,9 +228,10 @@ def _ends(
     """Return where a number moves from and to, and its values unless it jumps from 0 to 1."""
     if dummy and np.isin(observed, (0, 1)).all():
         return np.zeros(len(now)), np.ones(len(now)), None
-    size = np.minimum(now, observed.std()) if observed.min() > 0 else observed.std()
+    least, most = min(observed.min(), now.min()), max(observed.max(), now.max())
+    size = np.minimum(now, observed.std()) if least > 0 else observed.std()
     ends = (now + side * _STEP * stretch * size for side in (-1, 1))
-    low, high = (np.clip(end, observed.min(), observed.max()) for end in ends)  # as splines need
+    low, high = (np.clip(end, least, most) for end in ends)  # as splines need
     return low, high, now
 
 
@@ -320,25 +258,3 @@ def _undefined(change: Change, cause: str) -> Change:
         MisfitWarning,
     )
     return replace(change, step=np.full(len(change.step), np.nan))
-
-
-def column_changes(spec: Specification, dummy: bool) -> Iterator[Change]:
-    """Change each column of an array model, in every part that has the same values."""
-    rows = spec.data.rows
-    seen: list[Array] = []
-
-    def at_value(old: Array, new: Array) -> ModelData:
-        designs = {
-            part: np.where((np.asarray(design) == old[:, None]).all(axis=0), new[:, None], design)
-            for part, design in rows.designs.items()
-        }
-        return replace(rows, designs=designs)
-
-    for part in spec.parts:
-        names = part.labels if spec.components and part.design != MIXING else part.names
-        for name, column in zip(names, rows.matrix(part.design).T, strict=False):
-            if np.ptp(column) > 0 and not any(np.array_equal(column, other) for other in seen):
-                seen.append(column)
-                low, high, values = _ends(column, column, dummy)
-                before, after = at_value(column, low), at_value(column, high)
-                yield Change(name, before, after, high - low, values)

@@ -1,6 +1,5 @@
 """The results of a model with random effects."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +12,7 @@ from robustmix.data.model_data import ModelData
 from robustmix.diagnostics import plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.formula.new_data import NewRows
-from robustmix.inference.covariance import Covariance
-from robustmix.inference.prediction import QUANTITIES, Target
+from robustmix.inference.prediction import Target
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.messages import choose, number_between
@@ -22,7 +20,7 @@ from robustmix.results import predictions
 from robustmix.results.base import Results
 from robustmix.results.bootstrap import generator
 from robustmix.results.effects import GivenEffects, by_grouping
-from robustmix.results.specification import Specification
+from robustmix.results.predictions import Predictive
 
 _LEVELS = ("population", "typical", "group")
 
@@ -96,13 +94,12 @@ class MixedResults(Results):
         [12.8, 5.9]
         """
         y_values = inputs.pop("y_values", None)
-        quantity = QUANTITIES.get("prob-zero" if which == "prob" else which)
-        spec, params, _, new = self._at_level(level, exog, quantity, inputs)
-        return predictions.predict(spec, params, new, which, y_values)
+        model = self._predictive(exog, predictions.reading_for(which), level=level, **inputs)
+        return predictions.predict(model.spec, model.draws[0], model.new, which, y_values)
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", *, level: str = "population", **inputs: Any
-    ) -> predictions.Prediction:
+    ) -> Any:
         """Predict with standard errors and intervals. The arguments are those of `predict`.
 
         At the level "group", the errors include those of the groups' effects.
@@ -114,14 +111,11 @@ class MixedResults(Results):
         >>> fit.get_prediction({"Days": [9], "Subject": [308]}, level="group").se.round().tolist()
         [14.0]
         """
-        quantity = predictions.quantity_called(which)
-        spec, params, covariance, new = self._at_level(level, exog, quantity, inputs)
-        return predictions.Prediction(spec, params, covariance(), new, quantity)
+        return super().get_prediction(exog, which, level=level, **inputs)
 
-    def _at_level(
-        self, level: str, exog: Any, quantity: Target, inputs: dict[str, Any]
-    ) -> tuple[Specification, Array, Callable[[], Covariance], NewRows]:
-        """Return a model, its parameters, what makes their covariance, and the rows to predict."""
+    def _predictive(
+        self, exog: Any, quantity: Target | None, *, level: str = "population", **inputs: Any
+    ) -> Predictive:
         spec, state, level = self._spec, self._state, choose("level", level, _LEVELS)
         mixed = spec.likelihood
         assert isinstance(mixed, MixedLikelihood)
@@ -129,15 +123,18 @@ class MixedResults(Results):
             new, codes = self._in_groups(exog, quantity, inputs)
             given = GivenEffects(self._fit, new.rows, codes)
             spec = replace(spec, likelihood=given.likelihood)
-            return spec, given.params, lambda: given.covariance, replace(new, rows=given.rows)
+            new = replace(new, rows=given.rows)
+            return Predictive(spec, given.params[None], lambda: given.covariance, new, state.t_df)
         new = predictions.rows_to_predict(spec, exog, quantity, **inputs)
         if level == "typical":
             spec = replace(spec, likelihood=mixed.conditional)
         size = spec.likelihood.size
-        return spec, state.params[:size], lambda: state.joint.leading(size), new
+        return Predictive(
+            spec, state.params[None, :size], lambda: state.joint.leading(size), new, state.t_df
+        )
 
     def _in_groups(
-        self, exog: Any, quantity: Target, inputs: dict[str, Any]
+        self, exog: Any, quantity: Target | None, inputs: dict[str, Any]
     ) -> tuple[NewRows, list[Array]]:
         return predictions.in_levels(self._spec, exog, quantity, **inputs)
 
@@ -146,8 +143,8 @@ class MixedResults(Results):
 
     @property
     def _for_residuals(self) -> tuple[Likelihood, Array, ModelData]:
-        spec, params, _, new = self._at_level(self._residual_level, None, None, {})
-        return spec.likelihood, params, new.rows
+        model = self._predictive(None, None, level=self._residual_level)
+        return model.spec.likelihood, model.draws[0], model.new.rows
 
     @np.errstate(all="ignore")
     def _normal_residuals(self, seed: Any) -> Array:
@@ -222,7 +219,7 @@ class MixedZeroInflatedResults(MixedResults):
         return super().group_weights[self._spec.effects[0].grouping]
 
     def _in_groups(
-        self, exog: Any, quantity: Target, inputs: dict[str, Any]
+        self, exog: Any, quantity: Target | None, inputs: dict[str, Any]
     ) -> tuple[NewRows, list[Array]]:
         new, numbers = predictions.in_known_groups(self._spec, exog, quantity, **inputs)
         return new, [numbers] * len(self._spec.effects)

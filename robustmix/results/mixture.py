@@ -28,6 +28,7 @@ class MixtureResults(Results):
 
     `predict` also takes ``which="mean-components"``, ``"prob-components"`` (the mixing
     probabilities) and ``"posterior"``. These, and ``"linear"``, give a column per component.
+    `get_prediction`, `get_margeff`, `marginal_means` and `plot_effect` take all but the posterior.
 
     Examples
     --------
@@ -59,7 +60,7 @@ class MixtureResults(Results):
            comp1  comp2
         0    2.1    3.0
         """
-        if which == "posterior" and not self._fit.method.maximises_likelihood:
+        if str(which).startswith("posterior") and not self._fit.method.maximises_likelihood:
             inputs = {**inputs, "resistant": True}
         return super().predict(exog, which, **inputs)
 

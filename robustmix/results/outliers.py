@@ -1,6 +1,6 @@
 """The rows that a robust fit rejects: their counts by level, and what to report of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,6 +10,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.estimate import Choices, Estimate
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
+from robustmix.exceptions import FitWarning
 from robustmix.messages import listing, plural
 from robustmix.numerics.blocks import add_up
 from robustmix.numerics.design import factor_terms, numeric_columns
@@ -36,6 +37,7 @@ class Level:
     events: Array
     failures: Array
     is_one_of_many: bool = False
+    columns: tuple[str, ...] = ()  # of the designs, whose coefficients rest on it
 
     @property
     def events_left(self) -> float:
@@ -69,10 +71,10 @@ class RejectionCounts:
 
 @dataclass(frozen=True)
 class _Factor:
-    """A factor's ``codes`` in any rows, and the names of its levels."""
+    """A factor's ``codes`` in any rows, and each level's name and columns."""
 
     codes: Callable[[ModelData], Array]
-    names: list[str]
+    levels: list[tuple[str, tuple[str, ...]]]
 
 
 def _held_codes(part: str, number: int, rows: ModelData) -> Array:
@@ -98,10 +100,12 @@ def count_rejections(spec: Specification, estimate: Estimate) -> RejectionCounts
     else:
         pieces = spec.rows.collect(lambda rows: count(rows, *weigh(rows)))
     rejected, for_covariates, sums = add_up(pieces)
-    named = [(name, len(factor.names) > MANY_LEVELS) for factor in factors for name in factor.names]
+    named = [(*level, len(own.levels) > MANY_LEVELS) for own in factors for level in own.levels]
     overall, *levels = (
-        Level(name, own[:2], own[2:4], own[4:], is_one_of_many)
-        for (name, is_one_of_many), own in zip([("the data", False), *named], sums, strict=True)
+        Level(name, own[:2], own[2:4], own[4:], is_one_of_many, columns)
+        for (name, columns, is_one_of_many), own in zip(
+            [("the data", (), False), *named], sums, strict=True
+        )
     )
     return RejectionCounts(rejected, for_covariates, overall, levels)
 
@@ -122,7 +126,7 @@ def _count(
     sums = [np.array([[own.sum() for own in counted]])]
     for factor in factors:
         codes = factor.codes(rows)
-        sums.append(np.column_stack([np.bincount(codes, c, len(factor.names)) for c in counted]))
+        sums.append(np.column_stack([np.bincount(codes, c, len(factor.levels)) for c in counted]))
     blamed = 0 if covariate_weights is None else (covariate_weights[rejected] == 0).sum()
     return int(rejected.sum()), int(blamed), np.vstack(sums)
 
@@ -143,21 +147,23 @@ def _factors(spec: Specification) -> list[_Factor]:
                     codes = partial(_decoded, part, np.searchsorted(positions, own), dense(coding))
                 else:
                     codes = partial(_held_codes, part, held.index(factor))
-                labels = _level_names(spec, factor, coding, [names[j] for j in own])
+                labels = _levels(spec, factor, coding, tuple(names[j] for j in own))
                 found.setdefault(factor, _Factor(codes, labels))
                 others -= set(own)
         for j in sorted(others):
             place = np.searchsorted(positions, [j])
             column = numeric[:, place[0]]
             if len(np.unique(column[:1000])) <= 2 == len(values := np.unique(column)):
-                labels = [f"{names[j]} = {value:g}" for value in values]
+                labels = [(f"{names[j]} = {value:g}", (names[j],)) for value in values]
                 found.setdefault(
                     names[j], _Factor(partial(_decoded, part, place, values[:, None]), labels)
                 )
     return list(found.values())
 
 
-def _level_names(spec: Specification, factor: str, coding: Matrix, columns: list[str]) -> list[str]:
+def _levels(
+    spec: Specification, factor: str, coding: Matrix, columns: tuple[str, ...]
+) -> list[tuple[str, tuple[str, ...]]]:
     """Name each level, with its coefficient if it has one of its own."""
     assert spec.metadata.design_info is not None
     levels = spec.metadata.design_info.factors[factor].levels or []
@@ -165,7 +171,9 @@ def _level_names(spec: Specification, factor: str, coding: Matrix, columns: list
     is_dummy = np.bincount(column).max() == 1
     own = dict(zip(level.tolist(), column.tolist(), strict=True)) if is_dummy else {}
     return [
-        f"{factor} = {level}" + (f" ({columns[own[j]]})" if j in own else "")
+        (f"{factor} = {level} ({columns[own[j]]})", (columns[own[j]],))
+        if j in own
+        else (f"{factor} = {level}", columns)
         for j, level in enumerate(levels)
     ]
 
@@ -188,49 +196,64 @@ def decisions(spec: Specification, choices: Choices, counts: RejectionCounts) ->
 
 def decision_warnings(
     spec: Specification, choices: Choices, counts: RejectionCounts
-) -> Iterator[str]:
+) -> Iterator[FitWarning]:
     """Yield a warning for each decision that another reading of the data would reverse."""
-    for end in _ends(spec, choices):
-        yield (
+    for end, (part, column, _, _) in zip(_ends(spec, choices), choices.ends, strict=True):
+        yield FitWarning(
+            "outlying-covariates",
             f"The rows with {end} do not follow the model that the others do, and are set aside "
             "(see outliers()). If they are right, the effect bends there: add a curve, such as a "
-            "spline. The estimates describe the other rows."
+            "spline. The estimates describe the other rows.",
+            _coefficients(spec, [spec.metadata.names[part][column]]),
         )
     if choices.is_strict and choices.near_outliers:
-        yield (
+        yield FitWarning(
+            "near-outliers",
             "Some outliers lie so near the other rows that the usual tuning takes them in, so this "
             f"is a stricter fit (c = {choices.tuning:.3g}), which may still lean towards them. See "
             "outliers(), and compare with tuning=4.685. If they are real, the family's tail is "
-            "too short."
+            "too short.",
         )
     elif choices.near_outliers:
-        yield (
+        yield FitWarning(
+            "near-outliers",
             "The surest rows have the other outcome more often than the model allows, as flipped "
             "labels or a wrong link would cause. Rejecting them would leave separation, so the fit "
-            "keeps them, and its slopes may be too flat. Check the rows of lowest weight."
+            "keeps them, and its slopes may be too flat. Check the rows of lowest weight.",
         )
     share = counts.for_covariates / spec.metadata.nobs
     if choices.screens and share > _LEVERAGE_SHARE and counts.for_covariates > _LEVERAGE_ROWS:
-        yield (
+        yield FitWarning(
+            "outlying-covariates",
             f"{share:.0%} of the rows are set aside for outlying covariates (see outliers()). If "
-            "those values are real, transform the covariate or pass x_weights='none'."
+            "those values are real, transform the covariate or pass x_weights='none'.",
         )
 
 
-def depleted_levels(counts: RejectionCounts) -> list[str]:
+def _coefficients(spec: Specification, columns: Collection[str]) -> tuple[str, ...]:
+    """Return the parameters of these columns, in every part."""
+    parts = (part for part in spec.parts if part.design)
+    return tuple(part.prefix + own for part in parts for own in part.labels if own in columns)
+
+
+def depleted_levels(spec: Specification, counts: RejectionCounts) -> list[FitWarning]:
     """Name the levels whose estimates the rejected rows decide."""
-    losses = [loss for level in counts.levels if (loss := _loss(level, counts.overall))]
+    depleted = [(level, loss) for level in counts.levels if (loss := _loss(level, counts.overall))]
+    losses = [loss for _, loss in depleted]
     if not losses and counts.overall.loses_all:
-        return [f"The fit rejects all the {counts.overall.loses_all}: see outliers()."]
+        message = f"The fit rejects all the {counts.overall.loses_all}: see outliers()."
+        return [FitWarning("many-outliers", message)]
     if not losses:
         return []
     unnamed = len(losses) - _MOST_NAMED
     more = f"; and so do {unnamed} more levels" if unnamed > 0 else ""
-    return [
+    message = (
         f"With the rejected rows set aside, {'; '.join(losses[:_MOST_NAMED])}{more}. Such a "
         "level's estimate depends on which of its rows are right: check them in outliers(), and "
         "compare with method='ml'."
-    ]
+    )
+    columns = {column for level, _ in depleted for column in level.columns}
+    return [FitWarning("depleted-level", message, _coefficients(spec, columns))]
 
 
 def is_thin(spec: Specification, counts: RejectionCounts) -> bool:
@@ -239,7 +262,7 @@ def is_thin(spec: Specification, counts: RejectionCounts) -> bool:
 
 def thin_counts(
     spec: Specification, counts: RejectionCounts, z: Array, *, at_boundary: bool
-) -> list[str]:
+) -> list[FitWarning]:
     """Object to a small p-value from a handful of counts, if the fit cannot vouch for its error.
 
     It cannot at a boundary, whose parameters it holds fixed, or if it rejects some of the handful.
@@ -254,11 +277,13 @@ def thin_counts(
     if thinnest is None or not slopes or not (at_boundary or thinnest.events[1]):
         return []
     count = plural(thinnest.events_left, "nonzero count")
-    return [
+    names = tuple(spec.names[j] for j in slopes)
+    message = (
         f"The fit rests on {count} in {thinnest.name}, too few for the standard errors and "
-        f"p-values of {listing(spec.names[j] for j in slopes)}, which may be far too small. Use "
+        f"p-values of {listing(names)}, which may be far too small. Use "
         "compare_lr_test() on fits by method='ml', or a model with fewer parameters."
-    ]
+    )
+    return [FitWarning("few-counts", message, names)]
 
 
 def _thinnest(spec: Specification, counts: RejectionCounts) -> Level | None:

@@ -1,6 +1,6 @@
 """Predictions with their intervals, and the new rows that they are made for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,12 +16,13 @@ from robustmix.formula.new_data import NewRows, read_new
 from robustmix.formula.source import Source
 from robustmix.inference import prediction
 from robustmix.inference.covariance import Covariance
-from robustmix.inference.prediction import QUANTITIES, Dispersion, Target
+from robustmix.inference.margins import Averages
+from robustmix.inference.prediction import QUANTITIES, Dispersion, Linear, Target
+from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.var_weights import totaller
 from robustmix.messages import (
     choose,
     listing,
-    number_between,
     plural,
     refuse_rows,
     suggestion,
@@ -33,9 +34,65 @@ _MOST_PROBABILITIES = 10_000  # columns, each as long as the data
 _BY_COMPONENT = ("mean-components", "prob-components", "posterior")
 
 
-def quantity_called(which: str) -> Target:
-    which = choose("which", which, [*QUANTITIES, "linear", "dispersion"])
-    return Dispersion() if which == "dispersion" else QUANTITIES.get(which)
+@dataclass(frozen=True)
+class Predictive:
+    """A fitted model, and rows to predict for. ``draws`` has one row unless it is a posterior."""
+
+    spec: Specification
+    draws: Array
+    covariance: Callable[[], Covariance]  # which can be costly, and is often not needed
+    new: NewRows
+    t_df: float = np.inf
+
+    def averages(self, sums: Sequence[Array], draws: Array) -> Averages:
+        """Return the estimates that `summed` gave at these draws, with their covariance."""
+        if len(draws) > 1:
+            return Averages.of(np.reshape(sums, (-1, len(draws))), None)
+        return Averages.of(np.reshape(sums, (-1, 1 + draws.size)), self.covariance())
+
+    def scale(self, quantity: Target) -> str:
+        """Return the scale on which the quantity's intervals are made."""
+        whole = "var_weights" not in self.spec.metadata.options
+        return prediction.natural_scale(self.spec.likelihood, quantity, whole=whole)
+
+
+def quantities_called(spec: Specification, which: str) -> dict[str, Target]:
+    """Return a quantity for each component, by its name; or else just one, with a blank name."""
+    likelihood, own = spec.likelihood, _BY_COMPONENT[:2] if spec.components else ()
+    which = choose("which", which, [*QUANTITIES, "linear", "dispersion", *own])
+    if which == "posterior-inflate" and _shares_zeros(spec):
+        raise ValueError(
+            "With groups, a zero's posterior rests on its whole group, and has no interval or "
+            "effect. Use predict(which='posterior-inflate'), or which='prob-inflate'."
+        )
+    if which in QUANTITIES:
+        return {"": QUANTITIES[which]}
+    each = _of_components(likelihood, which)
+    differ = likelihood.has_separate_dispersions if which == "dispersion" else len(each) > 1
+    return (
+        dict(zip(spec.components, each, strict=False)) if differ or which in own else {"": each[0]}
+    )
+
+
+def _of_components(likelihood: Likelihood, which: str) -> Sequence[Target]:
+    if which == "mean-components":
+        return prediction.component_means(likelihood)
+    if which == "prob-components":
+        return prediction.component_probabilities(likelihood)
+    return [
+        (Linear if which == "linear" else Dispersion)(j) for j in range(len(likelihood.families))
+    ]
+
+
+def _shares_zeros(spec: Specification) -> bool:
+    """Say whether all the rows of a group are structural zeros, or else none."""
+    is_grouped = bool(spec.components) and "groups" in spec.metadata.options
+    return is_grouped and spec.likelihood.has_point_mass
+
+
+def reading_for(which: str) -> Target | None:
+    """Return a quantity that needs the same columns of new rows as ``which`` does."""
+    return QUANTITIES.get("prob-zero" if which == "prob" else str(which).lower())
 
 
 def is_for_groups(level: str) -> bool:
@@ -45,21 +102,29 @@ def is_for_groups(level: str) -> bool:
 def rows_to_predict(
     spec: Specification,
     exog: Any,
-    quantity: Target,
+    quantity: Target | None,
     exog_infl: Any = None,
     shared: Any = None,
     *,
     exog_re: Any = None,
     dispersion: Any = None,
     needs_response: bool = False,
+    needs_groups: bool = False,
     **per_row: Any,
 ) -> NewRows:
     """Return the new rows, or the model's own if there are none."""
     if isinstance(exog, NewRows):
         return exog
-    known = ["offset", "exposure", "trials", *(["endog", "groups"] if needs_response else [])]
+    needs_response |= quantity is not None and quantity.given_zero
+    known = [
+        "offset",
+        "exposure",
+        "trials",
+        *["endog"] * needs_response,
+        *["groups"] * needs_groups,
+    ]
     known += ["var_weights"] * ("var_weights" in spec.metadata.options)
-    if (spec.components or "groups" in spec.metadata.options) and not needs_response:
+    if (spec.components or "groups" in spec.metadata.options) and not needs_groups:
         per_row.pop("groups", None)
     level = "population" if spec.metadata.groups is None else per_row.pop("level", "population")
     if is_for_groups(level):
@@ -85,9 +150,8 @@ def rows_to_predict(
     exogs = {MEAN: exog, MIXING: exog_infl, SHARED: shared, RANDOM: exog_re}
     exogs |= {DISPERSION: dispersion, ONES: exog_infl if MIXING in spec.metadata.names else None}
     per_row["totaller"] = totaller(family)
-    new = read_new(
-        spec.metadata, exogs, needs_trials=needs_trials, needs_response=needs_response, **per_row
-    )
+    needs = {"needs_response": needs_response, "needs_groups": needs_groups}
+    new = read_new(spec.metadata, exogs, needs_trials=needs_trials, **needs, **per_row)
     y, response = new.rows.y, spec.metadata.response
     for bad, fault, advice in family.parent.support_violations(y) if needs_response else ():
         refuse_rows(bad, response, fault, y, new.index[new.positions], advice)
@@ -120,29 +184,37 @@ def predict(
     which = choose("which", which, [*QUANTITIES, "linear", "dispersion", "prob", *own])
     if spec.components and which in (*_BY_COMPONENT, "linear", "dispersion"):
         return _by_component(spec, params, exog, which, **inputs)
+    if which == "posterior-inflate" and _shares_zeros(spec):
+        posterior = _by_component(spec, params, exog, "posterior", **inputs)
+        return posterior["zero"].rename(None) if hasattr(posterior, "columns") else posterior[:, -1]
     if which != "prob":
-        quantity = quantity_called(which)
+        inputs.pop("resistant", None)
+        (quantity,) = quantities_called(spec, which).values()
         new = rows_to_predict(spec, exog, quantity, **inputs)
-        return present(new, _in_range(spec, params, new.rows, quantity))
+        return present(new, predict_in_range(spec, params, new.rows, quantity))
     counts = _counts(spec, y_values)
     new = rows_to_predict(spec, exog, QUANTITIES["prob-zero"], **inputs)
     return present(new, prediction.probabilities(spec.likelihood, params, new.rows, counts), counts)
 
 
-def _in_range(spec: Specification, params: Array, rows: ModelData, quantity: Target) -> Array:
+def predict_in_range(
+    spec: Specification, params: Array, rows: ModelData, quantity: Target
+) -> Array:
     """Predict, and warn of the rows whose mean the link takes out of its range."""
-    values, link = (
-        prediction.predict(spec.likelihood, params, rows, quantity),
-        spec.likelihood.main.link,
-    )
+    values = prediction.predict(spec.likelihood, params, rows, quantity)
+    warn_out_of_range(spec, values, "row")
+    return values
+
+
+def warn_out_of_range(spec: Specification, values: Array, unit: str) -> None:
+    link = spec.likelihood.main.link
     if link and link.reaches_end and (count := np.isnan(values).sum()):
         end = "above 1" if spec.likelihood.family.scale == "logit" else "below 0"
         warn(
-            f"The {spec.options['link']} link puts the mean {end} in {plural(count, 'row')}, where "
+            f"The {spec.options['link']} link puts the mean {end} in {plural(count, unit)}, where "
             "the prediction is NaN. The family's default link cannot.",
             DataWarning,
         )
-    return values
 
 
 def _by_component(
@@ -155,21 +227,14 @@ def _by_component(
     **inputs: Any,
 ) -> Any:
     likelihood = spec.likelihood
-    new = rows_to_predict(spec, exog, None, needs_response=which == "posterior", **inputs)
+    needs = dict.fromkeys(("needs_response", "needs_groups"), which == "posterior")
+    new = rows_to_predict(spec, exog, None, **needs, **inputs)
     if which == "posterior":
         return present(
             new, likelihood.posteriors(params, new.rows, resistant=resistant), spec.components
         )
-    if which == "linear":
-        columns = [
-            likelihood.predictors[c.keys[0]].linear(params, new.rows) for c in likelihood.families
-        ]
-    else:
-        quantities: Sequence[Target] = {
-            "mean-components": prediction.component_means(likelihood),
-            "prob-components": prediction.component_probabilities(likelihood),
-        }.get(which) or [Dispersion(j) for j in range(len(likelihood.families))]
-        columns = [prediction.predict(likelihood, params, new.rows, q) for q in quantities]
+    quantities = _of_components(likelihood, which)
+    columns = [prediction.predict(likelihood, params, new.rows, q) for q in quantities]
     return present(new, np.column_stack(columns), spec.components[: len(columns)])
 
 
@@ -191,86 +256,16 @@ def _counts(spec: Specification, y_values: Any) -> Array:
     return counts.astype(np.int64)
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """Predictions with delta-method standard errors, from ``get_prediction``."""
-
-    _spec: Specification
-    _params: Array
-    _covariance: Covariance
-    _new: NewRows
-    _quantity: Target
-
-    @property
-    def predicted(self) -> Any:
-        return present(self._new, self._values())
-
-    @property
-    def se(self) -> Any:
-        return present(self._new, self._errors())
-
-    predicted_mean, se_mean = predicted, se  # the names that statsmodels' GLM uses
-
-    def conf_int(self, alpha: float = 0.05, obs: bool = False) -> Array:
-        """Return limits for the predicted quantity or, with ``obs``, for a new response."""
-        alpha = number_between("alpha", alpha, 0, 1)
-        with np.errstate(all="ignore"):
-            if not obs:
-                limits = self._limits(alpha)
-            elif self._predicts_responses():
-                limits = self._observation_limits(alpha)
-            else:
-                raise ValueError(
-                    "An interval for a new response goes with which='mean', and for a binomial "
-                    "needs trials= or the response's columns. A quasi family has none."
-                )
-        return self._new.expand(limits)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the predictions, their errors and both kinds of interval, a row for each."""
-        columns = ["predicted", "se", "ci_lower", "ci_upper"]
-        blocks = [self.predicted, self.se, self.conf_int(alpha)]
-        if self._predicts_responses():
-            columns += ["obs_ci_lower", "obs_ci_upper"]
-            blocks.append(self.conf_int(alpha, obs=True))
-        return pd.DataFrame(np.column_stack(blocks), index=self._new.index, columns=columns)
-
-    def __repr__(self) -> str:
-        return repr(self.summary_frame())
-
-    def _limits(self, alpha: float) -> Array:
-        scale = prediction.natural_scale(self._spec.likelihood, self._quantity)
-        return prediction.confidence_limits(self._values(), self._errors(), scale, alpha)
-
-    def _observation_limits(self, alpha: float) -> Array:
-        fit = (self._spec.likelihood, self._params, self._covariance)
-        return prediction.observation_limits(*fit, self._new.rows, alpha)
-
-    def _predicts_responses(self) -> bool:
-        lacks_trials = self._spec.metadata.has_trials and self._new.rows.trials is None
-        has_distribution = self._spec.likelihood.family.has_likelihood and not lacks_trials
-        return self._quantity is QUANTITIES["mean"] and has_distribution
-
-    @np.errstate(all="ignore")
-    def _values(self) -> Array:
-        return _in_range(self._spec, self._params, self._new.rows, self._quantity)
-
-    @np.errstate(all="ignore")
-    def _errors(self) -> Array:
-        fit = (self._spec.likelihood, self._params, self._covariance)
-        return prediction.standard_errors(*fit, self._new.rows, self._quantity)
-
-
 def group_index(spec: Specification) -> pd.Index:
     return pd.Index(spec.metadata.groups, name=spec.metadata.options["groups"] or "group")
 
 
 def in_known_groups(
-    spec: Specification, exog: Any, quantity: Target, groups: Any = None, **inputs: Any
+    spec: Specification, exog: Any, quantity: Target | None, groups: Any = None, **inputs: Any
 ) -> tuple[NewRows, Array]:
     """Return the rows to predict for, and the number of each one's group."""
     new = rows_to_predict(spec, exog, quantity, **inputs)
-    if exog is None:
+    if exog is None or exog is new:
         assert new.rows.groups is not None
         return new, new.rows.groups
     groups = spec.metadata.options["groups"] if groups is None else groups
@@ -289,7 +284,7 @@ def in_known_groups(
 
 
 def in_levels(
-    spec: Specification, exog: Any, quantity: Target, **inputs: Any
+    spec: Specification, exog: Any, quantity: Target | None, **inputs: Any
 ) -> tuple[NewRows, list[Array]]:
     """Return the rows to predict for, and their levels in each random term: -1 for a new one."""
     new, metadata = rows_to_predict(spec, exog, quantity, **inputs), spec.metadata

@@ -12,8 +12,3 @@ class QuasiResults(Results):
     >>> round(result.scale, 1)
     1.9
     """
-
-    @property
-    def scale(self) -> float:
-        """Pearson's estimate of the dispersion, by which the variances are multiplied."""
-        return float(self._state.nuisance[0])

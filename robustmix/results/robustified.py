@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +13,12 @@ from statsmodels.base import model as statsmodels_model
 from robustmix import saving
 from robustmix._typing import Array
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.exceptions import DataWarning
+from robustmix.exceptions import DataWarning, FitWarning
 from robustmix.inference.covariance import Covariance
+from robustmix.inference.wald import wald_statistic
 from robustmix.messages import warn
 from robustmix.results import summary
-from robustmix.results.estimates import Estimates
+from robustmix.results.estimates import UNKNOWN_LINK, Estimates
 from robustmix.results.specification import label
 from robustmix.results.summary import Report
 from robustmix.storage.files import write_atomically
@@ -51,7 +53,7 @@ class RobustifiedResults(Estimates):
     _influence: Array
     _index: pd.Index | None
     _facts: list[tuple[str, str]]
-    _warnings: list[str]
+    _warnings: list[FitWarning]
     _model: Any
     converged: bool
     consistent: bool
@@ -79,6 +81,18 @@ class RobustifiedResults(Estimates):
         sections = [summary.section("Parameters, as the model defines them", table)]
         header = summary.table_header(table)
         return Report("Robustified model", self._facts, header, sections, self._warnings)
+
+    def _described(self) -> Iterator[tuple[str, str, str | None, bool]]:
+        return (("model", name, UNKNOWN_LINK, True) for name in self._names)
+
+    def _f_statistic(self, contrasts: Array, constants: Array) -> tuple[float, int, float]:
+        statistic, df = wald_statistic(self._params, self._covariance, contrasts, constants)
+        return statistic / df, df, self.nobs - len(self._params)
+
+    @property
+    def warnings(self) -> list[FitWarning]:
+        """What the fit warned of, as data."""
+        return list(self._warnings)
 
     @property
     def nobs(self) -> int:

@@ -1,6 +1,6 @@
 """A model as its results see it: a likelihood, with names for its parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from robustmix._typing import Array
-from robustmix.data.model_data import ModelData
+from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, ModelData
 from robustmix.estimators.registry import METHODS, Method
 from robustmix.formula.from_dask import Frame
 from robustmix.formula.groupings import RandomFormula
@@ -41,6 +41,14 @@ class Part:
     @property
     def names(self) -> list[str]:
         return [self.prefix + label for label in self.labels]
+
+    @property
+    def name(self) -> str:
+        """What a table calls it."""
+        if self.design is None:
+            return "random effects" if self.is_random else self.title.lower()
+        plain = "mean" if self.design == MEAN else self.design
+        return self.prefix.replace("disp_", "dispersion").rstrip("_") or plain
 
 
 @dataclass(frozen=True)
@@ -167,10 +175,19 @@ class Specification:
         counted = [p for p in self.parts if p.design or self.likelihood.family.discrete]
         return self.metadata.total_weight - sum(len(part.labels) for part in counted)
 
-    def require_independent_groups(self, what: str) -> None:
-        """Refuse something that treats groups as a sample, if crossed terms leave too few."""
+    @property
+    def has_crossed_groups(self) -> bool:
+        """Whether crossed terms leave too few independent groups of rows to be a sample."""
         levels, groups = self.metadata.levels, self.rows.groups
-        if levels and groups is not None and groups.max() + 1 < min(10, *map(len, levels.values())):
+        return (
+            bool(levels)
+            and groups is not None
+            and groups.max() + 1 < min(10, *map(len, levels.values()))
+        )
+
+    def require_independent_groups(self, what: str) -> None:
+        if self.has_crossed_groups:
+            levels = self.metadata.levels
             raise ValueError(
                 f"{what} needs independent groups of rows, and the groupings {listing(levels)} are "
                 "crossed. Use the default standard errors, or bootstrap(kind='parametric')."
@@ -183,6 +200,13 @@ class Specification:
             (p, np.arange(end - len(p.labels), end))
             for p, end in zip(self.parts, ends, strict=True)
         ]
+
+    def described(self) -> Iterator[tuple[str, str, str | None, bool]]:
+        """Yield each parameter's part, its label and link, and whether it is a coefficient."""
+        links = {MIXING: self.options.get("zero_link", "logit"), ONES: "logit", DISPERSION: "log"}
+        for part in self.parts:
+            link = part.design and links.get(part.design, self.options.get("link"))
+            yield from ((part.name, label, link, bool(part.design)) for label in part.labels)
 
     def large_terms(self, most: int) -> dict[str, Array]:
         """Return the positions of each term that has over ``most`` coefficients."""

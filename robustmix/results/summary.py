@@ -11,18 +11,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 from robustmix._typing import Array, Numeric
 from robustmix.estimators.registry import Method
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
+from robustmix.exceptions import FitWarning
 from robustmix.inference.prediction import confidence_limits
+from robustmix.inference.wald import critical_value, normal_alpha, two_sided
 from robustmix.messages import number_between, plural
 from robustmix.results.fit import Fit
 from robustmix.results.specification import Specification
 
+TIDY_COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
 _LEAST_WIDTH = 78  # that of statsmodels' summaries
 _LATEX = str.maketrans(
     {
@@ -69,12 +71,16 @@ class Report:
     facts: Sequence[tuple[str, str]]
     header: Sequence[str]
     sections: Sequence[Section]
-    warnings: Sequence[str] = ()
+    warnings: Sequence[FitWarning] = ()
     notes: Sequence[str] = ()
 
     @property
+    def _messages(self) -> list[str]:
+        return list(dict.fromkeys(warning.message for warning in self.warnings))
+
+    @property
     def _remarks(self) -> list[str]:
-        return [*(f"Warning: {warning}" for warning in self.warnings), *self.notes]
+        return [*(f"Warning: {message}" for message in self._messages), *self.notes]
 
     def as_text(self) -> str:
         rows = [self.header, *(row for section in self.sections for row in section.rows)]
@@ -102,7 +108,7 @@ class Report:
         for section in self.sections:
             lines += ["", wrap(section.heading), "-" * width, line(self.header)]
             lines += map(line, section.rows)
-        lines += ["=" * width, *(wrap(warning, "Warning: ") for warning in self.warnings)]
+        lines += ["=" * width, *(wrap(message, "Warning: ") for message in self._messages)]
         return "\n".join([*lines, *self.notes])
 
     def as_html(self) -> str:
@@ -224,30 +230,41 @@ class Summary2(_Rendered, summary2.Summary):
 
 
 def estimate_table(
-    names: Sequence[str], values: Array, errors: Array, alpha: float, positive: Numeric = False
+    names: Sequence[str],
+    values: Array,
+    errors: Array,
+    alpha: float,
+    positive: Numeric = False,
+    df: Numeric = np.inf,
 ) -> pd.DataFrame:
-    """Return normal-theory tests and intervals. An infinite standard error allows no test.
+    """Return z tests and intervals, or with ``df`` t ones. An infinite error allows no test.
 
     A parameter that is ``positive`` has its interval made on the log scale.
     """
     alpha = number_between("alpha", alpha, 0, 1)
     with np.errstate(all="ignore"):
         z = np.where(np.isfinite(errors) & (errors > 0), values / errors, np.nan)
-        reach = special.ndtri(1 - alpha / 2) * errors * np.array([[-1], [1]])
+        reach = critical_value(alpha, df) * errors * np.array([[-1], [1]])
         limits = np.where(positive & (values > 0), values * np.exp(reach / values), values + reach)
-    columns = [values, errors, z, 2 * special.ndtr(-np.abs(z)), *limits]
-    header = ["Coef.", "Std.Err.", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    columns = [values, errors, z, two_sided(z, df), *limits]
+    name = "z" if np.isinf(df).all() else "t"
+    header = ["Coef.", "Std.Err.", name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return pd.DataFrame(np.column_stack(columns), index=list(names), columns=header)
 
 
 @np.errstate(all="ignore")
-def within_bounds(table: pd.DataFrame, spec: Specification, alpha: float) -> pd.DataFrame:
+def within_bounds(
+    table: pd.DataFrame, spec: Specification, alpha: float, df: Numeric
+) -> pd.DataFrame:
     """Remake, on the logit scale, the intervals of the parameters whose range has two ends."""
     for part, positions in spec.located_parts():
         if part.bounds is not None:
+            least = np.broadcast_to(df, len(table))[positions].min()
             low, width = part.bounds[0], part.bounds[1] - part.bounds[0]
             values, errors = table.to_numpy()[positions, :2].T
-            limits = confidence_limits((values - low) / width, errors / width, "logit", alpha)
+            limits = confidence_limits(
+                (values - low) / width, errors / width, "logit", normal_alpha(alpha, least)
+            )
             table.iloc[positions, 4:] = low + width * limits
         if part.is_random:  # a parameter on its boundary has no Wald interval
             table.iloc[positions[np.isinf(table.to_numpy()[positions, 1])], 4:] = part.bounds or (
@@ -278,12 +295,13 @@ def proportions_table(fit: Fit, alpha: float) -> pd.DataFrame:
     """Return the `estimate_table` of a mixture's proportions, with intervals on the logit scale."""
     shares, errors = (fit.state.mixture[key] for key in ("proportions", "errors"))
     table = estimate_table(fit.spec.components, shares, errors, alpha)
-    table.iloc[:, 4:] = confidence_limits(shares, errors, "logit", alpha)
+    table.iloc[:, 4:] = confidence_limits(
+        shares, errors, "logit", normal_alpha(alpha, fit.state.t_df)
+    )
     return table
 
 
-def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
-    spec, state = fit.spec, fit.state
+def part_sections(spec: Specification, table: pd.DataFrame) -> list[Section]:
     sections: list[Section] = []
     for part, positions in spec.located_parts():
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
@@ -293,6 +311,11 @@ def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
         if part.is_random and sections[-1].heading == added.heading:
             added = replace(added, rows=[*sections.pop().rows, *added.rows])
         sections.append(added)
+    return sections
+
+
+def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
+    spec, state, sections = fit.spec, fit.state, part_sections(fit.spec, table)
     if len(spec.components) > 1:
         own = proportions_table(fit, alpha)
         unit = "groups" if "groups" in spec.metadata.options else "rows"
@@ -346,6 +369,8 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         pointer = "; see outliers()" if state.n_outliers else ""
         yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
     yield covariance_fact(state.cov_type, state.n_clusters, state.details.get("design", ""))
+    if np.isfinite(state.t_df):
+        yield "Tests", f"t, with {state.t_df:,.10g} degrees of freedom"
     if method.maximises_likelihood and not metadata.is_survey:
         aic, bic = fit.information_criteria()
         name = "REML log-lik." if state.settings.get("reml") else "Log-likelihood"

@@ -102,7 +102,7 @@ def test_bad_data_and_options(data, options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "bfgs"}, "'ml', 'em', 'robust', 'res', 'mhd'"),
+        ({"method": "quick"}, "'ml', 'em', 'robust', 'res', 'mhd'"),
         ({"psi": "huber"}, "no option 'psi'.*'n_starts'"),
         ({"method": "res", "psi": "hampel"}, "'bisquare'"),
         ({"method": "res", "tuning": 1.345}, "between 0 and 0.5"),

@@ -16,6 +16,7 @@ from robustmix.estimators.hellinger.criterion import Criterion
 from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.res import fit_robust
+from robustmix.exceptions import FitWarning
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import Distribution
 from robustmix.messages import choose, number_between, switch
@@ -153,18 +154,20 @@ def _check_identified(criterion: Criterion, params: Array) -> None:
         )
 
 
-def _warnings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[str, ...]:
+def _warnings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[FitWarning, ...]:
     thin = cells.thin_share(criterion.cells, criterion.rows.weights)
     if thin > 0.2:
-        return (
+        message = (
             f"{thin:.0%} of the data lies in cells of only a few rows, too few to estimate a "
             "distribution from, so the Hellinger fit may be biased. Merge levels, widen the "
-            "bandwidth, or use method='robust'.",
+            "bandwidth, or use method='robust'."
         )
+        return (FitWarning("hellinger-bias", message),)
     gap = solution.params - pilot
     if criterion.unsmoothed and gap @ solution.evaluation.information @ gap > 8 + len(gap):
-        return (
+        message = (
             "This fit is several standard errors from the robust one. Smoothing the data but not "
-            "the model biases it; the defaults debias=True and conditioning='auto' do not.",
+            "the model biases it; the defaults debias=True and conditioning='auto' do not."
         )
+        return (FitWarning("hellinger-bias", message),)
     return ()

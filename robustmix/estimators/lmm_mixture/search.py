@@ -19,6 +19,7 @@ from robustmix.estimators.multistart.search import (
     cluster_runs,
     polish_clusters,
 )
+from robustmix.exceptions import FitWarning
 from robustmix.likelihoods.lmm import Subjects
 from robustmix.likelihoods.lmm_mixture import BETA, COVARIANCE, DF, SIGMA, MixedMixture
 from robustmix.messages import plural, whole_number
@@ -126,7 +127,7 @@ def degeneracy_of(
     return None
 
 
-def near_tie_warnings(candidates: list[Candidate]) -> tuple[str, ...]:
+def near_tie_warnings(candidates: list[Candidate]) -> tuple[FitWarning, ...]:
     near_ties = [
         one
         for one in candidates[1:]
@@ -136,7 +137,8 @@ def near_tie_warnings(candidates: list[Candidate]) -> tuple[str, ...]:
     ]
     if not near_ties:
         return ()
-    return (
+    message = (
         "Another maximum is within 1 of this log-likelihood and classes the groups differently, so "
-        "the data do not settle the classes. Compare them in result.roots, or use a smaller k.",
+        "the data do not settle the classes. Compare them in result.roots, or use a smaller k."
     )
+    return (FitWarning("several-roots", message),)

@@ -15,6 +15,7 @@ from robustmix.estimators.mixed.marginal import Marginal, State
 from robustmix.estimators.mixed.problem import MixedProblem, Scores
 from robustmix.estimators.ml import highest, ridge_start
 from robustmix.estimators.starts import pilot_rows, plain_starts
+from robustmix.exceptions import FitWarning
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.likelihoods.mixed.mode import Mode
 from robustmix.messages import listing, switch, whole_number
@@ -172,7 +173,7 @@ def _in_units(problem: MixedProblem, solution: Solution) -> Solution:
 
 def _coarseness(
     likelihood: MixedLikelihood, marginal: Marginal, state: State, solution: Solution
-) -> tuple[str, ...]:
+) -> tuple[FitWarning, ...]:
     """Warn if twice the nodes would move the estimates by a tenth of a standard error.
 
     Laplace's method is checked where that is cheap, and only a large error is reported.
@@ -187,15 +188,17 @@ def _coarseness(
     step = np.linalg.solve(solution.evaluation.information + 1e-3 * np.eye(len(gradient)), gradient)
     move = np.sqrt(abs(gradient @ step))
     if not is_laplace and move > 0.1:
-        return (
+        message = (
             f"{marginal.points} quadrature points are too few for these groups: more would move "
-            f"the estimates by about {move:.2f} standard errors. Try quadrature_points={finer}.",
+            f"the estimates by about {move:.2f} standard errors. Try quadrature_points={finer}."
         )
+        return (FitWarning("quadrature", message),)
     if is_laplace and move > 1 and np.abs(step).max() > _MATERIAL:
-        return (
+        message = (
             "Laplace's method is too rough for these groups: quadrature would move the estimates "
-            "by a standard error or more. Try quadrature_points=15.",
+            "by a standard error or more. Try quadrature_points=15."
         )
+        return (FitWarning("quadrature", message),)
     return ()
 
 

@@ -15,6 +15,7 @@ from robustmix.estimators.multistart.degeneracy import (
 from robustmix.estimators.multistart.search import Candidate
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.starts import pilot_rows
+from robustmix.exceptions import FitWarning
 
 
 def relabel_and_check(
@@ -44,7 +45,7 @@ def relabel_and_check(
         "The trimmed-likelihood start, and more of the others, lead to another root, so the data "
         "allow two readings. Compare them in result.roots, and pass one as start_params."
     )
-    return replace(estimate, warnings=(*estimate.warnings, warning))
+    return replace(estimate, warnings=(*estimate.warnings, FitWarning("several-roots", warning)))
 
 
 def roots_of(

@@ -11,6 +11,7 @@ from robustmix.estimators.expectations import function_values
 from robustmix.estimators.psi import Bisquare
 from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
 from robustmix.estimators.starts import pilot_rows, with_capped_weights
+from robustmix.exceptions import FitWarning
 from robustmix.families.base import THETA, Family, Parameters
 from robustmix.families.table import Table
 from robustmix.likelihoods.likelihood import ComponentDensity, Likelihood
@@ -24,7 +25,9 @@ _MATERIAL = 0.1  # the least excess variance worth a warning, as a share of the 
 _TOLERABLE_LOSS, _TOLERABLE_WITH_DISPERSION = 0.12, 0.35
 
 
-def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> tuple[str, ...]:
+def misfit_warnings(
+    equations: Equations, params: Array, *, sensitive: bool
+) -> tuple[FitWarning, ...]:
     """Warn of a great loss of weight; or else, if ``sensitive``, of overdispersion."""
     likelihood = equations.likelihood
     rows = pilot_rows(likelihood, with_capped_weights(equations.rows), np.random.default_rng(0))
@@ -35,20 +38,22 @@ def misfit_warnings(equations: Equations, params: Array, *, sensitive: bool) -> 
         cause = f": try family={wider!r}" if wider else ", or a covariate is missing"
         advice = f"the counts are overdispersed{cause}"
     if lost:
-        return (
+        message = (
             f"The robust fit downweights far more than the {name} family predicts: {lost:.0%} of "
             "the expected weight is lost. Unless that many rows are really bad (see outliers()), "
-            f"{advice}.",
+            f"{advice}."
         )
+        return (FitWarning("many-outliers", message),)
     z = overdispersion(equations.on(rows), params) if sensitive else None
     if z is None:
         return ()
     cure = f"Try family={wider!r}" if wider else "Look for a missing covariate"
-    return (
+    message = (
         f"The counts are overdispersed for the {name} family, even without the outliers "
         f"(z = {z:.1f}). The robust fit takes the long tail for outliers, so its means are "
-        f"biased. {cure}, or use method='ml' with cov_type='HC3'.",
+        f"biased. {cure}, or use method='ml' with cov_type='HC3'."
     )
+    return (FitWarning("overdispersion", message),)
 
 
 def _lost_weight(equations: Equations, params: Array) -> float:
