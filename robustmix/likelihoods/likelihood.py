@@ -127,6 +127,8 @@ class Likelihood:
 
     def priors(self, predicted: Sequence[PredictorValue], rows: ModelData) -> list[Dual]:
         """Return each component's mixing probability."""
+        if len(self.components) == 1:
+            return [Dual(np.ones(len(rows)))]
         odds, normaliser = self._log_odds(predicted)
         logs = [(own + normaliser).first_order() + np.zeros(len(rows)) for own in odds]
         return [log.compose(share := np.exp(log.value), share) for log in logs]

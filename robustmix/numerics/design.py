@@ -133,6 +133,24 @@ class TermDesign:
 Design: TypeAlias = Array | TermDesign
 
 
+@dataclass(frozen=True)
+class ShiftedDesign:
+    """A design with one ``shift`` added to every row, which is not written out. For predictions."""
+
+    design: Design
+    shift: Array
+    __array_ufunc__ = None
+
+    def __matmul__(self, coefficients: Array) -> Array:
+        return self.design @ coefficients + self.shift @ coefficients
+
+    def __rmatmul__(self, values: Array) -> Array:
+        return values @ self.design + values.sum() * self.shift
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        return np.asarray(self.design) + self.shift
+
+
 def take_rows(design: Any, index: slice | Array) -> Any:
     """Return ``design[index]``, with its columns still in one piece each if they were."""
     if (

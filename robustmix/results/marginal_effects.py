@@ -184,7 +184,7 @@ def _jumps(variables: Variables, column: str) -> Iterator[Change]:
     if name is None:
         codes, levels = categorise(values)
     else:
-        codes, levels = variables.observed[name], variables.design_info.factors[name].levels or []
+        codes, levels = variables.observed(name), variables.design_info.factors[name].levels or []
     if name is None and len(levels) > _MOST_LEVELS:
         unchanged = variables.rows({})
         yield _undefined(Change(column, unchanged, unchanged, ones, None), "is not a number")

@@ -6,6 +6,7 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from robustmix._typing import Array
-from robustmix.data.model_data import MIXING
+from robustmix.data.model_data import MIXING, ModelData
 from robustmix.formula.factors import Columns
 from robustmix.inference.margins import Averages, summed, typical
 from robustmix.inference.multiplicity import ADJUSTMENTS, adjusted
@@ -22,7 +23,7 @@ from robustmix.inference.prediction import Linear, Target
 from robustmix.inference.wald import normal_alpha, two_sided
 from robustmix.messages import choose, listing, number_between
 from robustmix.numerics.blocks import BLOCK_ROWS, block_size, sum_blocks
-from robustmix.numerics.design import MOST_COLUMNS, numeric_columns
+from robustmix.numerics.design import MOST_COLUMNS, ShiftedDesign, numeric_columns
 from robustmix.numerics.linalg import weighted_quantile
 from robustmix.numerics.threads import numerics
 from robustmix.results.predictions import (
@@ -314,11 +315,19 @@ def _average(
     ]
     cells = [dict(zip(settings, values, strict=True)) for values in product(*ranges)]
     rows, likelihood = variables.sample.rows, model.spec.likelihood
-    total = rows.weights.sum()
+    total, known = rows.weights.sum(), list(map(variables.constant_factors, cells))
+
+    shifts = None
+    if variables.is_additive(settings.keys()):  # then one design serves all, in half the time
+        one = map(variables[:1].with_columns, cells, known)
+        first = [{part: np.ones(1) @ x for part, x in own.designs.items()} for own in one]
+        shifts = [{part: x - first[0][part] for part, x in own.items()} for own in first]
 
     def of_block(block: slice) -> tuple[Array]:
-        some, weights = variables[block], rows.weights[block] / total
-        changed = (some.with_columns(cell) for cell in cells)
+        changed = map(variables[block].with_columns, cells, known)
+        if shifts is not None:
+            changed = map(partial(_shifted, next(changed)), shifts)
+        weights = rows.weights[block] / total
         sums = [
             [summed(likelihood, model.draws, own, q, weights) for q in quantities]
             for own in changed
@@ -333,6 +342,13 @@ def _average(
         )
     )
     return model.averages(sum_blocks(of_block, rows, size)[0], model.draws)
+
+
+def _shifted(rows: ModelData, shifts: Mapping[str, Array]) -> ModelData:
+    moved: Any = {
+        k: ShiftedDesign(x, shifts[k]) for k, x in rows.designs.items() if shifts[k].any()
+    }
+    return replace(rows, designs={**rows.designs, **moved})
 
 
 def _warn_beyond_curve(spec: Specification, variables: Variables, settings: Columns) -> None:

@@ -1,5 +1,6 @@
 """A fit as a model of the marginaleffects package, which is imported only when asked for."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,20 @@ from robustmix.results.predictions import Predictive, quantities_called
 from robustmix.results.variables import Variables
 
 _ROW = "robustmix_row"  # which fitted row a new one came from, for its trials and its area
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """What stands in for a design matrix."""
+
+    rows: ModelData
+
+    @property
+    def shape(self) -> tuple[int]:
+        return (len(self.rows),)
+
+    def __getitem__(self, index: slice) -> "_Rows":
+        return _Rows(self.rows[index])
 
 
 def adapter(fit: Fit, model: Predictive, variables: Variables, which: str) -> Any:
@@ -47,7 +62,7 @@ def adapter(fit: Fit, model: Predictive, variables: Variables, which: str) -> An
         return pl.Series(name, labels, pl.Enum(labels)).gather(codes)
 
     class Adapter(ModelAbstract):
-        def get_exog(self, newdata: Any) -> ModelData:
+        def get_exog(self, newdata: Any) -> _Rows:
             source, columns = Source(newdata), {}
             for name in variables.names:
                 columns[name] = own = source.column(name)
@@ -57,10 +72,10 @@ def adapter(fit: Fit, model: Predictive, variables: Variables, which: str) -> An
                         variables.read(name, level)
                     columns[name] = pd.Series(levels[name].array.take(codes.to_numpy(int)))
             rows = np.zeros(len(source)) if _ROW not in source.names else source.column(_ROW)
-            return variables.in_rows(np.asarray(rows).round().astype(int), columns).rows({})
+            return _Rows(variables.in_rows(np.asarray(rows).round().astype(int), columns).rows({}))
 
         def get_predict(self, params: Array, newdata: Any) -> Any:
-            rows = newdata if isinstance(newdata, ModelData) else self.get_exog(newdata)
+            rows = (newdata if isinstance(newdata, _Rows) else self.get_exog(newdata)).rows
             with np.errstate(all="ignore"):
                 values = predict(spec.likelihood, np.asarray(params), rows, quantities[""])
             return pl.DataFrame({"rowid": np.arange(len(rows), dtype=np.int32), "estimate": values})

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Set
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -164,9 +164,9 @@ class Variables:
     def is_altered(self) -> bool:
         return self.at != "overall" or bool(self.fixed)
 
-    @cached_property
-    def observed(self) -> dict[str, Array]:
-        return self.design_info.evaluate(self.sample.columns, self._index)
+    def observed(self, factor: str) -> Array:
+        """Return the values of one of the terms' factors, in the data as it is."""
+        return self.design_info.factors[factor](self.sample.columns, self._index)
 
     @cached_property
     def columns(self) -> Columns:
@@ -178,27 +178,47 @@ class Variables:
         return columns | {name: _spread(own, len(weights)) for name, own in self.fixed.items()}
 
     @cached_property
-    def values(self) -> dict[str, Array]:
-        if not self.is_altered:
-            return self.observed
-        return self.design_info.evaluate(self.columns, self._index)
+    def _values(self) -> Callable[[str], Array]:
+        """What gives a factor's values. One that is always replaced is never evaluated."""
+        factors, columns, index = self.design_info.factors, self.columns, self._index
+        return cache(lambda name: factors[name](columns, index))
 
     @cached_property
     def _index(self) -> pd.Index:
         return self.sample.selection.index
 
-    def with_columns(self, changed: Columns, *, steps: bool = True) -> ModelData:
+    def constant_factors(self, changed: Columns) -> dict[str, Array]:
+        """Return the factors that depend only on these columns, which have one value each."""
+        factors = self.design_info.factors.items()
+        own = ((name, f) for name, f in factors if changed.keys() >= {*f.expression.columns})
+        return {name: factor(changed, pd.RangeIndex(1)) for name, factor in own}
+
+    def is_additive(self, names: Set[str]) -> bool:
+        """Say whether setting these columns moves all rows of the designs alike, and no offset."""
+        factors, codings = self.design_info.factors, self.design_info.codings.values()
+
+        def columns_of(terms: Iterable[str]) -> set[str]:
+            return {column for term in terms for column in factors[term].expression.columns}
+
+        offsets = columns_of(term for own in codings for term in own.offsets)
+        used = (columns_of(term for term, _ in one) for own in codings for one in own.products)
+        return not names & {*offsets, *self.offsets.values()} and all(
+            own <= names or not own & names for own in used
+        )
+
+    def with_columns(
+        self, changed: Columns, known: Mapping[str, Array] | None = None, *, steps: bool = True
+    ) -> ModelData:
         """Return the rows with some columns replaced, each by one value or by one for each row.
 
-        Without ``steps``, the factors that are made of them stay.
+        Their `constant_factors` may be ``known``. Without ``steps``, categorical factors stay.
         """
-        columns, factors = {**self.columns, **changed}, {}
+        columns, factors, count = {**self.columns, **changed}, dict(known or {}), len(self._index)
         for name, factor in self.design_info.factors.items():
             used = factor.expression.columns
-            if changed.keys() & used and (steps or factor.levels is None):
-                size = max(len(columns[own]) for own in used)
-                given = {own: _spread(columns[own], size) for own in used}
-                factors[name] = factor(given, self._index[:size])
+            if name not in factors and changed.keys() & used and (steps or factor.levels is None):
+                given = {own: _spread(columns[own], count) for own in used}
+                factors[name] = factor(given, self._index)
         return self.rows(factors, columns)
 
     def rows(self, changed: Mapping[str, Array], columns: Columns | None = None) -> ModelData:
@@ -207,7 +227,8 @@ class Variables:
         spread = {
             name: np.broadcast_to(own, (count, *own.shape[1:])) for name, own in changed.items()
         }
-        new = self.design_info.rows({**self.values, **spread}, count)
+        others = {name: self._values(name) for name in self.design_info.factors.keys() - changed}
+        new = self.design_info.rows(others | spread, count)
         offsets = dict(new.offsets)
         for option, name in self.offsets.items():
             given = _TO_OFFSET[option]((columns or self.columns)[name].to_numpy(float))
