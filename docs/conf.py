@@ -25,7 +25,8 @@ html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 c
 
 CONTENTS = {
     "Course": ["vignettes/*"],
-    "Using it": ["choosing", "from_r", "formulas", "models", "input", "inference", "diagnostics"],
+    "Using it": ["choosing", "from_r", "formulas", "models", "input"],
+    "After the fit": ["reporting", "inference", "diagnostics", "other_libraries"],
     "Variances and weights": ["dispersion", "weights"],
     "Groups": ["random_effects", "factors", "groups"],
     "Models": ["mixtures", "semiparametric", "bayes", "families"],
