@@ -7,6 +7,7 @@ import pytest
 
 import robustmix
 from robustmix import datasets
+from robustmix.exceptions import CATEGORIES
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -87,3 +88,15 @@ def test_the_readme_shows_real_output(capsys):
     code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", readme, re.S).groups()
     exec(code, {})
     assert capsys.readouterr().out.split() == shown.split()
+
+
+def test_each_kind_of_warning_is_known_and_documented():
+    page = (ROOT / "docs" / "input.md").read_text(encoding="utf-8")
+    used = {
+        node.args[0].value
+        for tree in MODULES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "FitWarning"
+        if node.args and isinstance(node.args[0], ast.Constant)
+    }
+    assert used <= set(CATEGORIES) <= set(re.findall(r"`([a-z-]+)`", page))

@@ -9,6 +9,7 @@
 import matplotlib.pyplot as plt
 import pandas as pd
 
+import robustmix
 import robustmix.formula.api as rmf
 from robustmix import datasets
 
@@ -93,9 +94,9 @@ print(result.predict(people, which="prob-inflate").round(2))
 # It should, if no small group of rows has too much influence.
 
 # %%
-robust = model.fit(method="robust")
-print(pd.DataFrame({"ml": result.params, "robust": robust.params, "se": robust.bse}).round(3))
-print(robust.outliers().head())
+both = robustmix.compare_robust(model)
+print(both)
+print(both.outliers.head().round(2))
 
 # %% [markdown]
 # The conclusions are the same. A few people with 50 or more visits get almost no weight, so the

@@ -18,7 +18,7 @@ from robustmix.inference.multiplicity import adjusted
 from robustmix.messages import listing, plural
 from robustmix.numerics.design import MOST_COLUMNS
 from robustmix.results.base import Results
-from robustmix.results.fit import Fit, relabelled
+from robustmix.results.fit import Fit, FitState, relabelled
 from robustmix.results.specification import MANY_LEVELS
 from robustmix.results.summary import Report, Section, Summary, facts, number
 
@@ -60,27 +60,36 @@ class RobustComparison:
         The p-values are adjusted by Holm's method, and are NaN at a boundary.
         """
         fit, spec = self.robust._fit, self.robust._spec
-        ml, ours, errors = self._aligned(self.ml), fit.state.params, fit.state.covariance.errors
+        ours, errors = fit.state.params, fit.state.covariance.errors
+        ml, ml_errors = self._by_name(self.ml)
         with np.errstate(all="ignore"):
-            is_log = spec.positive & (ours > 0) & (ml.params > 0)
-            gaps = np.where(is_log, np.log(ml.params / ours) * ours, ml.params - ours)
-            z = gaps / (errors * np.sqrt(_loss(fit)))
-        z[np.isinf(errors) | np.isinf(ml.covariance.errors) | (errors == 0)] = np.nan
+            is_log = spec.positive & (ours > 0) & (ml > 0)
+            z = np.where(is_log, np.log(ml / ours) * ours, ml - ours) / errors / np.sqrt(_loss(fit))
+        z[np.isinf(errors) | np.isinf(ml_errors) | (errors == 0)] = np.nan
+        if spec.title != self.ml._spec.title:  # a t distribution's scale is no standard deviation
+            z[[not is_coefficient for *_, is_coefficient in spec.described()]] = np.nan
         tested = np.setdiff1d(np.flatnonzero(~np.isnan(z)), spec.fixed_effects(MANY_LEVELS))
         pvalues = np.full(len(z), np.nan)
         if tested.size:
             pvalues[tested] = adjusted(z[tested], "holm", 0, self._alpha)[0]
-        columns = {"ml": ml.params, "ml_std_error": ml.covariance.errors}
-        columns |= {"robust": ours, "robust_std_error": errors}
+        columns = {"ml": ml, "ml_std_error": ml_errors, "robust": ours, "robust_std_error": errors}
         if self.without_outliers is not None:
-            columns["without_outliers"] = self._aligned(self.without_outliers).params
+            columns["without_outliers"] = self._by_name(self.without_outliers)[0]
         table = pd.DataFrame(columns, pd.Index(spec.names, name="parameter"))
         return table.assign(p_value=pvalues, differs=pvalues < self._alpha)
 
-    def _aligned(self, result: Results) -> Any:
+    def _by_name(self, result: Results) -> Array:
+        """Return a fit's estimates and errors, in the places of the robust fit's."""
+        state = self._aligned(result)
+        table = pd.DataFrame([state.params, state.covariance.errors], columns=result._spec.names)
+        return table.reindex(columns=self.robust._spec.names).to_numpy()
+
+    def _aligned(self, result: Results) -> FitState:
+        """Return a fit, with any components labelled as the robust fit's are."""
         if len(result._spec.likelihood.families) == 1:
             return result._state
-        return relabelled(result._fit, self.robust._state.params)
+        reference = pd.Series(self.robust._state.params, self.robust._spec.names)
+        return relabelled(result._fit, reference[result._spec.names].to_numpy())
 
     @cached_property
     def outliers(self) -> pd.DataFrame:
