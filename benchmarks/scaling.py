@@ -1,6 +1,6 @@
 """How time and memory grow with the rows and with the counts, in memory and on a cluster.
 
-Run ``python benchmarks/scaling.py [rows | levels | counts | cluster]``.
+Run ``python benchmarks/scaling.py [rows | levels | counts | means | cluster]``.
 """
 
 import statistics
@@ -81,6 +81,34 @@ def counts():
     return table(["Family", "Method", "Counts near 10", "Near 1e6", "Ratio"], lines)
 
 
+def means():
+    data, lines = w.counts(10**6), []
+    data["g"] = np.random.default_rng(1).choice(list("abcdefghij"), len(data))
+    for name, terms, options in (
+        ("glm", "x0 + g", {"family": "poisson"}),
+        ("glm", "x0 * g", {"family": "poisson"}),
+        ("zeroinfl", "x0 + g | x1", {}),
+        ("zeroinfl", f"{w.COUNT_TERMS} + g | x0 + x1 + g", {}),
+    ):
+        model, spent = getattr(rmf, name)(f"y ~ {terms}", data, **options), []
+        for _ in range(7):
+            start = time.perf_counter()
+            result = model.fit()
+            middle = time.perf_counter()
+            result.marginal_means("g")
+            spent.append([middle - start, time.perf_counter() - middle])
+        tracemalloc.start()
+        result.marginal_means("g")
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        fit, own = np.median(spent, axis=0)
+        shown = f"`{terms.replace(w.COUNT_TERMS, 'x0 + ... + x8')}`".replace("|", r"\|")
+        lines.append(
+            [f"`{name}`", shown, *(f"{x:.2f}" for x in (fit, own, own / fit)), f"{peak / 1e6:.0f}"]
+        )
+    return table(["Model", "Terms", "`fit`, s", "Means, s", "Ratio", "Extra MB"], lines)
+
+
 def cluster():
     import dask.dataframe as dd
     import pandas as pd
@@ -112,5 +140,5 @@ def cluster():
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("rows", "levels", "counts", "cluster"):
+    for study in sys.argv[1:] or ("rows", "levels", "counts", "means", "cluster"):
         publish("speed", study, globals()[study]())

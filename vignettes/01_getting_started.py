@@ -99,8 +99,9 @@ print(both)
 print(both.outliers.head().round(2))
 
 # %% [markdown]
-# The conclusions are the same. A few people with 50 or more visits get almost no weight, so the
-# robust fit has a slightly lower mean and less dispersion: it describes the bulk of the people.
+# The slopes agree, and so do the conclusions. A few people with 50 or more visits
+# get almost no weight, so the robust fit has a slightly lower mean and less dispersion: it
+# describes the bulk of the people.
 #
 # ## Limits
 #

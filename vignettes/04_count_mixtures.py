@@ -24,7 +24,9 @@ print(robustmix.select_components(model, k=range(1, 5)).round(2).to_string())
 # %%
 result = rmf.mixture("Patents ~ lgRD | RDS", firms, k=3, family="poisson").fit()
 print(result.summary())
-result.plot_fit().axes[0].set(yscale="asinh", ylim=(-0.3, 600))
+ticks = [0, 1, 3, 10, 30, 100, 300]
+result.plot_fit().axes[0].set(yscale="asinh", ylim=(-0.3, 600), yticks=ticks, yticklabels=ticks)
+plt.minorticks_off()
 plt.show()
 
 # %% [markdown]

@@ -13,7 +13,7 @@ from robustmix import datasets
 
 nmes = datasets.load("nmes")[:1500]
 formula = "visits ~ chronic + health | chronic"
-rmf.zeroinfl(formula, nmes).fit().plot_diagnostics()
+rmf.zeroinfl(formula, nmes).fit().plot_diagnostics().suptitle("Zero-inflated Poisson, by ML")
 plt.show()
 
 # %% [markdown]
@@ -22,14 +22,14 @@ plt.show()
 # - **Quantile residuals** are standard normal under the right model, whatever the family. These
 #   have a long upper tail.
 # - The **chi-square residuals**, one for each bin of visits, leave their simulated envelope.
-# - **Lindsay's residuals** show counts that occur thousands of times more often than predicted.
+# - **Lindsay's residuals** show counts that occur over a thousand times as often as predicted.
 #
 # A few outliers could not cause all this. The family is wrong, so try the negative binomial.
 
 # %%
 model = rmf.zeroinfl(formula, nmes, family="negbin")
 robust = model.fit(method="robust")
-robust.plot_diagnostics()
+robust.plot_diagnostics().suptitle("Zero-inflated negative binomial, robustly")
 plt.show()
 
 # %% [markdown]
@@ -44,6 +44,7 @@ fits = {"ml": model.fit(), "huber": model.fit(method="res", psi="huber"), "robus
 figure, ax = plt.subplots(layout="constrained")
 for fit in fits.values():
     fit.plot_influence("Intercept", y_values=range(80), ax=ax)
+ax.set_title("The influence of one typical person")
 plt.show()
 
 # %% [markdown]

@@ -16,6 +16,7 @@ _MARKERS = "os^Dv<>Ph"
 _DASHES = ("-", "--", "-.", ":")
 _MOST_LABELS = 60  # on one axis
 _FARTHEST_SCORE = 8.0  # no normal sample gets there, and more would squash the plot
+_LARGEST_LINDSAY = 1000.0
 
 
 def subplots(*shape: int, **options: Any) -> Any:
@@ -30,10 +31,10 @@ def axes(ax: Any) -> Any:
     return subplots() if ax is None else ax
 
 
-def finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+def finish(ax: Any, xlabel: str, ylabel: str, legend: str = "best") -> Any:
     """Label the axes, add the legend, and return the figure."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend()
+    ax.legend(loc=legend)
     return ax.figure
 
 
@@ -90,22 +91,40 @@ def chi_square_qq(residuals: Array, simulated: Array, ax: Any) -> Any:
     ax.plot(theory, np.sort(residuals), "o", ms=4, color=colour(0))
     ax.plot(theory, theory, color="0.2", lw=0.8)
     _tame(ax, residuals)
-    return finish(ax, "chi-square(1) quantile", "chi-square residual")
+    return finish(
+        ax, "chi-square(1) quantile", "chi-square residual", "upper left"
+    )  # sorted points rise
 
 
-def lindsay(residuals: pd.Series, ax: Any) -> Any:
-    """Plot residuals at their counts, or at the finite end of their intervals."""
-    index, values = residuals.index, residuals.index.to_numpy()
+def lindsay(residuals: pd.Series, last: float, ax: Any) -> Any:
+    """Plot residuals at their counts up to the ``last``, or at the finite end of their intervals.
+
+    The largest are marked along the top, and one mark stands for all the counts beyond the last.
+    """
+    index, shown = residuals.index, residuals.to_numpy()
+    values = index.to_numpy()
     if isinstance(index, pd.IntervalIndex):
-        values = np.where(np.isfinite(index.right), index.right, index.left)
-    ax, shown = axes(ax), residuals.to_numpy().clip(None, 1e6)
-    ax.vlines(values, 0, shown, color=colour(0), lw=1)
-    ax.plot(values, shown, "o", ms=3, color=colour(0))
+        values, last = np.where(np.isfinite(index.right), index.right, index.left), np.inf
+    ax, is_far, is_high = axes(ax), values > last, shown > _LARGEST_LINDSAY
+    stems, capped = ~is_far & ~is_high, ~is_far & is_high
+    shown, far = shown.clip(None, _LARGEST_LINDSAY), is_far & (shown > -1)
+    ax.vlines(values[stems], 0, shown[stems], color=colour(0), lw=1)
+    ax.plot(values[stems], shown[stems], "o", ms=3, color=colour(0))
+    if capped.any():
+        label = f"above {_LARGEST_LINDSAY:,.0f}"
+        ax.plot(values[capped], shown[capped], "^", ms=4, color=colour(1), label=label)
+    if far.any():
+        label = f"counts over {last:,.0f}, up to {values[far].max():,.0f}"
+        ax.plot([1.06 * last + 1], [shown[far].max()], ">", color=colour(3), label=label)
     ax.axhline(0, color="0.2", lw=0.8)
-    cap = " (at most 1e6)" if (residuals > 1e6).any() else ""
-    ax.set(xlabel=index.name, ylabel=f"observed / fitted - 1{cap}")
-    _tame(ax, shown)
-    _tame(ax, values, "x")
+    ax.set(xlabel=index.name, ylabel="observed / fitted - 1")
+    if (top := shown[~is_far | far].max()) > 20:
+        ax.set_yscale("symlog", linthresh=1)
+        ax.set_ylim(-1.3, 2 * top)
+    if capped.any() or far.any():  # with room of its own, above the marks
+        low, high = ax.yaxis.get_transform().transform(ax.get_ylim())
+        ax.set_ylim(top=ax.yaxis.get_transform().inverted().transform([high + (high - low) / 4])[0])
+        ax.legend(loc="upper left", fontsize="small")
     return ax.figure
 
 

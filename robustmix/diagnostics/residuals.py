@@ -152,14 +152,17 @@ def lindsay_residuals(likelihood: Likelihood, params: Array, rows: ModelData) ->
     return pd.Series(observed / np.maximum(expected, 1e-290) - 1, index, name="lindsay")
 
 
+def last_shown(rows: ModelData) -> float:
+    """Return where an axis of counts ends: at thrice the ninth decile, and not at an outlier."""
+    return float(min(rows.y.max(), 3 * weighted_quantile(rows.y, rows.weights, 0.9) + 3))
+
+
 def rootogram_bars(
     likelihood: Likelihood, params: Array, rows: ModelData
 ) -> tuple[Array, float, Array, Array]:
     """Return the bars' middles and width, and their observed and expected frequencies."""
     if has_few_counts(likelihood, rows):
-        # An outlier must not stretch the axis, so it ends at thrice the ninth decile.
-        top = min(rows.y.max(), 3 * weighted_quantile(rows.y, rows.weights, 0.9) + 3)
-        counts = np.arange(top + 1)
+        counts = np.arange(last_shown(rows) + 1)
         return counts, 1.0, *by_count(likelihood, params, rows, counts)
     cuts = even_cuts(likelihood, rows, int(np.clip(np.sqrt(len(rows)), 8, 25)))
     table = frequencies(likelihood, params, rows, cuts)

@@ -1043,7 +1043,7 @@ class Results(Estimates):
         >>> result.plot_lindsay().axes[0].get_xlabel()
         'art'
         """
-        return plots.lindsay(self.resid_lindsay, ax)
+        return plots.lindsay(self.resid_lindsay, residuals.last_shown(self._spec.data.rows), ax)
 
     def plot_weights(self, ax: Any = None) -> Any:
         """Plot each row's weight against its response.
@@ -1098,7 +1098,12 @@ class Results(Estimates):
         self.plot_rootogram(panels[0])
         self.plot_qq(panels[1], seed)
         self.plot_chisquare(ax=panels[2], seed=seed)
-        return (self.plot_lindsay if self._state.weights is None else self.plot_weights)(panels[3])
+        is_ml = self._state.weights is None
+        last = "Lindsay's residuals" if is_ml else "Robustness weights"
+        titles = "Rootogram", "Quantile residuals", "Chi-square residuals", last
+        for panel, title in zip(panels, titles, strict=True):
+            panel.set_title(title)
+        return (self.plot_lindsay if is_ml else self.plot_weights)(panels[3])
 
     # Saving
 

@@ -249,7 +249,7 @@ class MarginalMeans:
 
 
 def label_of(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
 def read_names(option: str, given: Any) -> list[str]:
@@ -271,7 +271,9 @@ def read_settings(variables: Variables, by: list[str], at: Any) -> dict[str, pd.
         if variables.is_numeric(name) and has_more_values(column, FEW_VALUES):
             numbers, weights = column.to_numpy(float), variables.sample.rows.weights
             quartiles = [weighted_quantile(numbers, weights, q) for q in (0.25, 0.5, 0.75)]
-            settings[name] = variables.read(name, np.unique(quartiles))
+            digits = 2 - math.floor(math.log10(np.ptp(quartiles) or np.ptp(numbers)))
+            rounded = np.round(quartiles, digits).clip(numbers.min(), numbers.max())  # to be read
+            settings[name] = variables.read(name, np.unique(rounded))
         else:
             settings[name] = variables.levels(name)
     return {name: pd.Series(settings[name].array) for name in dict.fromkeys([*by, *settings])}

@@ -13,7 +13,7 @@ from robustmix._typing import Array
 from robustmix.diagnostics import influence
 from robustmix.diagnostics.plots import plot_coefficients
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.estimators.starts import pilot_rows
+from robustmix.estimators.starts import subsample
 from robustmix.inference.multiplicity import adjusted
 from robustmix.messages import listing, plural
 from robustmix.numerics.design import MOST_COLUMNS
@@ -186,5 +186,5 @@ def _loss(fit: Fit) -> Array | float:
     if not is_known or fit.state.method not in ("robust", "res") or len(spec.names) > MANY_LEVELS:
         return _UNKNOWN_LOSS
     fitted = fit.refittable()
-    rows = pilot_rows(spec.likelihood, fitted.rows, np.random.default_rng(0))
+    rows = subsample(fitted.rows, max(200, 10 * len(spec.names)), np.random.default_rng(0))
     return np.fmax(1 - influence.efficiency(replace(fitted, rows=rows)), _LEAST_LOSS)

@@ -81,3 +81,10 @@ def test_plots_show_the_numbers():
     ax = robustmix.plot_coefficients([ml, robust], ["x", "inflate_z"]).axes[0]
     assert_allclose(ax.lines[1].get_xdata(), robust.params[["x", "inflate_z"]])
     assert [text.get_text() for text in ax.get_legend().texts] == ["ml", "robust"]
+
+
+def test_far_outliers_do_not_crowd_lindsays_plot():
+    data = sample().assign(y=lambda d: d.y.mask(d.index < 5, 100 * (d.index + 1)))
+    ax = build(data=data).fit("robust").plot_lindsay().axes[0]
+    assert ax.get_xlim()[1] < 50
+    assert "up to 500" in ax.get_legend().texts[-1].get_text()
