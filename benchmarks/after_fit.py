@@ -87,10 +87,10 @@ def pooled(count, seed):
 
 
 if __name__ == "__main__":
-    samples = int(sys.argv[1]) if sys.argv[1:] else 500
+    samples = int(sys.argv[1]) if sys.argv[1:] else 200
     rows = [[own, *np.mean(run(partial(compared, own), samples), axis=0)] for own in DESIGNS]
     header = ["design", "marked, clean", "marked, 2% bad rows", "bad rows named"]
     publish_table("compare_robust", header, rows)
-    rows = [[own, *np.mean(run(partial(pooled, own), 4 * samples), axis=0)] for own in (5, 20)]
+    rows = [[own, *np.mean(run(partial(pooled, own), 10 * samples), axis=0)] for own in (5, 20)]
     header = ["imputations", "coverage", "coverage with `use_t=False`", "size of the F test"]
     publish_table("pool", header, rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Mapping
 from typing import Any, Self
@@ -36,7 +37,7 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
     ----------
     formula : str
         The right side, such as "age + sex | sex". "." is every column, and those of an array are
-        x0, x1 and so on. A left side is ignored, since the response is ``y``.
+        x0, x1 and so on. A name on the left is ignored, since the response is ``y``.
     model : str
         A function of `robustmix.formula.api`, such as "zeroinfl".
     family : str, optional
@@ -89,7 +90,13 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
             options["family"] = self.family
         if sample_weight is not None:
             options["freq_weights"] = np.asarray(sample_weight)
-        formula = f"{self._response(data)} ~ {self.formula.rpartition('~')[2]}"
+        left, _, right = self.formula.rpartition("~")
+        if left.strip() and not re.fullmatch(r"[\w.]+|`.*`", left.strip()):
+            raise ValueError(
+                f"The response is fit()'s y, so the formula cannot compute {left.strip()!r}. "
+                "Transform y itself, or use a TransformedTargetRegressor."
+            )
+        formula = f"{self._response(data)} ~ {right}"
         model = build(
             formula, self._with_response(data, y), **{**options, **(self.model_options or {})}
         )
@@ -132,7 +139,8 @@ class FormulaRegressor(RegressorMixin, BaseEstimator):
 def log_score(estimator: Any, X: Any, y: Any) -> float:
     """Return the mean log density of the responses: a scorer, for ``scoring=log_score``.
 
-    The estimator is a `FormulaRegressor`, or a pipeline or a search that ends in one.
+    The estimator is a `FormulaRegressor`, or a pipeline or a search that ends in one. Scores of a
+    family for counts cannot be compared with those of a continuous one.
 
     Examples
     --------

@@ -168,6 +168,8 @@ def test_a_grid_search_by_log_score(data):
 def test_a_column_called_y_is_no_response(data):
     fit = FormulaRegressor().fit(data[["y", "x"]], data.z)
     assert list(fit.result_.params.index) == ["Intercept", "y", "x", "sigma"]
+    with pytest.raises(ValueError, match="cannot compute"):
+        FormulaRegressor("log(z) ~ x").fit(data[["x"]], data.z)
 
 
 @pytest.mark.filterwarnings("ignore:`cat.get_categories:DeprecationWarning")  # marginaleffects' own
@@ -176,7 +178,9 @@ def test_a_column_called_y_is_no_response(data):
     [
         (lambda d: rmf.zeroinfl("y ~ x * g + C(n) | z", d, family="negbin").fit("robust"), {}),
         (
-            lambda d: rmf.hurdle("y ~ center(x) + g | x", d, exposure="n").fit(),
+            lambda d: rmf.hurdle(
+                "y ~ center(x) + g | weights", d.assign(weights=d.z), exposure="n"
+            ).fit(),
             {"which": "prob-zero"},
         ),
         (lambda d: build("zeroinfl", "binomial", d).fit(), {}),

@@ -28,11 +28,13 @@ models = {
     "zero-inflated": rmf.zeroinfl(both, nmes, family="negbin"),
 }
 fits = {name: model.fit() for name, model in models.items()}
-print(robustmix.compare(fits).round(2))
+zeros = {name: fit.predict(which="prob-zero").sum() for name, fit in fits.items()}
+print(robustmix.compare(fits).assign(zeros=pd.Series(zeros)).round(2))
 
 # %% [markdown]
-# The Poisson is hopeless, and a part for the zeros improves on the negative binomial. AIC cannot
-# tell the last two apart. Nor can held-out rows, where a higher log score is better:
+# The data have 683 zeros. The Poisson is hopeless, and a part for the zeros improves on the
+# negative binomial. AIC cannot tell the two such models apart. Nor can held-out rows, where a
+# higher log score is better:
 
 # %%
 print(pd.DataFrame({name: robustmix.cross_validate(m).mean() for name, m in models.items()}).T)

@@ -17,6 +17,7 @@ _DASHES = ("-", "--", "-.", ":")
 _MOST_LABELS = 60  # on one axis
 _FARTHEST_SCORE = 8.0  # no normal sample gets there, and more would squash the plot
 _LARGEST_LINDSAY = 1000.0
+_AID = "_aid"  # labels a line that is no series
 
 
 def subplots(*shape: int, **options: Any) -> Any:
@@ -161,7 +162,7 @@ def effect_curves(
         ax.fill_between(grid, *table.T[1:], color=colour(j), alpha=0.18, lw=0)
         ax.plot(grid, table[:, 0], color=colour(j), ls=_DASHES[j % len(_DASHES)], label=name)
     x = np.unique(x[(x >= grid[0]) & (x <= grid[-1])][:: 1 + len(x) // 2000])
-    rug = {"color": "0.3", "alpha": 0.4, "transform": ax.get_xaxis_transform(), "label": "_rug"}
+    rug = {"color": "0.3", "alpha": 0.4, "transform": ax.get_xaxis_transform(), "label": _AID}
     ax.plot(x, np.zeros(len(x)), "|", ms=10, **rug)
     return _finish_effect(ax, titles)
 
@@ -173,8 +174,11 @@ def effect_points(
     (ax, first), places = _with_series(ax), np.arange(len(levels))
     for j, (name, table) in enumerate(lines.items()):
         x, series = places + 0.5 * ((j + 0.5) / len(lines) - 0.5), first + j
-        ax.vlines(x, *table.T[1:], color=colour(series))
         ax.plot(x, table[:, 0], marker(series), color=colour(series), label=name)
+        ends = np.column_stack(
+            [table[:, 1:], np.full(len(x), np.nan)]
+        )  # a line, which legends avoid
+        ax.plot(np.repeat(x, 3), ends.ravel(), color=colour(series), label=_AID)
     shown = slice(None, None, 1 + len(levels) // _MOST_LABELS)
     turn = 90 * (sum(len(level) + 2 for level in levels) > 50)
     ax.set_xticks(places[shown], levels[shown], parse_math=False, rotation=turn)
@@ -185,14 +189,17 @@ def effect_points(
 def _with_series(ax: Any) -> tuple[Any, int]:
     """Return the axes, and how many series other fits have drawn there."""
     ax = axes(ax)
-    return ax, sum(line.get_label() != "_rug" for line in ax.lines)
+    return ax, sum(line.get_label() != _AID for line in ax.lines)
 
 
 def _finish_effect(ax: Any, titles: tuple[str, str, str]) -> Any:
     ax.set_xlabel(titles[0], parse_math=False)
     ax.set_ylabel(titles[1], parse_math=False)
     if titles[2]:
-        ax.legend(title=titles[2])
+        lines = [line for line in ax.lines if line.get_label() != _AID]
+        legend = ax.legend(lines, ["level"] * len(lines), title=titles[2])
+        for text, line in zip(legend.texts, lines, strict=True):  # a level may hold any character
+            text.set(text=line.get_label(), parse_math=False)
     return ax.figure
 
 

@@ -10,6 +10,15 @@ from robustmix.inference.wald import critical_value, two_sided
 ADJUSTMENTS = ("holm", "tukey", "bonferroni", "none")
 
 
+@np.errstate(all="ignore")
+def adjusted_pvalues(pvalues: Array, method: str, alpha: float) -> Array:
+    """Adjust by any of statsmodels' methods. A NaN stays one, and counts as a p-value of 1."""
+    is_unknown = np.isnan(pvalues)
+    found = multipletests(np.where(is_unknown, 1.0, pvalues), alpha, method)[1]
+    return np.where(is_unknown, np.nan, found)
+
+
+@np.errstate(all="ignore")
 def adjusted(
     statistics: Array, adjust: str, means: int, alpha: float, df: float = np.inf
 ) -> tuple[Array, float]:
@@ -21,10 +30,8 @@ def adjusted(
     raw, count = two_sided(statistics, df), len(statistics)
     if adjust == "none" or count == 1:
         return raw, float(critical_value(alpha, df))
-    known, pvalues = ~np.isnan(raw), raw.copy()
     if adjust != "tukey":
-        pvalues[known] = multipletests(np.where(known, raw, 1.0), method=adjust)[1][known]
-        return pvalues, float(critical_value(alpha / count, df))
+        return adjusted_pvalues(raw, adjust, alpha), float(critical_value(alpha / count, df))
     ranges = stats.studentized_range(means, df)
     # The integral's error swamps a tiny p-value, which Bonferroni's bound then gives.
     bound = raw * means * (means - 1) / 2

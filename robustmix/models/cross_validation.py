@@ -31,7 +31,8 @@ def cross_validate(
     """Fit the model without each fold of the rows in turn, and score it on that fold.
 
     The folds depend only on the rows, the groups and the ``seed``. So models of the same data can
-    be compared fold by fold, whatever their families and methods.
+    be compared fold by fold, whatever their methods. Their families must be all for counts or all
+    continuous, since a density is no probability.
 
     Parameters
     ----------
@@ -97,7 +98,7 @@ def cross_validate(
     if not table["converged"].all():
         failed = listing(table.index[~table["converged"]])
         message = f"Without fold {failed} the fit did not converge, so those scores are doubtful."
-        warn(f"{message} Try a larger maxiter, or fewer terms.", ConvergenceWarning)
+        warn(f"{message} Try fewer terms, or more iterations or draws.", ConvergenceWarning)
     if any(separated):
         warn(
             f"Without fold {listing(table.index[list(separated)])} a coefficient has no finite "

@@ -51,6 +51,11 @@ def compare_robust(
     options, name = for_any_rows(spec, fit_options), model._method(method_name(method))
     if name in ("ml", "em", "bayes"):
         raise ValueError(f"method={method!r} is not robust. Leave it out, for 'robust'.")
+    if name == "trimmed" or False in (options.get("consistent"), options.get("debias")):
+        raise ValueError(
+            "Trimming, consistent=False and debias=False are biased even on clean data, so they "
+            "always differ from maximum likelihood. Use method='robust'."
+        )
     of_ml, of_robust = (set(spec.methods[own].options) for own in ("ml", name))
     for_ml = {key: value for key, value in options.items() if key in {*of_ml, *COMMON_OPTIONS}}
     robust = model.fit(method, **{k: v for k, v in options.items() if k not in of_ml - of_robust})

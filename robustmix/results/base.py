@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from robustmix import saving
 from robustmix._typing import Array
@@ -21,6 +21,7 @@ from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import ConvergenceWarning, FitWarning, MisfitWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
+from robustmix.inference.multiplicity import adjusted_pvalues
 from robustmix.inference.prediction import Target
 from robustmix.inference.wald import wald_statistic
 from robustmix.likelihoods.likelihood import Likelihood
@@ -316,7 +317,10 @@ class Results(Estimates):
         labels, state = [f"{later}-{earlier}" for earlier, later in pairs], self._state
         if goodness_of_fit.least_squares_factor(self._fit) > 1:
             state = replace(goodness_of_fit.with_t(self._fit, True), t_df=state.t_df)
-        table = t_test_multi(Results(self.model, state), contrasts, method, alpha, None, labels)
+        table = Results(self.model, state).t_test(contrasts).summary_frame(xname=labels)
+        for name in [method] if isinstance(method, str) else method:
+            pvalues = adjusted_pvalues(table.iloc[:, 3].to_numpy(), name, alpha)
+            table[f"pvalue-{name}"], table[f"reject-{name}"] = pvalues, pvalues <= alpha
         return MultiCompResult(
             result_frame=table,
             contrasts=contrasts,
@@ -567,7 +571,8 @@ class Results(Estimates):
         """Return what predicts this quantity for new rows, or for the rows in use."""
         spec, state = self._spec, self._state
         new = predictions.rows_to_predict(spec, exog, quantity, **inputs)
-        return Predictive(spec, self._fit.draws(_DRAWS), lambda: state.joint, new, state.t_df)
+        draws, factor = self._fit.draws(_DRAWS), goodness_of_fit.least_squares_factor(self._fit)
+        return Predictive(spec, draws, lambda: state.joint, new, state.t_df, factor)
 
     def _to_average(self, level: str | None) -> tuple[Predictive, Variables]:
         if level is None:
@@ -585,8 +590,9 @@ class Results(Estimates):
     def log_score(self, new: Any = None, **inputs: Any) -> Any:
         """Return the log probability, or log density, that the fit gives each row's response.
 
-        On held-out rows, a higher mean is a better model, whatever its family or method. Each row
-        is scored on its own, without the rest of its group. A posterior averages the density.
+        On held-out rows, a higher mean is a better model; but a continuous family's density cannot
+        be set against a count's probability. Each row is scored on its own, without the rest of its
+        group. A posterior averages the density.
 
         Parameters
         ----------
@@ -729,7 +735,7 @@ class Results(Estimates):
         """
         model = self._predictive(exog, predictions.reading_for("prob"), **inputs)
         draws = thinned(model.draws, _FEW_DRAWS)
-        draws[:, -1] *= np.sqrt(goodness_of_fit.least_squares_factor(self._fit))
+        draws[:, -1] *= np.sqrt(model.least_squares_factor)
         return FittedDistribution(model.spec.likelihood, draws, model.new)
 
     def to_marginaleffects(self, which: str = "mean", *, level: str | None = None) -> Any:

@@ -124,7 +124,8 @@ class Estimates(Saveable):
         exponentiate : bool
             Turn the coefficients on a log or logit scale, with their limits, into rate or odds
             ratios. Their errors follow by the delta method, and the tests stay the same. Any
-            other parameter is left as it is.
+            other parameter is left as it is. If that leaves the coefficients on two scales, a
+            column ``exponentiated`` tells them apart.
         alpha : float
             The intervals have the level ``1 - alpha``.
 
@@ -147,20 +148,24 @@ class Estimates(Saveable):
         parts, terms, links, tested = zip(*self._described(), strict=True)
         values = self._table(alpha).to_numpy(copy=True)
         values[~np.array(tested), 2:4] = np.nan
-        if switch("exponentiate", exponentiate):
+        is_log = np.array([link in ("log", "logit") for link in links]) & switch(
+            "exponentiate", exponentiate
+        )
+        if exponentiate:
             if UNKNOWN_LINK in links:
                 raise ValueError(
                     "The scale of this model's parameters is not known. If it is a log or a logit, "
                     "take np.exp() of params and of conf_int()."
                 )
-            is_log = np.array([link in ("log", "logit") for link in links])
             with np.errstate(all="ignore"):
                 values[:, [0, 4, 5]] = np.where(is_log[:, None], np.exp(values), values)[
                     :, [0, 4, 5]
                 ]
                 values[:, 1] *= np.where(is_log & np.isfinite(values[:, 1]), values[:, 0], 1.0)
         table = pd.DataFrame(values, pd.Index(self._names, name="parameter"), TIDY_COLUMNS)
-        return table.assign(part=parts, term=terms)[["part", "term", *TIDY_COLUMNS]]
+        table = table.assign(part=parts, term=terms)[["part", "term", *TIDY_COLUMNS]]
+        is_mixed = is_log.any() and not is_log[list(tested)].all()
+        return table.assign(exponentiated=is_log) if is_mixed else table
 
     def summary(
         self, *, alpha: float = 0.05, title: str | None = None, max_levels: int | None = MANY_LEVELS
@@ -274,11 +279,10 @@ class Estimates(Saveable):
         return ContrastResults(F=statistic, df_num=df, df_denom=df_denom)
 
 
-def wald_test_terms(
-    fit: Fit, skip_single: bool, extra: Iterable[tuple[str, Any]], combine_terms: Iterable[str]
-) -> WaldTestResults:
-    """Test each term, the terms that ``combine_terms`` name, and the ``extra`` constraints."""
-    spec, state = fit.spec, fit.state
+def term_positions(
+    spec: Specification, skip_single: bool, combine_terms: Iterable[str]
+) -> dict[str, list[int]]:
+    """Return the parameters of each term, of those in several parts, and of ``combine_terms``."""
     tested: dict[str, list[int]] = {}
     by_term = defaultdict(list)
     for part, positions in spec.located_parts():
@@ -295,6 +299,14 @@ def wald_test_terms(
         if not names:
             raise ValueError(f"combine_terms has {title!r}, which is in no term's name.")
         sets[title] = [position for name in names for position in tested[name]]
+    return sets
+
+
+def wald_test_terms(
+    fit: Fit, skip_single: bool, extra: Iterable[tuple[str, Any]], combine_terms: Iterable[str]
+) -> WaldTestResults:
+    """Test each term, the terms that ``combine_terms`` name, and the ``extra`` constraints."""
+    spec, state, sets = fit.spec, fit.state, term_positions(fit.spec, skip_single, combine_terms)
     too_large = [name for name, positions in sets.items() if len(positions) > _MOST_TESTED]
     if too_large:
         warn(

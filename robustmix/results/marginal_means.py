@@ -249,7 +249,7 @@ class MarginalMeans:
 
 
 def label_of(value: Any) -> str:
-    return f"{value:.7g}" if isinstance(value, float) else str(value)
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
 def read_names(option: str, given: Any) -> list[str]:
@@ -387,6 +387,8 @@ def marginal_means(
     fixed = [
         f", at {name} = {label_of(own[0])}" for name, own in settings.items() if name not in axes
     ]
+    unset = [name for name in variables.offsets.values() if is_balanced and name not in settings]
+    fixed += [f", at the mean {name} of {over.column(name)[0]:.4g}" for name in unset]
     rest = "a balanced grid" if is_balanced else f"{len(variables.sample.rows):,} rows"
     return MarginalMeans(
         index,

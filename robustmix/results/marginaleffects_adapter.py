@@ -19,6 +19,7 @@ from robustmix.results.predictions import Predictive, quantities_called
 from robustmix.results.variables import Variables
 
 _ROW = "robustmix_row"  # which fitted row a new one came from, for its trials and its area
+_WEIGHTS = "robustmix_weight"
 
 
 @dataclass(frozen=True)
@@ -101,9 +102,10 @@ def adapter(fit: Fit, model: Predictive, variables: Variables, which: str) -> An
     data = pl.DataFrame([column(name) for name in variables.names]).with_columns(
         pl.Series(response, sample.rows.y / (1.0 if size is None else size)),
         pl.Series(_ROW, np.arange(len(sample.rows))),
-        pl.Series("weights", sample.rows.weights),
+        pl.Series(_WEIGHTS, sample.rows.weights),
     )
     covariance = model.covariance()
+    varying = [n for n in variables.design_info.columns() if variables.column(n).nunique() > 1]
     names = [*spec.names, *(f"nuisance{j}" for j in range(len(params)))][: len(params)]
     vault = ModelVault(
         coef=params,
@@ -113,6 +115,6 @@ def adapter(fit: Fit, model: Predictive, variables: Variables, which: str) -> An
         modeldata=data,
         package="robustmix",
         vcov=outer_square(covariance.root) + outer_square(dense(covariance.flat)),
-        variable_names=[response, *variables.design_info.columns()],
+        variable_names=[response, *varying],
     )
     return Adapter(None, vault)

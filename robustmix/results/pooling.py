@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import WaldTestResults
 
 from robustmix import saving
 from robustmix._typing import Array, Numeric
@@ -17,11 +18,11 @@ from robustmix.inference.covariance import Covariance
 from robustmix.inference.margins import Averages
 from robustmix.inference.wald import wald_statistic
 from robustmix.messages import listing, switch, warn
-from robustmix.numerics.low_rank import with_columns
+from robustmix.numerics.low_rank import require_small, with_columns
 from robustmix.results import summary
 from robustmix.results.base import Results, fits_of
 from robustmix.results.effect_plot import plot_effect
-from robustmix.results.estimates import Estimates
+from robustmix.results.estimates import Estimates, term_positions
 from robustmix.results.fit import Fit, relabelled
 from robustmix.results.marginal_means import MarginalMeans
 from robustmix.results.variables import Variables
@@ -161,6 +162,17 @@ class PooledResults(Estimates):
     def df(self) -> Any:
         """The degrees of freedom of each parameter's t test."""
         return self._by_parameter(self._degrees() + np.zeros(len(self._names)))
+
+    def wald_test_terms(
+        self, skip_single: bool = False, *, combine_terms: Iterable[str] | None = None
+    ) -> WaldTestResults:
+        """Test each term as `Results.wald_test_terms` does, by `f_test`."""
+        sets, size = term_positions(self._spec, skip_single, combine_terms or ()), len(self._names)
+        require_small(max(map(len, sets.values()), default=0))
+        tests = [self.f_test(1.0 * (np.c_[own] == np.arange(size))) for own in sets.values()]
+        rows = [(own.fvalue, float(own.pvalue), own.df_num, own.df_denom) for own in tests]
+        table = pd.DataFrame(rows, list(sets), ["statistic", "pvalue", "df_constraint", "df_denom"])
+        return WaldTestResults(None, "F", None, table=table)
 
     def marginal_means(self, *args: Any, **options: Any) -> MarginalMeans:
         """Pool each fit's `Results.marginal_means`. All share the fewest degrees of freedom."""

@@ -84,6 +84,11 @@ class Prediction:
         return prediction.confidence_limits(self._values(), self._errors(), scale, alpha)
 
     def _observation_limits(self, alpha: float) -> Array:
+        factor, df = self._model.least_squares_factor, self._model.t_df
+        if factor > 1 and np.isfinite(df):  # the exact interval of least squares
+            noise = factor * prediction.predict(*self._fit[:2], self._new.rows, QUANTITIES["var"])
+            errors, alpha = np.sqrt(self._errors() ** 2 + noise), normal_alpha(alpha, df)
+            return prediction.confidence_limits(self._values(), errors, "identity", alpha)
         return prediction.observation_limits(*self._fit, self._new.rows, alpha)
 
     def _predicts_responses(self) -> bool:

@@ -43,6 +43,7 @@ class Predictive:
     covariance: Callable[[], Covariance]  # which can be costly, and is often not needed
     new: NewRows
     t_df: float = np.inf
+    least_squares_factor: float = 1.0
 
     def averages(self, sums: Sequence[Array], draws: Array) -> Averages:
         """Return the estimates that `summed` gave at these draws, with their covariance."""

@@ -11,6 +11,7 @@ import pandas as pd
 from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, ModelData
 from robustmix.estimators.registry import METHODS, Method
+from robustmix.exceptions import UnavailableError
 from robustmix.formula.from_dask import Frame
 from robustmix.formula.groupings import RandomFormula
 from robustmix.formula.model_frame import Metadata, ModelFrame
@@ -141,13 +142,13 @@ class Specification:
     @property
     def data(self) -> ModelFrame:
         if self.dask_data is not None:
-            raise ValueError(
+            raise UnavailableError(
                 "This needs all rows in memory, and the data is a Dask DataFrame. Fit "
                 "data.compute(), or a sample of it. Summaries, Wald tests, predictions, residuals "
                 "and weights work on Dask."
             )
         if self.sample is None:
-            raise ValueError(
+            raise UnavailableError(
                 "This needs the data, which remove_data() has removed. Summaries, tests and "
                 "predictions for new data still work."
             )

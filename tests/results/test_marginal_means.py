@@ -257,6 +257,16 @@ def test_the_plot_shows_the_means(result, data):
     assert_allclose(ax.lines[0].get_ydata(), expected)
 
 
+def test_levels_keep_their_names(data):
+    data = data.assign(
+        g=data.g.map({"a": "_low", "b": "$5-$10", "c": "c"}), day=20200101.0 + data.n % 2
+    )
+    result = rmf.glm("y ~ g + day", data).fit()
+    assert list(result.marginal_means("day").contrasts().index) == ["20200101 - 20200102"]
+    texts = result.plot_effect("day", "g").axes[0].get_legend().texts
+    assert [text.get_text() for text in texts] == ["$5-$10", "_low", "c"]
+
+
 def test_the_posterior_of_a_structural_zero(result, data):
     share, mean = (result.predict(which=own) for own in ("prob-inflate", "mean-main"))
     expected = (data.y == 0) * share / (share + (1 - share) * np.exp(-mean))

@@ -66,6 +66,7 @@ def test_rubins_rules():
     assert_allclose(pooled.pvalues, 2 * stats.t.sf(abs(pooled.tvalues), df), rtol=1e-3)
     assert pooled.t_test("x = 0").pvalue == pytest.approx(pooled.pvalues["x"])
     assert pooled.wald_test("x = 0").pvalue == pytest.approx(pooled.pvalues["x"])
+    assert_allclose(pooled.wald_test_terms().table.pvalue[:5], pooled.pvalues, rtol=1e-4)
     each = np.array([fit.marginal_means("z", {"z": 0}).summary_frame().iloc[0, :2] for fit in fits])
     expected = each[:, 0].mean(), np.sqrt(np.mean(each[:, 1] ** 2) + 1.2 * each[:, 0].var(ddof=1))
     assert_allclose(pooled.marginal_means("z", {"z": 0}).summary_frame().iloc[0, :2], expected)
@@ -178,6 +179,8 @@ def test_the_robust_comparison_names_the_rows(data):
     assert (both.ml.cov_type, both.robust.cov_type) == ("HC0", "HC0")
     assert_allclose(both.table.without_outliers, build(data=data.drop([5, 9])).fit().params, 1e-5)
     assert "report the robust fit" in " ".join(str(both).split())
+    with pytest.raises(ValueError, match="biased even on clean data"):
+        robustmix.compare_robust(both.ml.model, "trimmed")
     assert len(both.plot().axes[0].get_legend().texts) == 2
 
 

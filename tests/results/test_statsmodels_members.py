@@ -110,6 +110,7 @@ def test_t_tests_of_least_squares_are_exact(data):
         assert_allclose(fit.summary2().tables[1][:-1], theirs.summary2().tables[1], rtol=1e-6)
     assert_allclose(ours.t_test("x = 1").pvalue, theirs.t_test("x = 1").pvalue)
     assert_allclose(ours.get_prediction().conf_int(), theirs.get_prediction().conf_int())
+    assert_allclose(*(fit.get_prediction().conf_int(obs=True) for fit in (ours, theirs)))
     assert_allclose(ours.wald_test_terms().table, theirs.wald_test_terms(scalar=True).table)
     assert "P>|t|" in str(ours.summary())
     ours.use_t = False
@@ -186,6 +187,15 @@ def test_a_distribution_agrees_with_itself_and_the_likelihood(model, family):
         assert each.pmf(np.arange(-2, 300)[:, None])[:, 0].sum() == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore::robustmix.BoundaryWarning", "ignore:A hypothesis has no")
+def test_a_pair_that_has_no_test_is_not_rejected(data):
+    fit = rmf.glm(
+        "y ~ g", data.assign(y=(data.y + 9 * (data.g == "b")) * (data.g != "c")), family="poisson"
+    ).fit()
+    table = fit.t_test_pairwise("g", ["hs", "fdr_bh"]).result_frame
+    assert table["reject-hs"].tolist() == table["reject-fdr_bh"].tolist() == [True, False, False]
+
+
 def test_tidy():
     result = build("hurdle", "negbin", zero_link="probit").fit()
     table, ratios = result.tidy(alpha=0.1), result.tidy(True, 0.1)
@@ -196,7 +206,8 @@ def test_tidy():
     columns = ["estimate", "conf_low", "conf_high"]
     assert_allclose(ratios[columns][:4], np.exp(table[columns][:4]))
     assert_allclose(ratios.std_error[:4], (ratios.estimate * table.std_error)[:4])
-    pd.testing.assert_frame_equal(ratios[4:], table[4:])
+    pd.testing.assert_frame_equal(ratios[4:].drop(columns="exponentiated"), table[4:])
+    assert ratios.exponentiated.sum() == 4
 
 
 @pytest.mark.parametrize(
