@@ -25,7 +25,7 @@ DESIGNS = {  # the model, its formula, its family and the rows
     "ZINB": ("zeroinfl", "y ~ x + g | z", "negbin", 600),
     "negbin hurdle": ("hurdle", "y ~ x + g | z", "negbin", 600),
     "Poisson, random intercepts": ("glm", "y ~ x + g + (1 | id)", "poisson", 300),
-    "Gaussian mixture": ("mixture", "y ~ x", "gaussian", 300),
+    "Gaussian mixture, one scale": ("mixture", "y ~ x", "gaussian", 300),
 }
 
 
@@ -59,7 +59,9 @@ def compared(design, seed):
     data = draw(design, rng)
 
     def compare(data):
-        return robustmix.compare_robust(getattr(rmf, model)(formula, data, family=family))
+        # With a scale of its own, a component can collapse onto the bad rows, and ML has no fit.
+        options = {"family": family} | ({"equal_scale": True} if model == "mixture" else {})
+        return robustmix.compare_robust(getattr(rmf, model)(formula, data, **options))
 
     clean, bad = compare(data).table.differs.any(), np.arange(max(n // 50, 1)) * 37 % n
     if family == "binomial":  # no single response is gross, so the covariate is

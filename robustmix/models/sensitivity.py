@@ -4,9 +4,10 @@ import warnings
 from typing import Any
 
 from robustmix._typing import Array
+from robustmix.estimators.multistart.search import DegenerateFitError
 from robustmix.estimators.registry import COMMON_OPTIONS
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.messages import number_between
+from robustmix.messages import number_between, plural
 from robustmix.models.base import RegressionModel, method_name, require_model
 from robustmix.models.options import for_any_rows
 from robustmix.results.base import Results
@@ -59,7 +60,14 @@ def compare_robust(
     of_ml, of_robust = (set(spec.methods[own].options) for own in ("ml", name))
     for_ml = {key: value for key, value in options.items() if key in {*of_ml, *COMMON_OPTIONS}}
     robust = model.fit(method, **{k: v for k, v in options.items() if k not in of_ml - of_robust})
-    ml, rejected = model.fit("ml", **for_ml), _rejected(robust)
+    rejected = _rejected(robust)
+    try:
+        ml = model.fit("ml", **for_ml)
+    except DegenerateFitError as error:
+        raise DegenerateFitError(
+            f"Maximum likelihood has no fit to compare. {error} The robust fit works, and rejects "
+            f"{plural(rejected.sum(), 'row')}: see fit(method={method!r}).outliers()."
+        ) from error
     without, remark = None, "No row is rejected, so the family or the terms may not suit."
     if rejected.any():
         try:
