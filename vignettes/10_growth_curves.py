@@ -40,6 +40,20 @@ print(pd.DataFrame({"normal": normal.params, "t": heavy.params}).round(2))
 # quarter. The profile likelihood rules out the large degrees of freedom that would mean normal
 # errors. With those two subjects downweighted, a day costs 9.6 ms.
 #
+# ## Do bad days come in runs?
+#
+# With `time=`, a person's errors are correlated from one day to the next. Test that against
+# independent errors, with a random slope in both.
+
+# %%
+options = {"groups": "Subject", "re_formula": "0 + Days"}
+plain = rmf.mixedlm_mixture("Reaction ~ Days", sleep, k=1, **options).fit()
+serial = rmf.mixedlm_mixture("Reaction ~ Days", sleep, k=1, time="Days", **options).fit()
+print(serial.params.round(2), serial.compare_lr_test(plain), sep="\n")
+
+# %% [markdown]
+# They do: successive days' errors have a correlation of 0.55.
+#
 # ## Two kinds of sleeper?
 #
 # Perhaps some people resist the loss of sleep. Drop the random slopes, and ask for two classes with
@@ -47,7 +61,9 @@ print(pd.DataFrame({"normal": normal.params, "t": heavy.params}).round(2))
 
 # %%
 classes = rmf.mixedlm_mixture("Reaction ~ Days", sleep, k=2, groups="Subject").fit("t")
-classes.plot_trajectories()
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+classes.plot_trajectories(ax=left)
+classes.plot_random_effects(ax=right)
 plt.show()
 print(classes.params.filter(like="Days").round(1), classes.classify().value_counts(), sep="\n")
 print({"one class, random slopes": round(heavy.bic), "two classes": round(classes.bic)})

@@ -22,7 +22,7 @@ from robustmix.numerics.design import Design, TermDesign, numeric_columns, stack
 from robustmix.numerics.partitions import Partitions
 
 MEAN, MIXING = "main", "mixing"  # the parts before and after the bar
-DISPERSION, POWER = "dispersion", "power"
+DISPERSION, POWER, CORRELATION = "dispersion", "power", "correlation"
 ONES = "ones"  # the design of a point mass at one
 RANDOM = "random"  # the design of random effects; those of a formula's terms are numbered
 SHARED = "shared"  # the design whose coefficients all components have in common

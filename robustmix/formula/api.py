@@ -269,6 +269,10 @@ def mixedlm_mixture(
     re_formula : str
         The terms with random coefficients: ``"1"`` (the default) for an intercept, ``"time"`` for
         an intercept and a slope, and ``"0 + time"`` for a slope alone.
+    time : str or array_like, optional
+        Makes a subject's errors AR(1) in this time, with a ``rho`` for each component.
+    cov_struct : {"independence", "ar1"}, optional
+        By default "ar1" if there is a ``time``. Without one, "ar1" follows the order of the rows.
     offset, freq_weights, subset, missing, eval_env
         As in `zeroinfl`. A weight repeats a row within its group.
 

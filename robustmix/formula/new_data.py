@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from robustmix._typing import Array
-from robustmix.data.model_data import MEAN, ModelData
+from robustmix.data.model_data import MEAN, RANDOM, ModelData
 from robustmix.formula.columns import is_missing
 from robustmix.formula.frames import as_frame
 from robustmix.formula.from_arrays import (
@@ -59,7 +59,10 @@ def read_new(
             raise ValueError("A formula model takes all its variables from one frame.")
         source = Source(exogs[MEAN])
         needed = [(name, source.column(name)) for name in design_info.columns()]
-    per_row = _row_options(metadata, source, per_row, needs_groups)
+    is_series = needs_groups and needs_response and RANDOM in metadata.names
+    per_row = _row_options(
+        metadata, source, per_row, ["groups"] * needs_groups + ["time"] * is_series
+    )
     # A mean does not depend on the variance weight, which may well be zero in a new row.
     column = metadata.options.get("var_weights")
     if (needs_trials or needs_response) and column in source.names and "trials" not in per_row:
@@ -136,7 +139,7 @@ def _response_columns(metadata: Metadata, source: Source) -> NamedColumns:
 
 
 def _row_options(
-    metadata: Metadata, source: Source, given: Mapping[str, Any], with_groups: bool
+    metadata: Metadata, source: Source, given: Mapping[str, Any], others: list[str]
 ) -> dict[str, Any]:
     """Take the per-row options from the arguments, or else from the same columns."""
     options, design_info = dict(given), metadata.design_info
@@ -148,7 +151,8 @@ def _row_options(
                 "term's column in the new data instead."
             )
     neutral = {"offset": "0 for none", "exposure": "1 for none", "groups": "one for all rows"}
-    for option in ["offset", "exposure"] + ["groups"] * with_groups:
+    neutral["time"] = "if each group has one row"
+    for option in ["offset", "exposure", *others]:
         if option in metadata.options and options.get(option) is None:
             options[option] = column = metadata.options[option]
             if column not in source.names:

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, ModelData
+from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, RANDOM, ModelData
+from robustmix.likelihoods.correlation import Autoregressive
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.lmm_mixture import DF, MixedMixture
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
 from robustmix.likelihoods.mixed.terms import RandomTerm
 from robustmix.numerics.design import Design, side_by_side
@@ -30,6 +32,10 @@ def nesting(
     small: Likelihood, small_rows: ModelData, large: Likelihood, large_rows: ModelData
 ) -> Nesting | None:
     """Return how the small model is nested in the large one, or None if it is not."""
+    if isinstance(small, MixedMixture) and isinstance(large, MixedMixture):
+        return _of_mixed_mixtures(small, small_rows, large, large_rows)
+    if isinstance(small, MixedMixture) or isinstance(large, MixedMixture):
+        return None
     at_limit = large.family.parent.nests(small.family.parent)
     added = len(large.families) - len(small.families)
     effects = [sum(term.width for term in _terms(one)) for one in (small, large)]
@@ -58,6 +64,27 @@ def nesting(
         irregular |= large_rows.design(DISPERSION).shape[1] > 1
     boundaries = added_zeros + effects[1] - effects[0] + dispersions * bool(at_limit)
     return Nesting(large.size - small.size, boundaries, irregular)
+
+
+def _of_mixed_mixtures(
+    small: MixedMixture, small_rows: ModelData, large: MixedMixture, large_rows: ModelData
+) -> Nesting | None:
+    k, added = len(large.components), len(large.components) - len(small.components)
+    dfs = [len({one.key(c, DF) for c in one.components} - {None}) for one in (small, large)]
+    series = [Autoregressive(rows, 1.0) for rows in (small_rows, large_rows)]
+    if (
+        min(added, large.ar1 - small.ar1, dfs[1] - dfs[0], large.size - small.size - 1) < 0
+        or not (dfs[1] or small.df == large.df)
+        or not np.array_equal(small_rows.groups, large_rows.groups)  # type: ignore[arg-type]
+        or not spans(small, small_rows, large, large_rows, MEAN)
+        or not _inside(small_rows.design(RANDOM), large_rows.design(RANDOM))
+        or (len(small.components) > 1 and not spans(small, small_rows, large, large_rows, MIXING))
+        or (small.ar1 and not series[0].is_like(series[1]))
+    ):
+        return None
+    boundaries = k * (large.q - small.q) + dfs[1] * bool(np.isinf(small.df))
+    boundaries += k * (large.ar1 > small.ar1 and not series[1].is_signed)
+    return Nesting(large.size - small.size, boundaries, added > 0)
 
 
 def spans(

@@ -7,7 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ONES, POWER, RANDOM, SHARED
+from robustmix.data.model_data import (
+    CORRELATION,
+    DISPERSION,
+    MEAN,
+    MIXING,
+    ONES,
+    POWER,
+    RANDOM,
+    SHARED,
+)
 from robustmix.families.base import Family
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.links import LINKS, sharp_limit
@@ -156,8 +165,8 @@ def with_random_terms(
     return MixedLikelihood((*plain.predictors, *own), plain.components, tuple(placed), points)
 
 
-def mixed_mixture(k: int, widths: Mapping[str, int], df: float | str) -> MixedMixture:
-    """Order the parameters as: coefficients, covariances, sigmas, degrees of freedom, log odds."""
+def mixed_mixture(k: int, widths: Mapping[str, int], df: float | str, *, ar1: bool) -> MixedMixture:
+    """Order the parameters as: coefficients, covariances, sigmas, dfs, rhos, log odds."""
     predictors: list[Predictor] = []
 
     def added(count: int, part: str | None, width: int = 1, curve: Any = None) -> list[int]:
@@ -172,12 +181,15 @@ def mixed_mixture(k: int, widths: Mapping[str, int], df: float | str) -> MixedMi
     form = QuadraticForm(widths[RANDOM])
     means, covariances = added(k, MEAN, widths[MEAN]), added(k, RANDOM, len(form.start), form)
     sigmas, dfs = added(k, None), added({"common": 1, "separate": k}.get(str(df), 0), None)
+    rhos = added(k * ar1, None)
+    for key in rhos:  # which may be negative
+        predictors[key] = replace(predictors[key], part=CORRELATION, link=None)
     odds = [None, *added(k - 1, MIXING, widths[MIXING])]
-    components = [
-        Component(Gaussian(), (means[j], sigmas[j], covariances[j], *(dfs * k)[j : j + 1]), odds[j])
-        for j in range(k)
-    ]
-    return MixedMixture(tuple(predictors), tuple(components), df=np.nan if dfs else float(df))
+    keys = [own for own in (means, sigmas, covariances, (dfs * k)[:k], rhos) if own]
+    components = [Component(Gaussian(), tuple(own[j] for own in keys), odds[j]) for j in range(k)]
+    return MixedMixture(
+        tuple(predictors), tuple(components), df=np.nan if dfs else float(df), ar1=ar1
+    )
 
 
 def positive(position: int) -> Predictor:

@@ -58,9 +58,12 @@ class Exchangeable(Independence):
 
 
 class Autoregressive(Independence):
-    """Rows ``gap`` apart have the correlation rho^gap, with gaps in units of the typical one."""
+    """Rows ``gap`` apart have the correlation rho^gap, with gaps in a ``unit`` of time.
 
-    def __init__(self, rows: ModelData) -> None:
+    By default that is the ``typical`` gap.
+    """
+
+    def __init__(self, rows: ModelData, unit: float | None = None) -> None:
         super().__init__(rows)
         of_row = self.grouping.of_row
         order = np.lexsort((np.arange(len(rows)) if rows.time is None else rows.time, of_row))
@@ -69,8 +72,14 @@ class Autoregressive(Independence):
         gaps = np.ones(len(self.later))
         if rows.time is not None:
             gaps = rows.time[self.later] - rows.time[self.earlier]
-        self.unit = float(np.quantile(gaps, 0.5, method="lower")) if gaps.size else 1.0
+        self.typical = float(np.quantile(gaps, 0.5, method="lower")) if gaps.size else 1.0
+        self.unit = unit or self.typical
         self.gaps = np.round(gaps / self.unit, 9)
+        # A negative rho has no fractional powers, and shows only between neighbours.
+        self.is_signed = bool((self.gaps % 1 == 0).all() and (self.gaps == 1).any())
+
+    def is_like(self, other: "Autoregressive") -> bool:
+        return np.array_equal(self.later, other.later) and np.allclose(self.gaps, other.gaps)
 
     def estimate(self, residuals: Array) -> float:
         if not self.gaps.size or not np.isfinite(residuals).all():
@@ -81,8 +90,7 @@ class Autoregressive(Independence):
         def excess(rho: float) -> float:
             return float(np.average(rho**gaps, weights=counts) - seen)
 
-        # A negative correlation has no fractional powers.
-        least = -_STRONGEST if (gaps % 1 == 0).all() else 0.0
+        least = -_STRONGEST if self.is_signed else 0.0
         low, high = (0.0, _STRONGEST) if seen > 0 else (least, 0.0)
         if excess(low) * excess(high) >= 0:
             return high if seen > 0 else float(max(seen, low))

@@ -1,12 +1,14 @@
 """A linear mixed model's density, from each subject's small cross-products (Woodbury).
 
-A subject's responses have the scale matrix V = s I + U Psi U'. Arrays have an axis of subjects, and
-parameters may have axes before it, so that many models can be evaluated at once.
+A subject's responses have the scale matrix V = s R + U Psi U', where R is I unless the errors are
+AR(1). Arrays have an axis of subjects, and parameters may have axes before it, so that many models
+can be evaluated at once.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -14,6 +16,35 @@ from scipy import special
 from robustmix._typing import Array, Numeric
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, MIXING, RANDOM, ModelData
+from robustmix.likelihoods.correlation import Autoregressive
+
+
+@dataclass(frozen=True)
+class Successive:
+    """Each pair of successive rows: their columns Z, their gap, and what sums them by subject.
+
+    With phi = rho^gap, the inverse of an AR(1) correlation matrix R is tridiagonal, and Z'R^-1 Z is
+    Z'Z plus the sum of [phi^2 (aa' + bb') - phi (ab' + ba')] / (1 - phi^2) over the pairs a, b.
+    """
+
+    earlier: Array
+    later: Array
+    gaps: Array
+    summing: Any
+
+    def additions(self, rho: float, *, slopes: bool = False) -> tuple[Array, Array]:
+        """Return what rho adds to each Z'Z, and log |R|; or else their ``slopes`` in rho."""
+        phi = rho**self.gaps
+        rest = 1 - phi**2
+        own, cross, log_det = phi**2 / rest, phi / rest, np.log(rest)
+        if slopes:
+            inner = self.gaps * rho ** (self.gaps - 1) / rest
+            own, cross = 2 * cross * inner, (1 + phi**2) / rest * inner
+            log_det = -2 * phi * inner
+        a, b = self.earlier, self.later
+        left, right = (own[:, None] * x - cross[:, None] * z for x, z in ((a, b), (b, a)))
+        gram = [self.summing @ (left * a[:, [j]] + right * b[:, [j]]) for j in range(a.shape[1])]
+        return np.stack(gram, axis=1), self.summing @ log_det
 
 
 @dataclass(frozen=True)
@@ -24,17 +55,39 @@ class Subjects:
     sizes: Array
     mixing: Array
     centre: Array
+    successive: Successive | None = None
+    log_det: Numeric = 0.0  # of R
 
     @classmethod
-    def of(cls, rows: ModelData, grouping: Grouping, centre: Array) -> Subjects:
+    def of(cls, rows: ModelData, grouping: Grouping, centre: Array, *, ar1: bool) -> Subjects:
         residuals = rows.y - rows.offsets.get(MEAN, 0.0) - rows.matrix(MEAN) @ centre
         columns = np.column_stack([rows.matrix(MEAN), rows.matrix(RANDOM), residuals])
         gram = np.stack([grouping.sums(columns * own[:, None]) for own in columns.T], axis=1)
         sizes = grouping.sums(np.ones(len(rows)))
-        return cls(gram, sizes, grouping.sums(rows.matrix(MIXING)) / sizes[:, None], centre)
+        subjects = cls(gram, sizes, grouping.sums(rows.matrix(MIXING)) / sizes[:, None], centre)
+        if not ar1:
+            return subjects
+        series = Autoregressive(rows, 1.0)
+        summing = grouping.summing.tocsc()[:, series.later].tocsr()
+        pairs = Successive(columns[series.earlier], columns[series.later], series.gaps, summing)
+        return replace(subjects, successive=pairs)
 
     def __getitem__(self, chosen: Array) -> Subjects:
-        return Subjects(self.gram[chosen], self.sizes[chosen], self.mixing[chosen], self.centre)
+        pairs = self.successive
+        if pairs is not None:
+            summing = pairs.summing[chosen]
+            used = np.unique(summing.indices)
+            own = pairs.earlier[used], pairs.later[used], pairs.gaps[used]
+            pairs = Successive(*own, summing[:, used])
+        gram, sizes, mixing = self.gram[chosen], self.sizes[chosen], self.mixing[chosen]
+        return Subjects(gram, sizes, mixing, self.centre, pairs)
+
+    def whitened(self, rho: float) -> Subjects:
+        """Return the cross-products in the metric of errors with this serial correlation."""
+        if self.successive is None:
+            return self
+        gram, log_det = self.successive.additions(rho)
+        return replace(self, gram=self.gram + gram, log_det=log_det)
 
     @property
     def x(self) -> slice:
@@ -53,7 +106,7 @@ class Subjects:
         shrink = psi @ inverse
         effects = (shrink * crossed[..., None, u]).sum(axis=-1)
         distance = (crossed[..., -1] - (effects * crossed[..., u]).sum(axis=-1)) / s
-        log_det = log_det + (self.sizes - q) * np.log(s)
+        log_det = log_det + (self.sizes - q) * np.log(s) + self.log_det
         return Solved(self, crossed, shrink, effects, np.maximum(distance, 0.0), log_det)
 
 
@@ -109,6 +162,17 @@ class Solved:
         hessian *= np.outer(factors, factors)
         hessian[last, last] += 2 * shares @ gradient[:, last]
         return gradient * factors, hessian
+
+    def rho_score(self, beta: Array, sigma: float, rho: float, df: float) -> Array:
+        """Return each subject's score for the serial correlation."""
+        subjects, count = self.subjects, len(self.distance)
+        assert subjects.successive is not None
+        gram, log_det = subjects.successive.additions(rho, slopes=True)
+        moves = np.tile(subjects.centre - beta, (count, 1))
+        errors = np.column_stack([moves, -self.effects, np.ones(count)])  # as a mix of the columns
+        distance = np.einsum("gi,gij,gj->g", errors, gram, errors) / sigma**2
+        log_det = log_det + np.einsum("gij,gji->g", self.shrink, gram[:, subjects.u, subjects.u])
+        return -0.5 * (log_det + self.weights(df) * distance)
 
     def _pieces(self, s: float) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """Return the gradients and Hessians of r'V^-1 r and of log |V|, in beta, Psi and s."""

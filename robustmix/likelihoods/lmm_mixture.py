@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,6 +15,7 @@ from robustmix.data.model_data import MEAN, RANDOM, ModelData
 from robustmix.families.base import Parameters
 from robustmix.families.gaussian import Gaussian
 from robustmix.families.student import Student
+from robustmix.likelihoods.correlation import Autoregressive, Independence
 from robustmix.likelihoods.likelihood import Component
 from robustmix.likelihoods.lmm import Solved, Subjects, symmetric_units
 from robustmix.likelihoods.predictive import Clustered, Distribution, PredictiveComponent
@@ -22,7 +23,9 @@ from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.assembly import gram
 from robustmix.numerics.autodiff import Dual
 
-BETA, SIGMA, COVARIANCE, DF = range(4)  # the order of a component's keys
+# The order of a component's keys. It may lack either of the last two.
+BETA, SIGMA, COVARIANCE, DF, RHO = range(5)
+_STEP = 1e-5  # of rho's distance from the ends of its range, for a central difference
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,35 @@ class Class:
     psi: Array
     sigma: float
     df: float
+    rho: float
+
+    def solve(self, subjects: Subjects) -> Solved:
+        return subjects.whitened(self.rho).solve(self.beta, self.psi, self.sigma**2)
+
+    def derivatives(
+        self, subjects: Subjects, solved: Solved, shares: Array, size: int
+    ) -> tuple[Array, Array]:
+        """Return `Solved.derivatives` in its first ``size`` parameters, and then in any rho.
+
+        The Hessian's row for rho is a central difference of the analytic scores.
+        """
+
+        def of(own: Class, at: Solved) -> tuple[Array, Array]:
+            gradient, hessian = at.derivatives(own.sigma, own.df, shares)
+            gradient, hessian = gradient[:, :size], hessian[:size, :size]
+            if subjects.successive is None:
+                return gradient, hessian
+            last = at.rho_score(own.beta, own.sigma, own.rho, own.df)
+            return np.column_stack([gradient, last]), np.pad(hessian, (0, 1))
+
+        gradient, hessian = of(self, solved)
+        if subjects.successive is not None:
+            is_signed = (subjects.successive.gaps % 1 == 0).all()
+            step = _STEP * (1 - self.rho) * (self.rho + is_signed)
+            up, down = (replace(self, rho=self.rho + own) for own in (step, -step))
+            change = of(up, up.solve(subjects))[0] - of(down, down.solve(subjects))[0]
+            hessian[-1] = hessian[:, -1] = shares @ change / (2 * step)
+        return gradient, hessian
 
 
 @dataclass(frozen=True)
@@ -65,9 +97,16 @@ class Classified:
 
 @dataclass(frozen=True)
 class MixedMixture(Clustered):
-    """``df`` is the components' degrees of freedom, unless those are parameters."""
+    """``df`` is the components' degrees of freedom, or NaN if those are parameters."""
 
     df: float = np.inf
+    ar1: bool = False
+
+    def key(self, component: Component, role: int) -> int | None:
+        """Return the predictor that has this role in a component, if there is one."""
+        if role == RHO:
+            return component.keys[-1] if self.ar1 else None
+        return component.keys[role] if role != DF or np.isnan(self.df) else None
 
     @property
     def q(self) -> int:
@@ -81,15 +120,16 @@ class MixedMixture(Clustered):
 
     def classes(self, params: Array) -> list[Class]:
         def one(component: Component) -> Class:
-            beta, sigma, triangle, *df = (params[self.span(key)] for key in component.keys)
+            beta, sigma, triangle, *rest = (params[self.span(key)] for key in component.keys)
             psi = np.tensordot(triangle, symmetric_units(self.q), 1)
-            return Class(beta, psi, sigma[0], df[0][0] if df else self.df)
+            df = rest[0][0] if np.isnan(self.df) else self.df
+            return Class(beta, psi, sigma[0], df, rest[-1][0] if self.ar1 else 0.0)
 
         return [one(component) for component in self.components]
 
     def classify(self, params: Array, subjects: Subjects) -> Classified:
         classes = self.classes(params)
-        solved = [subjects.solve(one.beta, one.psi, one.sigma**2) for one in classes]
+        solved = [one.solve(subjects) for one in classes]
         odds = [
             0 * subjects.sizes if c.odds is None else subjects.mixing @ params[self.span(c.odds)]
             for c in self.components
@@ -107,9 +147,9 @@ class MixedMixture(Clustered):
         for j, one in enumerate(self.classes(params)):
             keys, posteriors = self.components[j].keys, classified.posteriors[j]
             own = np.r_[tuple(self.span(key) for key in (keys[0], keys[2], keys[1], *keys[3:]))]
-            gradient, own_hessian = classified.solved[j].derivatives(one.sigma, one.df, posteriors)
-            scores[j][:, own] = gradient[:, : len(own)]
-            hessian[np.ix_(own, own)] += own_hessian[: len(own), : len(own)]
+            size, solved = len(own) - self.ar1, classified.solved[j]
+            scores[j][:, own], own_hessian = one.derivatives(subjects, solved, posteriors, size)
+            hessian[np.ix_(own, own)] += own_hessian
         odds = [(j, self.span(c.odds)) for j, c in enumerate(self.components) if c.odds is not None]
         for j, span in odds:
             surplus = np.eye(len(scores))[:, [j]] - classified.priors[j]
@@ -124,7 +164,7 @@ class MixedMixture(Clustered):
     def on_rows(self, params: Array, rows: ModelData) -> tuple[Subjects, Grouping]:
         assert rows.groups is not None
         grouping = Grouping.of(rows.groups, rows.weights)
-        return Subjects.of(rows, grouping, self.classes(params)[0].beta), grouping
+        return Subjects.of(rows, grouping, self.classes(params)[0].beta, ar1=self.ar1), grouping
 
     def log_densities(self, params: Array, rows: ModelData) -> Array:
         subjects, grouping = self.on_rows(params, rows)
@@ -137,7 +177,8 @@ class MixedMixture(Clustered):
     def marginal(self, predicted: Sequence[PredictorValue], rows: ModelData) -> Distribution:
         components = []
         for own, prior in zip(self.components, self.priors(predicted, rows), strict=True):
-            mean, sigma, form, *log_df = (Dual(predicted[k].value, {k: 1.0}) for k in own.keys)
+            keys = own.keys[: len(own.keys) - self.ar1]  # one row says nothing of rho
+            mean, sigma, form, *log_df = (Dual(predicted[k].value, {k: 1.0}) for k in keys)
             tau = ((sigma * 2.0).exp() + form.at_least(0.0)).log() * 0.5
             df = np.exp(log_df[0].value) if log_df else self.df
             family = Gaussian() if np.isinf(df) else Student(df)
@@ -148,6 +189,7 @@ class MixedMixture(Clustered):
     def draw(self, params: Array, rows: ModelData, rng: np.random.Generator) -> Array:
         subjects, grouping = self.on_rows(params, rows)
         count, y = len(subjects.sizes), np.zeros(len(rows))
+        structure = Autoregressive(rows, 1.0) if self.ar1 else Independence(rows)
         ends = np.cumsum(self.classify(params, subjects).priors, axis=0)[:-1]
         chosen = (rng.random(count) > ends).sum(axis=0)[grouping.of_row]
         for j, one in enumerate(self.classes(params)):
@@ -155,7 +197,7 @@ class MixedMixture(Clustered):
                 np.zeros(self.q), one.psi, count, check_valid="ignore"
             )
             errors = np.einsum("ij,ij->i", rows.matrix(RANDOM), effects[grouping.of_row])
-            errors += rng.normal(0, one.sigma, len(rows))
+            errors += one.sigma * structure.draw(one.rho, rng)
             if np.isfinite(one.df):
                 errors /= np.sqrt(rng.chisquare(one.df, count) / one.df)[grouping.of_row]
             y = np.where(chosen == j, rows.matrix(MEAN) @ one.beta + errors, y)

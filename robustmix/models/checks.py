@@ -8,7 +8,8 @@ from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION, MEAN, MIXING, SHARED
 from robustmix.estimators.equations import assembler_of
 from robustmix.families.registry import FAMILIES
-from robustmix.formula.model_frame import Metadata
+from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.likelihoods.correlation import Autoregressive
 from robustmix.messages import choose, listing, plural, refuse_rows
 from robustmix.models.identification import check_random_terms
 from robustmix.models.support import check_support, check_totals
@@ -210,3 +211,20 @@ def require_groups(kind: str, metadata: Metadata) -> None:
     if len(metadata.groups) < 2:
         name = metadata.options["groups"] or "groups"
         raise ValueError(f"{name!r} has one group, and {kind}() needs several.")
+
+
+def check_series(metadata: Metadata, sample: ModelFrame, advice: str) -> None:
+    """Refuse rows of one group at the same time, which AR(1) would correlate perfectly."""
+    rows = sample.rows
+    if (rows.weights != 1).any():
+        raise ValueError(
+            "With cov_struct='ar1', the copies of a row that freq_weights stand for would share "
+            f"one time. {advice}"
+        )
+    if rows.time is not None:
+        with np.errstate(all="ignore"):
+            series = Autoregressive(rows)
+        tied = np.zeros(len(rows), dtype=bool)
+        tied[series.later] = rows.time[series.later] == rows.time[series.earlier]
+        name, index = metadata.options["time"] or "time", sample.selection.index
+        refuse_rows(tied, name, "repeats within a group", rows.time, index, advice)

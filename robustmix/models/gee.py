@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NoReturn
 
-import numpy as np
-
 from robustmix.data.model_data import MEAN, MIXING
 from robustmix.estimators.gee import GEE_METHODS
 from robustmix.formula.model_frame import Metadata, ModelFrame
-from robustmix.likelihoods.correlation import STRUCTURES, Autoregressive, Marginal
-from robustmix.messages import choose, refuse_rows
-from robustmix.models.checks import require_counts, require_groups
+from robustmix.likelihoods.correlation import STRUCTURES, Marginal
+from robustmix.models.checks import check_series, require_counts, require_groups
+from robustmix.models.options import read_cov_struct
 from robustmix.models.two_part import WithZeros
 from robustmix.results.gee import GEEResults
 from robustmix.results.specification import Specification
@@ -71,32 +69,15 @@ class ZeroInflatedGEE(WithZeros):
         zero_link: Any = "logit",
         cov_struct: Any = "exchangeable",
     ) -> dict[str, Any]:
-        name = cov_struct if isinstance(cov_struct, str) else type(cov_struct).__name__
-        name = "ar1" if name.lower() == "autoregressive" else name  # statsmodels' objects work too
         options = WithZeros._read_options(family, link, zero_link)
-        return {**options, "cov_struct": choose("cov_struct", name, STRUCTURES)}
+        return {**options, "cov_struct": read_cov_struct(cov_struct, STRUCTURES)}
 
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
         require_counts(options["family"])
         require_groups(self._kind, metadata)
         super()._set_up(options, metadata, sample)
-        rows = sample.rows
-        if options["cov_struct"] != "ar1":
-            return
-        if (rows.weights != 1).any():
-            raise ValueError(
-                "With cov_struct='ar1', the copies of a row that freq_weights stand for would "
-                "share one time. Use 'exchangeable'."
-            )
-        if rows.time is not None:
-            with np.errstate(all="ignore"):
-                series = Autoregressive(rows)
-            tied = np.zeros(len(rows), dtype=bool)
-            tied[series.later] = rows.time[series.later] == rows.time[series.earlier]
-            name, advice = metadata.options["time"] or "time", "Use cov_struct='exchangeable'."
-            refuse_rows(
-                tied, name, "repeats within a group", rows.time, sample.selection.index, advice
-            )
+        if options["cov_struct"] == "ar1":
+            check_series(metadata, sample, "Use cov_struct='exchangeable'.")
 
     @classmethod
     def _specify(

@@ -14,13 +14,21 @@ from robustmix.families.registry import FAMILIES
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
+from robustmix.likelihoods.correlation import Autoregressive
 from robustmix.messages import choose, number_between, plural
 from robustmix.models.base import RegressionModel, method_name
-from robustmix.models.checks import check_rank, require_groups
+from robustmix.models.checks import check_rank, check_series, require_groups
 from robustmix.models.mixture import Mixture
+from robustmix.models.options import read_cov_struct
 from robustmix.models.parts import mean_part, mixing_parts
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
 from robustmix.results.specification import Part, Specification
+
+_GAPS = (0.04, 1e6)
+
+
+def _is_ar1(options: Mapping[str, Any], metadata: Metadata) -> bool:
+    return options.get("cov_struct", "ar1" if "time" in metadata.options else None) == "ar1"
 
 
 def _with_its_df(member: Callable[..., Any]) -> Any:
@@ -49,7 +57,7 @@ class MixedLMMixture(RegressionModel):
         As in `Mixture`.
     exog_re : array_like, optional
         The design of the random effects; by default a constant.
-    groups, k, offset, freq_weights, subset, missing
+    groups, k, time, cov_struct, offset, freq_weights, subset, missing
         As in `robustmix.formula.api.mixedlm_mixture`.
 
     Examples
@@ -62,7 +70,7 @@ class MixedLMMixture(RegressionModel):
 
     _kind = "mixedlm_mixture"
     _results_class = MixedLMMixtureResults
-    _own_data_options = ("groups", "re_formula")
+    _own_data_options = ("groups", "re_formula", "time")
     _works_on_dask = False
 
     def __init__(
@@ -74,6 +82,8 @@ class MixedLMMixture(RegressionModel):
         groups: Any,
         exog_re: Any = None,
         k: int = 2,
+        time: Any = None,
+        cov_struct: Any = None,
         offset: Any = None,
         freq_weights: Any = None,
         subset: Any = None,
@@ -81,7 +91,9 @@ class MixedLMMixture(RegressionModel):
     ) -> None:
         exogs = {MEAN: exog, MIXING: exog_infl, RANDOM: exog_re}
         rows = offset, None, freq_weights, subset, missing
-        self._read_arrays(self._read_options(k), endog, exogs, *rows, groups=groups)
+        self._read_arrays(
+            self._read_options(k, cov_struct), endog, exogs, *rows, groups=groups, time=time
+        )
 
     @property
     def k(self) -> int:
@@ -89,8 +101,11 @@ class MixedLMMixture(RegressionModel):
         return self._spec.options["k"]
 
     @staticmethod
-    def _read_options(k: int = 2) -> dict[str, Any]:
-        return {"k": Mixture._read_options(k)["k"], "link": "identity", "df": np.inf}
+    def _read_options(k: int = 2, cov_struct: Any = None) -> dict[str, Any]:
+        options = {"k": Mixture._read_options(k)["k"], "link": "identity", "df": np.inf}
+        if cov_struct is not None:
+            options["cov_struct"] = read_cov_struct(cov_struct, ("independence", "ar1"))
+        return options
 
     @classmethod
     def _split_formula(cls, parsed: Parsed) -> tuple[Mapping[str, Side], str]:
@@ -106,6 +121,18 @@ class MixedLMMixture(RegressionModel):
         rows, names = sample.rows, metadata.names[RANDOM]
         check_rank(rows.matrix(RANDOM), rows.weights, names)
         assert rows.groups is not None
+        if _is_ar1(options, metadata):
+            check_series(metadata, sample, "Use cov_struct='independence'.")
+            if not _GAPS[0] < (gap := Autoregressive(rows).typical) < _GAPS[1]:
+                raise ValueError(
+                    f"Successive rows are typically {gap:.3g} apart in time, so the correlation "
+                    "over one unit of it would be lost in rounding. Rescale time, to gaps near 1."
+                )
+            if np.bincount(rows.groups).max() <= len(names) + 1:
+                raise ValueError(
+                    f"AR(1) errors need groups of at least {len(names) + 2} rows, to be told from "
+                    "the random effects. Use cov_struct='independence', or a shorter re_formula."
+                )
         if np.bincount(rows.groups, rows.weights).max() <= len(names):
             raise ValueError(
                 f"No group of {metadata.options['groups'] or 'groups'!r} has more rows than its "
@@ -142,18 +169,30 @@ class MixedLMMixture(RegressionModel):
             parts.append(
                 Part("Degrees of freedom", "fewer mean heavier tails", labels, limit=limit)
             )
+        if ar1 := _is_ar1(options, metadata):
+            labels = [f"{p}rho" for p in prefixes]
+            limit = "those errors need no serial correlation: cov_struct='independence' is simpler"
+            parts.append(
+                Part(
+                    "Serial correlation",
+                    "of errors one unit of time apart",
+                    labels,
+                    limit=limit,
+                    signed=True,
+                    bounds=(-1.0, 1.0),
+                )
+            )
         errors = "normal" if normal else "t" if isinstance(df, str) else f"t({df:g})"
         return Specification(
             f"Mixture of {plural(k, f'{errors} linear mixed model')}",
             options,
-            builders.mixed_mixture(k, {part: len(own) for part, own in names.items()}, df),
+            builders.mixed_mixture(k, {part: len(own) for part, own in names.items()}, df, ar1=ar1),
             (*parts, *mixing_parts(k, names[MIXING])),
             metadata,
             sample,
             [prefix[:-1] for prefix in prefixes],
             methods=MIXED_MIXTURE_METHODS,
             is_plain=False,
-            has_lr_test=False,
         )
 
     def fit(self, method: str = "ml", **options: Any) -> MixedLMMixtureResults:

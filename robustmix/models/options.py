@@ -1,6 +1,6 @@
 """The arguments of ``fit``, checked and made plain."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -110,3 +110,9 @@ def for_any_rows(spec: Specification, options: Mapping[str, Any]) -> dict[str, A
             k: v if isinstance(v, list | tuple) and len(v) < 4 else widened(v) for k, v in given
         }
     return options
+
+
+def read_cov_struct(cov_struct: Any, known: Collection[str]) -> str:
+    name = cov_struct if isinstance(cov_struct, str) else type(cov_struct).__name__
+    name = "ar1" if name.lower() == "autoregressive" else name  # statsmodels' objects work too
+    return choose("cov_struct", name, known)

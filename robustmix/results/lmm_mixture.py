@@ -134,6 +134,41 @@ class MixedLMMixtureResults(MixtureResults):
             ax,
         )
 
+    def plot_random_effects(self, terms: Any = None, ax: Any = None) -> Any:
+        """Plot each group's own coefficients, marked by its class (Bai 2014, figure 2.3).
+
+        A coefficient is the class's fixed one, if the term has one, plus the group's random effect.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            One or two terms of ``re_formula``; by default its first two. One is plotted against the
+            probability of the group's class.
+
+        Examples
+        --------
+        >>> sleep = datasets.load("sleepstudy")
+        >>> options = {"groups": "Subject", "re_formula": "Days"}
+        >>> model = rmf.mixedlm_mixture("Reaction ~ Days", sleep, 1, **options)
+        >>> model.fit().plot_random_effects().axes[0].get_ylabel()
+        'Days'
+        """
+        effects, spec, classes = self.random_effects, self._spec, self.classify().to_numpy() - 1
+        given = effects.columns[:2] if terms is None else np.ravel(terms).tolist()
+        names = [choose("terms", name, list(effects)) for name in given]
+        if len(names) not in (1, 2):
+            raise ValueError(f"The plot shows one or two terms, of {listing(effects.columns)}.")
+        params = dict(zip(spec.names, self._state.params, strict=True))
+        fixed = np.array([[params.get(f"{c}_{n}", 0.0) for n in names] for c in spec.components])
+        values = effects[names].to_numpy() + fixed[classes]
+        if len(names) == 1:
+            values = np.column_stack([values, self.posterior.max(axis=1)])
+            names.append("probability of the class")
+        no_curves, titles = np.zeros((0, 0)), (names[0], names[1])
+        return mixture_plots.plot_curves(
+            values[:, 0], values[:, 1], classes, no_curves, no_curves, spec.components, titles, ax
+        )
+
     def plot_posterior(self, ax: Any = None) -> Any:
         """Plot how sure the groups' classes are."""
         values, names = self._state.details["posteriors"], self._spec.components

@@ -124,6 +124,7 @@ def rows_to_predict(
         *["endog"] * needs_response,
         *["groups"] * needs_groups,
     ]
+    known += ["time"] * (needs_groups and "time" in spec.metadata.options)
     known += ["var_weights"] * ("var_weights" in spec.metadata.options)
     if (spec.components or "groups" in spec.metadata.options) and not needs_groups:
         per_row.pop("groups", None)

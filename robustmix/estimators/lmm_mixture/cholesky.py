@@ -5,29 +5,50 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from robustmix._typing import Array
+from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import MIXING, RANDOM, ModelData
 from robustmix.estimators.problem import Problem
-from robustmix.families.links import soft_limit
+from robustmix.families.links import Link, bounded, soft_limit
+from robustmix.likelihoods.correlation import Autoregressive
 from robustmix.likelihoods.lmm import symmetric_units
-from robustmix.likelihoods.lmm_mixture import COVARIANCE, DF, SIGMA, MixedMixture
+from robustmix.likelihoods.lmm_mixture import COVARIANCE, DF, RHO, SIGMA, MixedMixture
 from robustmix.numerics.linalg import factorise, transformed
 
 _DF_LINK = soft_limit(np.log(1e6), -1)  # beyond this a t is a normal, and its derivatives are noise
+
+
+def _rho_link(series: Autoregressive) -> Link:
+    """Put the correlation across the typical gap on a logit scale, whatever the units of time."""
+    if series.is_signed:
+        return bounded(-1.0, 1.0)
+
+    def forward(eta: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        rho, rate = (
+            np.exp(special.log_expit(eta) / series.typical),
+            special.expit(-eta) / series.typical,
+        )
+        return rho, rho * rate, rho * rate * (rate - special.expit(eta))
+
+    return Link(
+        forward,
+        lambda rho: special.logit(np.clip(np.maximum(rho, 0) ** series.typical, 1e-12, 1 - 1e-12)),
+    )
 
 
 @dataclass(frozen=True)
 class CholeskyProblem(Problem):
     """The likelihood takes `natural` parameters, for orthonormal designs times y's ``unit``.
 
-    The working ones hold logs in place of sigma and df, and for each Psi = R'R the triangle R, with
-    the log of its diagonal.
+    The working ones hold logs in place of sigma and df, a logit for rho, and for each Psi = R'R the
+    triangle R, with the log of its diagonal.
     """
 
     likelihood: MixedMixture
     unit: float
     turn: Array  # takes natural random effects to the reported ones
+    rho_link: Link
 
     @classmethod
     def in_units(cls, likelihood: MixedMixture, rows: ModelData, unit: float) -> CholeskyProblem:
@@ -45,11 +66,12 @@ class CholeskyProblem(Problem):
                 own = on_triangle if block.design == RANDOM else transforms[block.design]
                 basis[block.span, block.span] = own
         designs = {part: transformed(x, transforms[part]) for part, x in rows.designs.items()}
-        return cls(likelihood, replace(rows, designs=designs), basis, unit, turn)
+        link = _rho_link(Autoregressive(rows, 1.0)) if likelihood.ar1 else bounded(-1.0, 1.0)
+        return cls(likelihood, replace(rows, designs=designs), basis, unit, turn, link)
 
     def spans(self, role: int) -> list[slice]:
-        keys = {c.keys[role] for c in self.likelihood.components if role < len(c.keys)}
-        return [self.likelihood.span(key) for key in sorted(keys)]
+        keys = {self.likelihood.key(component, role) for component in self.likelihood.components}
+        return [self.likelihood.span(key) for key in sorted(k for k in keys if k is not None)]
 
     def natural(self, params: Array) -> tuple[Array, Array, list[tuple[slice, Array]]]:
         """Return the natural parameters, their Jacobian, and their second derivatives by span."""
@@ -61,6 +83,9 @@ class CholeskyProblem(Problem):
             log, slope, curvature = _DF_LINK.forward(params[span])
             values[span], jacobian[span, span] = np.exp(log), np.exp(log) * slope
             hessians.append((span, (np.exp(log) * (slope**2 + curvature))[:, None, None]))
+        for span in self.spans(RHO):
+            values[span], jacobian[span, span], curvature = self.rho_link.forward(params[span])
+            hessians.append((span, np.reshape(curvature, (1, 1, 1))))
         upper = np.triu_indices(self.likelihood.q)
         units, diagonal = np.triu(symmetric_units(self.likelihood.q)), upper[0] == upper[1]
         for span in self.spans(COVARIANCE):
@@ -79,6 +104,8 @@ class CholeskyProblem(Problem):
             params[span] = np.log(values[span] / self.unit)
         for span in self.spans(DF):
             params[span] = _DF_LINK.inverse(np.log(values[span]))
+        for span in self.spans(RHO):
+            params[span] = self.rho_link.inverse(values[span])
         for span, one in zip(self.spans(COVARIANCE), self.likelihood.classes(values), strict=True):
             spectrum, vectors = np.linalg.eigh(one.psi)
             if spectrum[0] < -1e-6 * abs(spectrum[-1]):

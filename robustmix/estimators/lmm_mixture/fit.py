@@ -27,10 +27,11 @@ def fit_mixed_mixture(
 ) -> Estimate:
     """Maximise the likelihood of a mixture of linear mixed models (Bai 2014, chapter 2),
 
-        sum_i log sum_j p_ij t(y_i; X_i beta_j, U_i Psi_j U_i' + sigma_j^2 I, df_j),
+        sum_i log sum_j p_ij t(y_i; X_i beta_j, U_i Psi_j U_i' + sigma_j^2 R_ij, df_j),
 
     over subjects i and classes j, where t is the multivariate t density, or for infinite df the
-    normal. Short ECM runs find the maxima, and Newton's method finishes the best.
+    normal. R_ij is I, or has the entries rho_j^|lag|. Short ECM runs find the maxima, and Newton's
+    method finishes the best.
     """
     rows = rows.with_matrices()
     assert rows.groups is not None
@@ -38,7 +39,7 @@ def fit_mixed_mixture(
     problem = CholeskyProblem.in_units(likelihood, rows, unit)
     grouping, mean = Grouping.of(rows.groups, rows.weights), problem.spans(BETA)[0]
     centre = np.linalg.solve(problem.basis[mean, mean], centre)
-    subjects = Subjects.of(problem.rows, grouping, centre)
+    subjects = Subjects.of(problem.rows, grouping, centre, ar1=likelihood.ar1)
     equations = SubjectScores(likelihood, problem.rows, problem=problem, subjects=subjects)
     candidates: list[Candidate] = []
     if control.start is None:

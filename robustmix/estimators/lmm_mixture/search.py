@@ -21,14 +21,16 @@ from robustmix.estimators.multistart.search import (
 )
 from robustmix.exceptions import FitWarning
 from robustmix.likelihoods.lmm import Subjects
-from robustmix.likelihoods.lmm_mixture import BETA, COVARIANCE, DF, SIGMA, MixedMixture
+from robustmix.likelihoods.lmm_mixture import BETA, COVARIANCE, DF, RHO, SIGMA, MixedMixture
 from robustmix.messages import plural, whole_number
 from robustmix.numerics.linalg import ridge_solve
 
 _SEARCH_DF = 4.0  # heavy enough tails that outliers do not steer the short runs
+_SEARCH_RHO = 0.0  # on its working scale: the short runs hold any serial correlation here
 _SEARCH_SUBJECTS = 600  # enough to tell basins apart, whatever the size of the data
 _FINALISTS = 4  # for each component after the first, since short runs rank maxima only roughly
 _MOST_POLISHED = 30  # bounds the time when most maxima are degenerate
+_CROWDED = 2.0  # in log-likelihood
 _ROUGH = 1e-3  # enough to rank maxima, without the long crawl to a boundary
 
 
@@ -46,9 +48,10 @@ def search_classes(
         few = subjects[rng.choice(len(subjects.sizes), _SEARCH_SUBJECTS, replace=False)]
     df = _SEARCH_DF if np.isnan(likelihood.df) else likelihood.df
     count = whole_number("n_starts", 20 * (k - 1) + 1 if n_starts is None else n_starts, 1)
-    runs = ecm.pooled(few, problem.unit, df)
+    whitened = few.whitened(float(problem.rho_link.forward(_SEARCH_RHO)[0]))
+    runs = ecm.pooled(whitened, problem.unit, df)
     if k > 1:
-        runs = ecm.ECM(few, df).run(ecm.starts(few, runs, k, count, rng), most=8 * k)
+        runs = ecm.ECM(whitened, df).run(ecm.starts(whitened, runs, k, count, rng), most=8 * k)
     clusters = cluster_runs(runs.values, runs.posteriors)[:_MOST_POLISHED]
     starts = [_params(problem, runs[cluster[0]], few, df) for cluster in clusters]
     on_few, maxiter = replace(equations, subjects=few), control.iterations()
@@ -68,7 +71,10 @@ def search_classes(
 
     def is_enough(found: list[Candidate], tried: int) -> bool:
         confirmed = bool(found) and found[0].starts > 3 and not any(order(found[0])[:2])
-        return confirmed and tried >= _FINALISTS * (k - 1)
+        heights = [one.solution.evaluation.value for one in found[:2]]
+        # Maxima of nearly one height are a sign of more, which short runs cannot rank.
+        is_crowded = len(heights) > 1 and 0.01 < heights[0] - heights[1] < _CROWDED
+        return confirmed and not is_crowded and tried >= _FINALISTS * (k - 1)
 
     found = polish_clusters(clusters, starts, examine, is_enough, few is subjects, order=order)
     if not found or found[0].rank == 2:
@@ -84,6 +90,8 @@ def _params(problem: CholeskyProblem, run: Runs, subjects: Subjects, df: float) 
     values, upper = np.zeros(likelihood.size), np.triu_indices(likelihood.q)
     for span in problem.spans(DF):
         values[span] = df
+    for span in problem.spans(RHO):
+        values[span] = problem.rho_link.forward(_SEARCH_RHO)[0]
     constant = ridge_solve(subjects.mixing, np.ones(len(subjects.sizes)), subjects.sizes)
     beta, psis, variance, shares = run.params
     for j, component in enumerate(likelihood.components):
