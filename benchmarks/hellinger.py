@@ -168,11 +168,10 @@ def one_component_test(truth, seed):
 
 
 def components(count):
-    """Each sample takes 19 bootstrap samples of its own, so this runs a twentieth as many."""
+    """Each sample takes 19 bootstrap samples of its own, so this runs two fifths as many."""
     truths = ("one component", "a second component")
-    table = [
-        [t, count // 20, sum(run(partial(one_component_test, t), count // 20))] for t in truths
-    ]
+    count = 2 * count // 5
+    table = [[t, count, np.mean(run(partial(one_component_test, t), count))] for t in truths]
     publish_table(
         "hellinger components",
         ["Poisson with four outliers", "samples", "reject one component"],

@@ -22,7 +22,7 @@ from robustmix.models.nonlinear import NonlinearRegression
 from robustmix.models.robustify import robustify
 from robustmix.models.selection import select_components
 from robustmix.models.semiparametric import SemiparametricZeroInflated
-from robustmix.models.sensitivity import compare_robust
+from robustmix.models.sensitivity import compare_robust, tuning_path
 from robustmix.models.spatial import SpatialZeroInflated
 from robustmix.models.two_part import Hurdle, ZeroInflated
 from robustmix.results.aic_table import compare
@@ -38,6 +38,7 @@ from robustmix.results.quasi import QuasiResults
 from robustmix.results.robust_comparison import RobustComparison
 from robustmix.results.robustified import RobustifiedResults
 from robustmix.results.semiparametric import SemiparametricResults
+from robustmix.results.tuning_path import TuningPath
 from robustmix.saving import load
 
 __version__ = "0.1.0"
@@ -69,6 +70,7 @@ __all__ = [
     "SemiparametricZeroInflated",
     "SpatialResults",
     "SpatialZeroInflated",
+    "TuningPath",
     "ZeroInflated",
     "ZeroInflatedGEE",
     "compare",
@@ -80,4 +82,5 @@ __all__ = [
     "pool",
     "robustify",
     "select_components",
+    "tuning_path",
 ]

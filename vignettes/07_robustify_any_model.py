@@ -24,8 +24,13 @@ for method in ("ml", "contamination"):
 print(light.fit("contamination").outliers().round(2))
 
 # %% [markdown]
-# Two of Newcomb's 66 measurements lower the mean by 1.5, and double the standard deviation.
-#
+# Two of Newcomb's 66 measurements lower the mean by 1.5, and double the standard deviation. The
+# 0.95 need not be assumed: it can be estimated, which gives the share of bad measurements.
+
+# %%
+print(light.fit("contamination", inlier_prob="estimate").outlier_share().round(3))
+
+# %% [markdown]
 # ## A logistic regression: who survives leukaemia for a year?
 
 # %%
@@ -40,6 +45,16 @@ print(patients.loc[fits["contamination"].outliers().index])
 # One patient with the highest white cell count lived for 65 weeks, and under maximum likelihood
 # this one row masks most of the count's effect. With 33 patients, either estimate is uncertain.
 #
+# How much would one long survivor move the slope, at each white cell count? The one-step influence
+# holds the patients' weights fixed. The true one lets them respond, and is larger.
+
+# %%
+figure, ax = plt.subplots(layout="constrained")
+for one_step in (False, True):
+    fits["contamination"].plot_influence("wbc", y_values=1, x="wbc", one_step=one_step, ax=ax)
+plt.show()
+
+# %% [markdown]
 # ## A curve: how fast does an enzyme work?
 #
 # `nls` takes the mean as an arithmetic expression, with a starting value for each parameter. We

@@ -8,6 +8,7 @@
 import matplotlib.pyplot as plt
 import pandas as pd
 
+import robustmix
 import robustmix.formula.api as rmf
 from robustmix import datasets
 
@@ -35,6 +36,28 @@ plt.show()
 # %% [markdown]
 # Now the bulk fits, and what stands out is a handful of very frequent visitors.
 #
+# ## Which rows are outliers?
+#
+# Among 1,500 people, some are bound to be far out. `outlier_test` flags only those too far out for
+# chance, given that all were tested. The plot adds whether a row's covariates are unusual too.
+
+# %%
+print(robust.outlier_test().nsmallest(3, "p_value").join(nmes.visits))
+robust.plot_leverage().suptitle("Residuals against leverage")
+plt.show()
+
+# %% [markdown]
+# Do such rows decide whether health matters? The robust deviance test is the likelihood ratio's
+# counterpart. The tuning path shows the estimates from nearly maximum likelihood, on the left, to a
+# strict fit.
+
+# %%
+smaller = rmf.zeroinfl("visits ~ chronic | chronic", nmes, family="negbin").fit(method="robust")
+print(robust.robust_deviance_test(smaller))
+robustmix.tuning_path(model, [30, 10, 6, 4.685, 4]).plot(["chronic", "alpha"])
+plt.show()
+
+# %% [markdown]
 # ## How much can one row change the fit?
 #
 # The influence function is the change in an estimate from adding one row, times the number of rows.
@@ -66,6 +89,12 @@ bad = pd.DataFrame({"visits": [200], "chronic": 1, "health": "average"})
 for name, fit in fits.items():
     shift = 0.02 * fit.alpha_influence(bad, alpha=0.02).Intercept.iloc[0]
     print(f"{name:>6}: intercept moves {shift:5.2f}; efficiency {fit.efficiency().Intercept:.2f}")
+
+figure, ax = plt.subplots(layout="constrained")
+for fit in fits.values():
+    fit.plot_alpha_influence("Intercept", y_values=200, alpha=[0.005, 0.01, 0.02, 0.05], ax=ax)
+ax.set_title("A growing share of people with 200 visits")
+plt.show()
 
 # %% [markdown]
 # ## Limits

@@ -7,8 +7,10 @@ import numpy as np
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, ModelData
+from robustmix.estimators.contamination.function import Contaminated
 from robustmix.estimators.efficiency import variances
-from robustmix.estimators.equations import Equations
+from robustmix.estimators.em import expected_complete
+from robustmix.estimators.equations import INDIRECT, Equations
 from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.problem import Problem
 from robustmix.inference.bootstrap import Fitted
@@ -19,19 +21,26 @@ from robustmix.likelihoods.var_weights import divisor
 from robustmix.numerics.design import covariates_of
 
 
-def influence(fitted: Fitted, new: ModelData | None) -> Array:
-    """Return n times the inverse information times each row's estimating function."""
+def influence(fitted: Fitted, new: ModelData | None, *, one_step: bool = False) -> Array:
+    """Return n times the inverse information times each row's estimating function.
+
+    For ``one_step`` of EM, the information is that of the M step, which holds the weights fixed.
+    """
     own = fitted.rows
     rows = own if new is None else own.followed_by(new.reweighted(np.zeros(1)))
     estimate = fitted.refit(rows.with_matrices(), maxiter=0)
     problem, params = estimate.problem, estimate.solution.params
-    information = estimate.solution.evaluation.information
+    equations, information = estimate.equations, estimate.solution.evaluation.information
+    if one_step:
+        equations = _m_step(equations, params)
+        information = equations.information(params)
     flat = flat_directions(estimate.equations, information)
     in_use = slice(None) if estimate.leverage_weights is None else estimate.leverage_weights > 0
     if estimate.criterion is not None:
         information, functions = estimate.criterion.sandwich(params, empirical=True)
     else:
-        functions = estimate.equations.on(problem.rows).contributions(params)
+        own_rows = equations.rows if INDIRECT in equations.rows.extras else problem.rows
+        functions = equations.on(own_rows).contributions(params)
         if estimate.refit is not None and estimate.weights is not None:  # trimmed rows have none
             functions = functions * estimate.weights[:, None]
     values = np.zeros((len(rows), len(params)))
@@ -39,6 +48,15 @@ def influence(fitted: Fitted, new: ModelData | None) -> Array:
         functions @ (problem.jacobian(params) @ inverse_apart_from(information, flat)).T
     )
     return own.weights.sum() * (values if new is None else values[len(own) :])
+
+
+def _m_step(equations: Equations, params: Array) -> Equations:
+    function, rows = equations.function, equations.rows
+    if not isinstance(function, Contaminated):
+        return replace(equations, function=expected_complete(params))
+    extras = {name: values for name, values in rows.extras.items() if name != INDIRECT}
+    held = replace(function, holds_weights=True)
+    return replace(equations, rows=replace(rows, extras=extras), function=held)
 
 
 def alpha_influence(fitted: Fitted, new: ModelData, alpha: float) -> Array:
@@ -74,11 +92,16 @@ def efficiency(fitted: Fitted) -> Array:
     return best / variances(factors, problem.jacobian(params))
 
 
-def typical_rows(likelihood: Likelihood, params: Array, rows: ModelData, y: Any) -> ModelData:
-    """Return the row nearest the medians, once for each response: by default a wide range."""
-    design, family = covariates_of(rows.design(MEAN)), likelihood.family
+def typical_row(rows: ModelData) -> Array:
+    """Return the position of the row nearest the medians, as an array of one."""
+    design = covariates_of(rows.design(MEAN))
     spread = np.abs(design - np.median(design, axis=0))
-    typical = rows[np.argmin((spread / (spread.mean(axis=0) + 1e-300)).sum(axis=1), keepdims=True)]
+    return np.argmin((spread / (spread.mean(axis=0) + 1e-300)).sum(axis=1), keepdims=True)
+
+
+def typical_rows(likelihood: Likelihood, params: Array, rows: ModelData, y: Any) -> ModelData:
+    """Return the `typical_row` once for each response: by default a wide range."""
+    typical, family = rows[typical_row(rows)], likelihood.family
     if y is None:
         size = divisor(family, typical)
         mean, var = (

@@ -15,6 +15,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _MARKERS = "os^Dv<>Ph"
 _DASHES = ("-", "--", "-.", ":")
 _MOST_LABELS = 60  # on one axis
+_MOST_NAMED = 8  # points, before their names collide
 _FARTHEST_SCORE = 8.0  # no normal sample gets there, and more would squash the plot
 _LARGEST_LINDSAY = 1000.0
 _AID = "_aid"  # labels a line that is no series
@@ -142,6 +143,31 @@ def weights(y: Array, values: Array, threshold: float, response: str, ax: Any) -
     return ax.figure
 
 
+def outlier_map(leverage: Array, scores: Array, limit: float, names: pd.Index, ax: Any) -> Any:
+    """Plot residuals against leverage, which is outlying above 1, and name a few outliers."""
+    ax, kinds = axes(ax), (leverage > 1) + 2 * (np.abs(scores) > limit)
+    labels = ("regular", "good leverage", "vertical outlier", "bad leverage")
+    for kind, series in enumerate((0, 2, 4, 1)):
+        if (own := kinds == kind).any():
+            style = {"color": colour(series), "marker": marker(kind), "s": 22 if kind else 8}
+            ax.scatter(leverage[own], scores[own], lw=0, label=labels[kind], **style)
+    aid = {"color": "0.2", "lw": 0.8, "ls": ":"}
+    ax.axvline(1, **aid)
+    ax.axhline(limit, **aid)
+    ax.axhline(-limit, **aid)
+    for values, bound, axis in ((leverage, 1.0, "x"), (scores, limit, "y")):
+        if np.abs(values).max() > 8 * bound:
+            getattr(ax, f"set_{axis}scale")("symlog", linthresh=10 ** np.ceil(np.log10(bound)))
+    ax.autoscale_view()
+    if (kinds > 1).sum() <= _MOST_NAMED:
+        for row in np.flatnonzero(kinds > 1):
+            text = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
+            ax.annotate(str(names[row]), (leverage[row], scores[row]), (4, 2), **text)
+    return finish(
+        ax, "robust distance of the covariates, over its limit", "residual's normal score"
+    )
+
+
 def curves(x: Array, lines: Mapping[str, Array], titles: tuple[str, str], ax: Any) -> Any:
     ax = axes(ax)
     for name, line in lines.items():
@@ -151,6 +177,29 @@ def curves(x: Array, lines: Mapping[str, Array], titles: tuple[str, str], ax: An
         )
     ax.axhline(0, color="0.2", lw=0.8)
     return finish(ax, *titles)
+
+
+def paths(x: Array, tables: Mapping[str, Array], xlabel: str, ax: Any) -> Any:
+    """Draw a panel for each table of estimates and limits, against a log axis in the order of x."""
+    count, width = len(tables), min(len(tables), 3)
+    height = -(-count // width)
+    if ax is None:
+        ax = np.ravel(subplots(height, width, figsize=(1 + 3 * width, 0.6 + 2.4 * height)))
+        for spare in ax[count:]:
+            spare.remove()
+    elif np.size(ax) != count:
+        raise ValueError(f"This plot needs {count} axes, for {listing(tables)}.")
+    for panel, (name, table) in zip(np.ravel(ax), tables.items(), strict=False):
+        estimate, low, high = np.where(np.isfinite(table).all(axis=1), table.T, np.nan)
+        panel.fill_between(x, low, high, color=colour(0), alpha=0.18, lw=0)
+        panel.plot(x, estimate, "o-", ms=3, color=colour(0))
+        panel.set(xscale="log", xlabel=xlabel)
+        ticks = x[:: 1 + len(x) // 6]
+        panel.set_xticks(ticks, [f"{own:.3g}" for own in ticks])
+        panel.set_xticks([], minor=True)
+        panel.xaxis.set_inverted(x[0] > x[-1])
+        panel.set_title(name, parse_math=False)
+    return panel.figure
 
 
 def effect_curves(

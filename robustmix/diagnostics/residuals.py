@@ -11,7 +11,8 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.starts import informative
 from robustmix.inference.bootstrap import single_copies, with_weight_one
-from robustmix.inference.prediction import simulate
+from robustmix.inference.covariance import Covariance
+from robustmix.inference.prediction import plausible_predictors, simulate
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictive import Distribution
 from robustmix.messages import whole_number
@@ -35,6 +36,30 @@ def quantile_residuals(
         lower = np.logaddexp(less, equal + np.log(share))
         upper = np.logaddexp(more, equal + np.log1p(-share))
         scores = special.ndtri_exp(np.minimum(lower, upper).clip(-1e100, 0))
+        return np.where(lower < upper, scores, -scores)
+
+    return stack_blocks(of_block, rows)
+
+
+def predictive_scores(
+    likelihood: Likelihood, draws: Array, covariance: Covariance | None, rows: ModelData
+) -> Array:
+    """Return signed normal scores whose two-sided p-values are 2 min(P(Y <= y), P(Y >= y)).
+
+    The probabilities are averaged over the error in the estimates: over a posterior's ``draws``, or
+    by the ``covariance`` of a single one, as in a prediction interval.
+    """
+
+    def of_block(block: slice) -> Array:
+        part = rows[block]
+        if covariance is None:
+            plausible = [likelihood.predict(params, part) for params in draws]
+        else:
+            plausible = plausible_predictors(likelihood, draws[0], covariance, part)
+        tails = [Distribution.of(likelihood, own, part).log_tails(part.y) for own in plausible]
+        less, equal, more = np.logaddexp.reduce(tails) - np.log(len(tails))
+        lower, upper = np.logaddexp(less, equal), np.logaddexp(more, equal)
+        scores = special.ndtri_exp(np.minimum(lower, upper).clip(-1e100, np.log(0.5)))
         return np.where(lower < upper, scores, -scores)
 
     return stack_blocks(of_block, rows)

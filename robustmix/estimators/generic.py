@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from robustmix._typing import Array, Numeric
-from robustmix.estimators.contamination import best_interior, log_of_density
+from robustmix.estimators.contamination.fit import best_interior
+from robustmix.estimators.contamination.function import log_of_density
 from robustmix.numerics.autodiff import IMPOSSIBLE
 from robustmix.numerics.linalg import highest_share
 from robustmix.numerics.newton import Evaluation, Solution, newton

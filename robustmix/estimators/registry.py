@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from robustmix.estimators.contamination import fit_contamination
+from robustmix.estimators.contamination.fit import fit_contamination
 from robustmix.estimators.em import fit_em
 from robustmix.estimators.hellinger.fit import fit_conditional, fit_marginal
 from robustmix.estimators.ml import fit_ml

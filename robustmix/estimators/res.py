@@ -147,6 +147,10 @@ def fit_res(
     return relabel_and_check(with_misfit(estimate, control), candidates, control)
 
 
+def default_psi(likelihood: Likelihood) -> str:
+    return "quantile" if likelihood.family.discrete else "bisquare"
+
+
 def _settings(
     likelihood: Likelihood,
     psi: str | None,
@@ -155,7 +159,7 @@ def _settings(
 ) -> tuple[str, float | str, str | Array]:
     """Check the options, and fill in the published defaults."""
     counts = likelihood.family.discrete
-    psi = ("quantile" if counts else "bisquare") if psi is None else psi
+    psi = default_psi(likelihood) if psi is None else psi
     psi = choose("psi", psi, DEFAULT_TUNING)
     if isinstance(tuning, str):
         tuning = choose("tuning", tuning, ["auto", ADAPTIVE] if psi == "bisquare" else ["auto"])

@@ -17,12 +17,14 @@ from scipy import linalg, special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.estimators.equations import chain_rule
+from robustmix.estimators.equations import Equations, chain_rule
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.hellinger.fit import minimise
 from robustmix.estimators.problem import Problem
 from robustmix.inference.bootstrap import Fitted, single_copies, with_weight_one
 from robustmix.inference.prediction import simulate
+from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.numerics.arrowhead import root_of
 from robustmix.numerics.newton import Evaluation, newton
 
 _MOST_NULL_ROWS = 3000  # a statistic's null distribution has all but settled by then
@@ -52,19 +54,20 @@ def weighted_chi_square_pvalue(statistic: float, weights: Array) -> float:
     return float(special.chdtrc(df, max(df + (statistic - first) * second / third, 0.0)))
 
 
-def null_weights(estimate: Estimate, tangent: Array) -> Array:
-    """Return the weights of the chi-squares whose sum a Hellinger deviance is under the null.
+def null_weights(information: Array, meat: Array, tangent: Array, held: Array) -> Array:
+    """Return the weights of the chi-squares whose sum a deviance is under the null.
 
-    They are the eigenvalues of (T'AT)^-1 T'BT. A and B are the criterion's information and meat,
-    and T spans the tested directions: those that are A-orthogonal to the null model's ``tangent``.
+    With A the ``information``, the deviance is about d'Ad, where d is the gap between the two fits.
+    The restricted one moves along the ``tangent`` T, and takes the ``held`` parameters from the
+    full one. So d = P e, for the full fit's error e and P = (I - T (T'AT)^-1 T'A) diag(not held),
+    and the weights are the eigenvalues of P'AP Cov(e).
     """
-    assert estimate.criterion is not None
-    information, variance = estimate.criterion.sandwich(estimate.solution.params)
-    information = information + 1e-7 * np.eye(len(information))  # for a boundary
-    tested = np.linalg.solve(information, linalg.null_space(tangent.T))
-    return linalg.eigvalsh(tested.T @ variance @ tested, tested.T @ information @ tested).clip(
-        1e-12
-    )
+    identity = np.eye(len(information))
+    information = information + 1e-7 * identity  # for a boundary
+    refitted = tangent @ np.linalg.solve(tangent.T @ information @ tangent, tangent.T @ information)
+    gaps = (identity - refitted) @ (np.linalg.solve(information, root_of(meat)) * ~held[:, None])
+    values = np.linalg.eigvalsh(gaps.T @ (information + information.T) @ gaps / 2)
+    return values[::-1][: (~held).sum() - tangent.shape[1]].clip(1e-12)
 
 
 def against_model(
@@ -83,29 +86,96 @@ def against_model(
     return max(2 * (full.solution.evaluation.value - solution.evaluation.value), 0.0), problem
 
 
+def _keys(likelihood: Likelihood) -> list[int | None]:
+    """Return each component's predictors, in an order that is the same in nested models."""
+    return [
+        key
+        for c in likelihood.components
+        for key in (*c.keys, *(None,) * (3 - len(c.keys)), c.odds)
+    ]
+
+
+def _designs(problem: Problem) -> list[Array]:
+    likelihood, zeros = problem.likelihood, np.zeros(problem.likelihood.size)
+    return [
+        chain_rule(likelihood, zeros, problem.rows, {} if key is None else {key: np.ones(1)})
+        for key in _keys(likelihood)
+    ]
+
+
+def _regression(targets: list[Array], full: Problem) -> Array:
+    """Return the working parameters that come nearest to a target for each of `_designs`."""
+    designs = _designs(full)
+    gram = sum(design.T @ design for design in designs)
+    return np.linalg.lstsq(gram, sum(x.T @ y for x, y in zip(designs, targets, strict=True)))[0]
+
+
 def tangent_of(restricted: Problem, full: Problem) -> Array:
     """Return the full model's working directions along which the restricted model moves."""
+    return _regression(_designs(restricted), full)
 
-    def stacked(problem: Problem) -> list[Array]:
-        likelihood = problem.likelihood
-        keys = [
-            key
-            for c in likelihood.components
-            for key in (*c.keys, *(None,) * (3 - len(c.keys)), c.odds)
-        ]
-        return [
-            chain_rule(
-                likelihood,
-                np.zeros(likelihood.size),
-                problem.rows,
-                {} if key is None else {key: np.ones(1)},
-            )
-            for key in keys
-        ]
 
-    outer, inner = stacked(full), stacked(restricted)
-    gram = sum(design.T @ design for design in outer)
-    return np.linalg.lstsq(gram, sum(a.T @ b for a, b in zip(outer, inner, strict=True)))[0]
+def embedded(restricted: Problem, params: Array, full: Problem) -> Array:
+    """Return the full model's working parameters for a nested model at its own."""
+    predicted, rows = restricted.likelihood.predict(params, restricted.rows), full.rows
+    targets = [np.zeros(len(rows)) for _ in _keys(full.likelihood)]
+    for target, own, key in zip(
+        targets, _keys(restricted.likelihood), _keys(full.likelihood), strict=True
+    ):
+        if own is not None and key is not None:
+            predictor = full.likelihood.predictors[key]
+            target += predictor.to_linear(predicted[own].value - predictor.shift(rows))
+            target -= predictor.linear(np.zeros(full.likelihood.size), rows)
+    return _regression(targets, full)
+
+
+def on_constraints(
+    full: Estimate, information: Array, contrasts: Array, constants: Array
+) -> tuple[Array, Array]:
+    """Return the nearest working parameters that meet constraints on the reported ones.
+
+    The directions that stay free are returned with them.
+    """
+    problem, params = full.problem, full.solution.params
+    covariance = np.linalg.inv(information + 1e-3 * np.eye(len(params)))
+    for _ in range(50):  # a dispersion's constraint is not linear in the working parameters
+        jacobian_rows = contrasts @ problem.jacobian(params)
+        lengths = np.linalg.norm(jacobian_rows, axis=1) + 1e-300
+        jacobian_rows, gaps = (
+            jacobian_rows / lengths[:, None],
+            (contrasts @ problem.reported(params) - constants) / lengths,
+        )
+        if np.abs(gaps).max() < 1e-9:
+            return params, linalg.null_space(jacobian_rows, rcond=1e-9)
+        params = (
+            params
+            - covariance
+            @ jacobian_rows.T
+            @ np.linalg.lstsq(jacobian_rows @ covariance @ jacobian_rows.T, gaps)[0]
+        )
+    raise ValueError("The constraints contradict each other, or put a dispersion at or below zero.")
+
+
+def solve_along(
+    evaluate: Callable[[Array], Evaluation], equations: Equations, start: Array, tangent: Array
+) -> Array | None:
+    """Solve in the ``tangent`` directions alone. Return None if that does not converge."""
+    if not tangent.size:
+        return start
+
+    def along(free: Array) -> Evaluation:
+        own = evaluate(start + tangent @ free)
+        information = tangent.T @ own.information @ tangent
+        return Evaluation(own.value, tangent.T @ own.gradient, information, own.support)
+
+    solution = newton(
+        along,
+        np.zeros(tangent.shape[1]),
+        lambda step: equations.step_norm(tangent @ step),
+        maxiter=200,
+        tol=1e-7,
+    )
+    return start + tangent @ solution.params if solution.converged else None
 
 
 def against_constraints(
@@ -115,56 +185,15 @@ def against_constraints(
 
     Return the deviance D, the constrained estimates, and the directions that stay free.
     """
-    criterion, problem, params = full.criterion, full.problem, full.solution.params
+    criterion = full.criterion
     assert criterion is not None
-    covariance = np.linalg.inv(criterion.sandwich(params)[0] + 1e-3 * np.eye(len(params)))
-    for _ in range(50):  # a dispersion's constraint is not linear in the working parameters
-        jacobian_rows = contrasts @ problem.jacobian(params)
-        lengths = np.linalg.norm(jacobian_rows, axis=1) + 1e-300
-        jacobian_rows, gaps = (
-            jacobian_rows / lengths[:, None],
-            (contrasts @ problem.reported(params) - constants) / lengths,
-        )
-        if np.abs(gaps).max() < 1e-9:
-            break
-        params = (
-            params
-            - covariance
-            @ jacobian_rows.T
-            @ np.linalg.lstsq(jacobian_rows @ covariance @ jacobian_rows.T, gaps)[0]
-        )
-    else:
-        raise ValueError(
-            "The constraints contradict each other, or put a dispersion at or below zero."
-        )
-    tangent = linalg.null_space(jacobian_rows, rcond=1e-9)
-
-    def along(free: Array) -> Evaluation:
-        evaluation = criterion.evaluate(params + tangent @ free)
-        return Evaluation(
-            evaluation.value,
-            tangent.T @ evaluation.gradient,
-            tangent.T @ evaluation.information @ tangent,
-        )
-
-    free, value = np.zeros(tangent.shape[1]), None
-    if free.size:
-        solution = newton(
-            along,
-            free,
-            lambda step: full.equations.step_norm(tangent @ step),
-            maxiter=200,
-            tol=1e-7,
-        )
-        if not solution.converged:
-            return None
-        free, value = solution.params, solution.evaluation.value
-    value = along(free).value if value is None else value
-    return (
-        max(2 * (full.solution.evaluation.value - value), 0.0),
-        problem.reported(params + tangent @ free),
-        tangent,
-    )
+    information = criterion.sandwich(full.solution.params)[0]
+    start, tangent = on_constraints(full, information, contrasts, constants)
+    params = solve_along(criterion.evaluate, full.equations, start, tangent)
+    if params is None:
+        return None
+    gain = full.solution.evaluation.value - criterion.evaluate(params).value
+    return max(2 * gain, 0.0), full.problem.reported(params), tangent
 
 
 # A test statistic, from the full fit and the null model's rows.

@@ -230,13 +230,13 @@ def observation_limits(
 
         F(y) = mean_j F(y | eta_j),
 
-    where the eta_j are `_plausible_predictors`. That approximates the average of the fitted
+    where the eta_j are `plausible_predictors`. That approximates the average of the fitted
     distribution over the estimates' sampling distribution.
     """
 
     def of_block(block: slice) -> Array:
         part = rows[block]
-        plausible = _plausible_predictors(likelihood, params, covariance, part)
+        plausible = plausible_predictors(likelihood, params, covariance, part)
         distributions = [Distribution.of(likelihood, predicted, part) for predicted in plausible]
         limits = [average_quantile(distributions, level) for level in (alpha / 2, 1 - alpha / 2)]
         has_mean = np.isfinite(likelihood.main(params, part).value)
@@ -247,7 +247,7 @@ def observation_limits(
     return limits if size is None else limits / size[:, None]
 
 
-def _plausible_predictors(
+def plausible_predictors(
     likelihood: Likelihood, params: Array, covariance: Covariance, rows: ModelData
 ) -> list[list[PredictorValue]]:
     """Return 2q sets of the q predictors that have the mean and covariance of their estimates.

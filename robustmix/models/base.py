@@ -344,10 +344,10 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
             or a weight for each row). For "trimmed", the share to ``trim`` (0.1) and the number of
             bootstrap ``reps`` (200). For Hellinger fits ``debias`` (True), and for "mchd" also
             ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
-            For "contamination": ``inlier_prob`` (0.95), ``outlier_density`` (a number, one for each
-            row, or a function of y), ``consistent`` (True) and a fixed ``scale``. ``tuning="auto"``
-            aims at 95% efficiency, and "adaptive", the default of "robust", turns strict if
-            outliers lie near the other rows.
+            For "contamination": ``inlier_prob`` (0.95, or "estimate"), ``outlier_density`` (a
+            number, one for each row, or a function of y), ``consistent`` (True) and a fixed
+            ``scale``. ``tuning="auto"`` aims at 95% efficiency, and "adaptive", the default of
+            "robust", turns strict if outliers lie near the other rows.
             For "bayes": ``prior_sd`` (2.5, or a dict by name), ``chains``
             (4), each with ``warmup`` (500) and ``draws`` (1000), and ``target_accept`` (0.9).
             With random effects, the methods are "ml" and "robust", and both take ``reml``. "ml"

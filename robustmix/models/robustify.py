@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.estimators.contamination import INLIER_PROB, LEAST_KEPT
+from robustmix.estimators.contamination.fit import INLIER_PROB, LEAST_KEPT
 from robustmix.estimators.generic import GenericFit, fit_generic
 from robustmix.estimators.registry import METHODS
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT

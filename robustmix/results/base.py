@@ -17,8 +17,9 @@ from robustmix import saving
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.diagnostics import influence, plots, residuals
+from robustmix.estimators.contamination.share import OutlierShare
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
-from robustmix.exceptions import ConvergenceWarning, FitWarning, MisfitWarning
+from robustmix.exceptions import FitWarning, MisfitWarning
 from robustmix.formula.new_data import NewRows
 from robustmix.inference import prediction
 from robustmix.inference.multiplicity import adjusted_pvalues
@@ -26,8 +27,15 @@ from robustmix.inference.prediction import Target
 from robustmix.inference.wald import wald_statistic
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.var_weights import divisor
-from robustmix.messages import choose, listing, number_between, plural, switch, warn, whole_number
-from robustmix.results import comparison, goodness_of_fit, predictions, summary
+from robustmix.messages import listing, number_between, switch, warn, whole_number
+from robustmix.results import (
+    comparison,
+    goodness_of_fit,
+    influence_curves,
+    outlier_test,
+    predictions,
+    summary,
+)
 from robustmix.results.bootstrap import Bootstrap, BootstrapOptions, generator, run_bootstrap
 from robustmix.results.comparison import HypothesisTest
 from robustmix.results.dask import by_partition, lazy_on_dask
@@ -424,6 +432,31 @@ class Results(Estimates):
         return comparison.hellinger_test(self._fit, null, options)
 
     @np.errstate(all="ignore")
+    def robust_deviance_test(self, restricted: Any) -> HypothesisTest:
+        """Test a restriction of a "robust" or "res" fit (Cantoni & Ronchetti 2001).
+
+        The statistic is twice the integral of this fit's estimating equations, from their
+        restricted root to the estimates. It is divided by the mean weight of the chi-squares whose
+        sum it is under the null, so that it reads like a likelihood ratio.
+
+        Parameters
+        ----------
+        restricted : Results or str
+            A nested fit, or constraints as in `t_test`. It is solved again with this fit's tuning
+            constant, leverage weights and dispersion.
+
+        Examples
+        --------
+        >>> data = datasets.load("bioChemists")
+        >>> full = rmf.glm("art ~ ment + phd", data, family="negbin").fit("robust")
+        >>> small = rmf.glm("art ~ ment", data, family="negbin").fit("robust")
+        >>> full.robust_deviance_test(small).pvalue > 0.05
+        True
+        """
+        null = restricted._fit if isinstance(restricted, Results) else restricted
+        return comparison.robust_deviance_test(self._fit, null)
+
+    @np.errstate(all="ignore")
     def test_zero_inflation(self) -> HypothesisTest:
         """Test whether the count part alone, as a GLM, gives the right number of zeros.
 
@@ -779,6 +812,10 @@ class Results(Estimates):
     def _fitted(self, which: str) -> Any:
         return self.predict(which=which)
 
+    def _own_rows(self) -> Predictive:
+        """Return what predicts the rows in use, as `fittedvalues` does."""
+        return self._predictive(None, None)
+
     @property
     def _for_residuals(self) -> tuple[Likelihood, Array, ModelData]:
         return self._fit.at_estimates
@@ -889,10 +926,59 @@ class Results(Estimates):
         }
         return pd.DataFrame(columns, self._spec.data.selection.index)[weights < threshold]
 
+    @np.errstate(all="ignore")
+    def outlier_test(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Test whether each response could come from the fitted model (Shen 2006, section 5.2).
+
+        The p-value is 2 min(P(Y <= y), P(Y >= y)), with the error in the estimates allowed for as
+        in a prediction interval. Test a robust fit: under maximum likelihood, outliers hide.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance of flagging any row if the model holds for all.
+
+        Returns
+        -------
+        DataFrame
+            With the data's index: the ``p_value``, Bonferroni's ``adjusted`` one, and ``outlier``.
+
+        Examples
+        --------
+        >>> line = rmf.glm("calls ~ year", datasets.load("phones")).fit("robust")
+        >>> line.outlier_test().query("outlier").index.tolist()
+        [13, 14, 15, 16, 17, 18, 19, 20]
+        """
+        index = self._spec.data.selection.index
+        return outlier_test.row_tests(self._fit, self._own_rows(), alpha).frame(index)
+
+    def outlier_share(self, alpha: float = 0.05) -> pd.Series:
+        """Return the share of bad rows that a fit with ``inlier_prob="estimate"`` finds.
+
+        Returns
+        -------
+        Series
+            The ``estimate``, which is one less the mean weight, ``conf_low`` and ``conf_high``.
+
+        Examples
+        --------
+        >>> model = rmf.glm("calls ~ year", datasets.load("phones"))
+        >>> model.fit("contamination", inlier_prob="estimate").outlier_share().round(1).tolist()
+        [0.4, 0.2, 0.6]
+        """
+        if "outlier_share" not in self._state.details:
+            raise ValueError(
+                "The share of bad rows needs fit(method='contamination', inlier_prob='estimate'). "
+                "For any other fit, see outlier_test()."
+            )
+        share = OutlierShare(**self._state.details["outlier_share"])
+        limits = share.interval(number_between("alpha", alpha, 0, 1))
+        return pd.Series([share.estimate, *limits], ["estimate", "conf_low", "conf_high"])
+
     # Influence
 
     @np.errstate(all="ignore")
-    def influence(self, new: Any = None, **inputs: Any) -> Any:
+    def influence(self, new: Any = None, *, one_step: bool = False, **inputs: Any) -> Any:
         """Return the influence function, rows by parameters.
 
         Adding a row to the n in use moves the estimates by about its influence over n. For a
@@ -902,6 +988,9 @@ class Results(Estimates):
         ----------
         new : DataFrame, optional
             Rows with their responses. By default the rows in use.
+        one_step : bool
+            Give the influence on a single step of EM, which holds the posterior weights fixed
+            (Rohan 2011). With J the derivative of that step, the true one is (I - J)^-1 times it.
         **inputs
             As in `predict`. A model from arrays takes the responses as ``endog=``.
 
@@ -910,12 +999,13 @@ class Results(Estimates):
         >>> result.influence({"ment": 5, "art": [10, 20]})["Intercept"].round().tolist()
         [10.0, 24.0]
         """
-        fit = self._fit.refittable()
-        self._spec.require_independent_groups("influence()")
-        if new is None:
-            return self._spec.by_row(influence.influence(fit, None), self._spec.names)
-        rows = self._new_rows(new, inputs)
-        return predictions.present(rows, influence.influence(fit, rows.rows), self._spec.names)
+        rows = None if new is None else self._new_rows(new, inputs)
+        values = influence_curves.influence_of(
+            self._fit, None if rows is None else rows.rows, one_step
+        )
+        if rows is None:
+            return self._spec.by_row(values, self._spec.names)
+        return predictions.present(rows, values, self._spec.names)
 
     @np.errstate(all="ignore")
     def get_influence(self) -> Influence:
@@ -952,11 +1042,8 @@ class Results(Estimates):
         >>> result.alpha_influence({"ment": 5, "art": 20}, alpha=0.01)["Intercept"].round().tolist()
         [21.0]
         """
-        rows, alpha = self._new_rows(new, inputs), number_between("alpha", alpha, 0, 0.5)
-        values = influence.alpha_influence(self._fit.refittable(), rows.rows, alpha)
-        failed = np.isnan(values[:, 0]).sum()
-        if failed:
-            warn(f"{plural(failed, 'refit')} did not converge, and gave NaN.", ConvergenceWarning)
+        rows = self._new_rows(new, inputs)
+        values = influence_curves.alpha_influence_of(self._fit, rows.rows, [alpha])
         return predictions.present(rows, values, self._spec.names)
 
     def _new_rows(self, new: Any, inputs: dict[str, Any]) -> NewRows:
@@ -1063,7 +1150,30 @@ class Results(Estimates):
         return plots.weights(y, self._fit.weights, OUTLIER_WEIGHT, response, ax)
 
     @np.errstate(all="ignore")
-    def plot_influence(self, param: str | None = None, y_values: Any = None, ax: Any = None) -> Any:
+    def plot_leverage(self, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot residuals against robust leverage (Rousseeuw & van Zomeren 1990).
+
+        A row that `outlier_test` flags at the level ``alpha`` is a *vertical outlier*, or a *bad
+        leverage* point if its covariates are outlying too. Other such rows have *good leverage*.
+
+        Examples
+        --------
+        >>> result.plot_leverage().axes[0].get_legend().texts[1].get_text()
+        'good leverage'
+        """
+        tests = outlier_test.row_tests(self._fit, self._own_rows(), alpha)
+        return outlier_test.plot_leverage(self._fit, tests, ax)
+
+    @np.errstate(all="ignore")
+    def plot_influence(
+        self,
+        param: str | None = None,
+        y_values: Any = None,
+        ax: Any = None,
+        *,
+        x: Any = None,
+        one_step: bool = False,
+    ) -> Any:
         """Plot the influence on one parameter of a typical row, as its response varies.
 
         Draw several fits on one ``ax`` to compare their methods.
@@ -1074,19 +1184,34 @@ class Results(Estimates):
             By default the first.
         y_values : sequence, optional
             By default, out to twelve standard deviations from the row's mean.
+        x : str or dict, optional
+            Vary this covariate instead, over its range or as in ``{"age": values}``. The response
+            stays at the row's own, or at the one in ``y_values``.
+        one_step : bool
+            As in `influence`.
 
         Examples
         --------
         >>> result.plot_influence("ment").axes[0].get_ylabel()
         'influence on ment'
         """
-        names, response = self._spec.names, self._spec.metadata.response
-        param = names[0] if param is None else choose("param", param, names)
-        rows = influence.typical_rows(*self._fit.at_estimates, y_values)
-        values = influence.influence(self._fit.refittable(), rows)[:, names.index(param)]
-        psi = self._state.settings.get("psi") if self.method == "res" else None
-        line = {f"{self.method} ({psi})" if psi else self.method: values}
-        return plots.curves(rows.y, line, (response, f"influence on {param}"), ax)
+        return influence_curves.plot_influence(self._fit, param, y_values, x, one_step, ax)
+
+    @np.errstate(all="ignore")
+    def plot_alpha_influence(
+        self, param: str | None = None, y_values: Any = None, alpha: Any = 0.05, ax: Any = None
+    ) -> Any:
+        """Plot the `alpha_influence` of a typical row against its response (Shen 2006, 3.6).
+
+        With a sequence for ``alpha`` and one response in ``y_values``, plot it against alpha. Each
+        point costs a fit. Draw several fits on one ``ax`` to compare their methods.
+
+        Examples
+        --------
+        >>> result.plot_alpha_influence("ment", 20, [0.01, 0.05]).axes[0].get_xlabel()
+        'alpha'
+        """
+        return influence_curves.plot_alpha_influence(self._fit, param, y_values, alpha, ax)
 
     def plot_diagnostics(self, ax: Any = None, seed: Any = 0) -> Any:
         """Draw the rootogram, both Q-Q plots, and the weights or, under ML, Lindsay's residuals.

@@ -18,7 +18,7 @@ from robustmix.exceptions import MisfitWarning
 from robustmix.families.base import Family, Parameters
 from robustmix.families.quasi import Quasi
 from robustmix.families.registry import FAMILIES, family_of
-from robustmix.inference import deviance, score_tests
+from robustmix.inference import deviance, robust_deviance, score_tests
 from robustmix.inference.nesting import Nesting, nesting
 from robustmix.inference.wald import constraints
 from robustmix.likelihoods import builders
@@ -103,7 +103,8 @@ def require_likelihood(fit: Fit, what: str) -> None:
     if not fit.method.maximises_likelihood:
         raise ValueError(
             f"{what} belongs to maximum likelihood, not to a {state.method!r} fit. Use "
-            "wald_test(), or hellinger_deviance_test() with method='mchd'."
+            "wald_test(), robust_deviance_test() with method='robust', or "
+            "hellinger_deviance_test() with method='mchd'."
         )
     if not state.converged:
         raise ValueError(f"{what} needs a fit that converged. Raise maxiter.")
@@ -241,9 +242,7 @@ def hellinger_test(full: Fit, restricted: Any, options: BootstrapOptions) -> Hyp
             f"A Hellinger deviance test needs a fit by 'mchd' or 'mhd', not {state.method!r}. Use "
             "wald_test(), or compare_lr_test() for maximum likelihood."
         )
-    require_no_survey(spec, "A deviance test")
-    if state.cov_type == "cluster":
-        raise ValueError("A deviance test takes rows as independent. For clusters use wald_test().")
+    _require_independent_rows(full)
     whole = full.refittable()
     estimate = whole.refit(whole.rows)
     if isinstance(restricted, Fit):
@@ -262,10 +261,10 @@ def hellinger_test(full: Fit, restricted: Any, options: BootstrapOptions) -> Hyp
         statistic, params, tangent = by_constraints
         null, df = replace(whole, params=params), len(params) - tangent.shape[1]
     if options.reps is None and tangent is not None:
-        weights = deviance.null_weights(estimate, tangent)
-        basis = f"{'weighted ' if np.abs(weights - 1).max() > 0.01 else ''}chi-square({df})"
-        pvalue = deviance.weighted_chi_square_pvalue(statistic, weights)
-        return HypothesisTest.of(test, statistic, pvalue, df, basis, _FINDING)
+        assert estimate.criterion is not None
+        factors = estimate.criterion.sandwich(estimate.solution.params)
+        weights = deviance.null_weights(*factors, tangent, np.zeros(len(tangent), dtype=bool))
+        return _weighted_test(test, statistic, weights)
 
     def difference(refit: Estimate, rows: ModelData) -> float | None:
         if isinstance(restricted, Fit):
@@ -278,8 +277,62 @@ def hellinger_test(full: Fit, restricted: Any, options: BootstrapOptions) -> Hyp
     return bootstrap_test(test, statistic, df, options.run(replicate))
 
 
+def robust_deviance_test(full: Fit, restricted: Any) -> HypothesisTest:
+    """Test against a nested `Fit`, or against linear constraints."""
+    spec, state = full.spec, full.state
+    require_plain(spec, "A robust deviance test")
+    if state.method not in ("robust", "res") or not spec.has_linear_mean:
+        raise ValueError(
+            f"A robust deviance test needs a fit by 'robust' or 'res', not {state.method!r}, and "
+            "a linear mean. Use wald_test(), or compare_lr_test() for maximum likelihood."
+        )
+    _require_independent_rows(full)
+    if spec.data.rows.groups is not None:
+        raise ValueError("A robust deviance test cannot allow for groups. Use wald_test().")
+    if not state.converged:
+        raise ValueError("A robust deviance test needs a fit that converged. Raise maxiter.")
+    whole = full.refittable()
+    estimate = whole.refit(whole.rows.with_matrices(), maxiter=0)
+    if isinstance(restricted, Fit):
+        require_plain(restricted.spec, "A robust deviance test")
+        relation = _require_nested(spec, restricted.spec)
+        is_alike = spec.likelihood.family.name == restricted.spec.likelihood.family.name
+        if relation.irregular or relation.boundaries or not is_alike:
+            raise ValueError(
+                "A robust deviance test compares terms, and not families, numbers of components or "
+                "the need for a zero part. For those, use hellinger_deviance_test() with "
+                "method='mchd'."
+            )
+        found = robust_deviance.against_model(estimate, restricted.refittable())
+    else:
+        found = robust_deviance.against_constraints(estimate, *constraints(restricted, spec.names))
+    if found is None:
+        raise _no_restricted_fit()
+    scale = found.weights.mean()
+    if found.value < -0.1 * scale:
+        raise ValueError(
+            "The restricted model fits better than this one, so this one is at a poorer root of "
+            "its equations. Raise its n_starts, or use wald_test()."
+        )
+    return _weighted_test(
+        "Robust deviance test", max(found.value / scale, 0), found.weights / scale
+    )
+
+
+def _require_independent_rows(fit: Fit) -> None:
+    require_no_survey(fit.spec, "A deviance test")
+    if fit.state.cov_type == "cluster":
+        raise ValueError("A deviance test takes rows as independent. For clusters use wald_test().")
+
+
+def _weighted_test(test: str, statistic: float, weights: Array) -> HypothesisTest:
+    basis = f"{'weighted ' if np.abs(weights - 1).max() > 0.01 else ''}chi-square({len(weights)})"
+    pvalue = deviance.weighted_chi_square_pvalue(statistic, weights)
+    return HypothesisTest.of(test, statistic, pvalue, len(weights), basis, _FINDING)
+
+
 def _no_restricted_fit() -> ValueError:
-    return ValueError("The restricted model's Hellinger fit did not converge. Use wald_test().")
+    return ValueError("The restricted model's fit did not converge. Use wald_test().")
 
 
 def _null_fit(fit: Fit, likelihood: Likelihood) -> Estimate:

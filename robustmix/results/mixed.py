@@ -141,9 +141,12 @@ class MixedResults(Results):
     def _fitted(self, which: str) -> Any:
         return self.predict(which=which, level=self._residual_level)
 
+    def _own_rows(self) -> Predictive:
+        return self._predictive(None, None, level=self._residual_level)
+
     @property
     def _for_residuals(self) -> tuple[Likelihood, Array, ModelData]:
-        model = self._predictive(None, None, level=self._residual_level)
+        model = self._own_rows()
         return model.spec.likelihood, model.draws[0], model.new.rows
 
     @np.errstate(all="ignore")

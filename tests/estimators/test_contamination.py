@@ -9,7 +9,7 @@ from scipy import stats
 
 import robustmix.formula.api as rmf
 from robustmix import MisfitWarning, datasets
-from robustmix.estimators.contamination import Contaminated
+from robustmix.estimators.contamination.function import Contaminated
 from robustmix.estimators.equations import Equations
 from tests.samples import (
     FAMILIES,

@@ -1,16 +1,21 @@
-"""The contamination fit (Rohan 2011): the model, mixed with a fixed density of outliers."""
+"""The contamination fit's options and starts, and its choice among maxima."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from robustmix._typing import Array, Numeric
+from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION, ModelData
+from robustmix.estimators.contamination.function import (
+    LOG_DENSITY,
+    Contaminated,
+    default_log_density,
+    log_of_density,
+)
+from robustmix.estimators.contamination.share import solve_jointly, with_share
 from robustmix.estimators.efficiency import tuning_for_target
-from robustmix.estimators.equations import Equations, RowTerms
+from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
@@ -18,155 +23,17 @@ from robustmix.estimators.res import fit_robust
 from robustmix.estimators.starts import PILOT_RIDGE, with_level
 from robustmix.exceptions import FitWarning
 from robustmix.families.links import Link
-from robustmix.families.quadrature import NODE_ROWS
 from robustmix.likelihoods.likelihood import Likelihood
-from robustmix.likelihoods.predictive import Distribution, at_nodes
-from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.messages import choose, number_between, switch, whole_number
 from robustmix.numerics.arrowhead import is_positive_definite, restricted
-from robustmix.numerics.autodiff import Dual, Jet
 from robustmix.numerics.newton import Solution
 
 INLIER_PROB = 0.95
 LEAST_KEPT = 0.5  # below this mean robustness weight, a fit has collapsed onto some of the rows
-_LOG_DENSITY = "log outlier density"  # a key of `ModelData.extras`
-# The width of the default outlier density, in the model's standard deviations. A normal residual
-# then has half weight at about three of them.
-_WIDTH = 10.0
-_SURE_INLIER = 700.0  # log odds whose exponential is still finite
-_SURE_OUTLIER = -50.0  # log odds below which the model's density is lost in rounding
+# Good rows lose weight to the default density, and that loss would double an estimated share.
+_THINNED = 0.1
 _STARTS, _MOST_ROWS_FOR_STARTS = 12, 5000  # each start is a full fit, so large samples get one
 _TIE = 1.0  # maxima within this many log-likelihood units count as equally high
-
-
-@dataclass(frozen=True)
-class Contaminated:
-    """The per-row estimating function of the contamination fit (Rohan 2011, chapters 5 to 8).
-
-    With p the model's density, g the outliers' and lambda the ``inlier_prob``, a row's robustness
-    weight is its posterior probability of being an inlier:
-
-        u(y) = lambda p(y) / (lambda p(y) + (1 - lambda) g(y)).
-
-    With s its score, the published function is u s. The ``consistent`` one, an extension, is
-    centred under the model:
-
-        u (s - E[u s] / E[u]).
-
-    g is the function ``of_y``; or else it is in the rows' extras; or else `default_log_density`.
-    """
-
-    inlier_prob: float
-    consistent: bool
-    of_y: Callable[[Array], Numeric] | None = None
-
-    block_rows = NODE_ROWS
-
-    def __call__(
-        self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
-    ) -> RowTerms:
-        log_density = likelihood.density(predicted, rows).log_density
-        threshold = self._threshold(likelihood, predicted, rows)
-        log_odds = self._inlier_log_odds(likelihood, log_density, threshold, rows.y)
-        weight = _expit(log_odds)
-        value = np.log(self.inlier_prob) + np.logaddexp(
-            log_density.value, log_density.value - log_odds.value
-        )
-        value = np.where(
-            log_odds.value < _SURE_OUTLIER,
-            np.log(self.inlier_prob) + self._threshold_at(threshold, rows.y),
-            value,
-        )
-        scores = {key: log_density.score(key) for key in log_density.gradient}
-        if not self.consistent:
-            return RowTerms(
-                value, {key: weight * score for key, score in scores.items()}, weight.value
-            )
-
-        y, probability = Distribution.of(likelihood, predicted, rows).nodes()
-        node_density = at_nodes(likelihood, predicted, rows, y)
-        columns = threshold.map(lambda values: np.reshape(values, (-1, 1)))
-        mass = _expit(self._inlier_log_odds(likelihood, node_density, columns, y))
-        mass *= node_density.first_order().compose(probability, probability)
-        mean_weight = _total(mass).at_least(1e-12)
-        functions = {
-            key: weight * (score - _total(mass * node_density.score(key)) / mean_weight)
-            for key, score in scores.items()
-        }
-        return RowTerms(value, functions, weight.value)
-
-    def _threshold(
-        self, likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
-    ) -> Dual:
-        """Return log(g (1 - lambda) / lambda), the log density at which u = 1/2.
-
-        If g is a function of y, it is left for `_threshold_at` to add.
-        """
-        odds = -special.logit(self.inlier_prob)
-        if self.of_y is not None:
-            return Dual(np.full(len(rows), odds))
-        if _LOG_DENSITY in rows.extras:
-            return Dual(rows.extras[_LOG_DENSITY] + odds)
-        return default_log_density(likelihood, predicted, rows) + odds
-
-    def _threshold_at(self, threshold: Dual, y: Array) -> Array:
-        if self.of_y is None:
-            return threshold.value
-        return threshold.value + log_of_density(
-            np.broadcast_to(self.of_y(y.ravel()), y.size)
-        ).reshape(y.shape)
-
-    def _inlier_log_odds(
-        self, likelihood: Likelihood, log_density: Jet, threshold: Dual, y: Array
-    ) -> Dual:
-        """Return logit(u)."""
-        log_odds = log_density.first_order() - Dual(
-            self._threshold_at(threshold, y), threshold.partials
-        )
-        # A zero may be structural, and a probability is no density, so these are never outliers.
-        is_judged = likelihood.is_informative(y)
-        return Dual(np.where(is_judged, log_odds.value, _SURE_INLIER), log_odds.partials)
-
-
-def log_of_density(density: Numeric) -> Array:
-    density = np.asarray(density, dtype=float)
-    if not (np.isfinite(density) & (density >= 0)).all():
-        raise ValueError("outlier_density must be finite and not negative, at every response.")
-    return np.log(np.maximum(density, 1e-300))
-
-
-def default_log_density(
-    likelihood: Likelihood, predicted: Sequence[PredictorValue], rows: ModelData
-) -> Dual:
-    """Return log g, uniform over ten standard deviations of the row and at least ten counts.
-
-    A binomial with fewer possible counts than that has g uniform over those.
-    """
-    distribution = Distribution.of(likelihood, predicted, rows)
-
-    def deviation(component: Any) -> Dual:
-        variance = component.lift(component.family.moments(component.at).variance)
-        return (variance + float(component.family.discrete)).sqrt()
-
-    share = distribution.average(lambda component: Dual(1.0)).at_least(1e-100)
-    log_density = (
-        share.log() * 2.0 - (distribution.average(deviation) * _WIDTH).at_least(1e-200).log()
-    )
-    if not likelihood.family.has_trials:
-        return log_density
-    even = share.log() - np.log1p(likelihood.family.largest(rows.trials))
-    return even + (log_density - even).at_least(0.0)
-
-
-def _expit(log_odds: Dual) -> Dual:
-    weight = special.expit(log_odds.value)
-    return log_odds.compose(weight, weight * (1 - weight))
-
-
-def _total(values: Dual) -> Dual:
-    """Sum over each row's quadrature nodes."""
-    shape = values.value.shape
-    return values.map(lambda own: np.broadcast_to(own, shape).sum(axis=1))
 
 
 def fit_contamination(
@@ -174,7 +41,7 @@ def fit_contamination(
     rows: ModelData,
     control: Control,
     *,
-    inlier_prob: float | None = None,
+    inlier_prob: float | str | None = None,
     outlier_density: Any = None,
     consistent: bool = True,
     scale: float | None = None,
@@ -188,7 +55,8 @@ def fit_contamination(
         sum_i log(lambda p_i(y_i) + (1 - lambda) g(y_i)).
 
     That downweights the model's own tails too, so by default its equations are centred, as
-    `Contaminated` shows. The fit starts from `fit_robust`. See docs/contamination.md.
+    `Contaminated` shows. With ``inlier_prob="estimate"``, lambda is the mean posterior weight. The
+    fit starts from `fit_robust`. See docs/contamination.md.
     """
     if rows.groups is not None:
         raise ValueError(
@@ -198,15 +66,24 @@ def fit_contamination(
         choose("tuning", tuning, ["auto"])
         if inlier_prob is not None:
             raise ValueError("tuning='auto' chooses inlier_prob, so give only one of the two.")
-    inlier_prob = number_between(
-        "inlier_prob", INLIER_PROB if inlier_prob is None else inlier_prob, 0, 1
-    )
+    bernoulli = likelihood.family.has_trials and rows.trials is None
+    if estimates_prob := isinstance(inlier_prob, str):
+        choose("inlier_prob", inlier_prob, ["estimate"])
+        if bernoulli:
+            raise ValueError(
+                "A 0 or a 1 is never out of the model's reach, so the share of bad rows cannot be "
+                "estimated. Give inlier_prob a number, such as 0.95."
+            )
+    given_prob = INLIER_PROB if inlier_prob is None or estimates_prob else inlier_prob
     function = Contaminated(
-        inlier_prob,
+        number_between("inlier_prob", given_prob, 0, 1),
         switch("consistent", consistent),
         outlier_density if callable(outlier_density) else None,
+        _THINNED if estimates_prob and outlier_density is None else 1.0,
     )
 
+    if estimates_prob:  # which ties a factor's levels together
+        rows = rows.with_matrices()
     reported, typical = control.start, np.ones(1)
     if reported is None:
         pilot = fit_robust(likelihood, rows, replace(control, maxiter=None, tol=1e-6))
@@ -221,14 +98,13 @@ def fit_contamination(
     if function.of_y is None:
         fixed = replace(
             rows,
-            extras={_LOG_DENSITY: _fixed_log_density(likelihood, rows, start, outlier_density)},
+            extras={LOG_DENSITY: _fixed_log_density(likelihood, rows, start, outlier_density)},
         )
     if outlier_density is not None or not consistent:
         rows = fixed
     problem = replace(problem, rows=rows)
 
     if n_starts is None:  # the robust start can miss flipped labels in a 0/1 response
-        bernoulli = likelihood.family.has_trials and rows.trials is None
         n_starts = (
             _STARTS
             if (rows is fixed or bernoulli)
@@ -250,9 +126,21 @@ def fit_contamination(
         function = replace(function, inlier_prob=round(odds / (1 + odds), 5))
 
     equations = Equations(likelihood, rows, function)
-    solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
+    details = {}
+    if estimates_prob:
+        equations, solution = solve_jointly(equations, start, control)
+        if solution.evaluation.finite():
+            equations, solution, share = with_share(equations, solution)
+            low, high = share.interval(0.05)
+            fact = f"{share.estimate:.1%} (95% interval {low:.1%} to {high:.1%})"
+            details = {"outlier_share": asdict(share), "facts": {"Bad rows": fact}}
+    else:
+        solution = equations.solve(start, maxiter=control.iterations(), tol=control.tol)
     weights = equations.per_row(solution.params, lambda terms: np.asarray(terms.robustness_weights))
-    settings: dict[str, Any] = {"inlier_prob": function.inlier_prob, "consistent": consistent}
+    settings: dict[str, Any] = {
+        "inlier_prob": "estimate" if estimates_prob else function.inlier_prob,
+        "consistent": consistent,
+    }
     given = {"outlier_density": outlier_density, "scale": scale}
     settings |= {name: value for name, value in given.items() if value is not None}
     kept = np.average(weights, weights=rows.weights)
@@ -267,6 +155,7 @@ def fit_contamination(
         solution,
         settings,
         weights,
+        details=details,
         warnings=(FitWarning("many-outliers", collapse),) if kept < LEAST_KEPT else (),
     )
     return relabel_and_check(estimate, [], control)
