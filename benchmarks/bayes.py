@@ -28,12 +28,13 @@ def read(name):
 
 def cars():
     model, start = rmf.zeroinfl(CLAIMS, read("dataCar_derived.csv.gz")), time.perf_counter()
-    posterior, ml = model.fit("bayes"), model.fit()
+    posterior, seconds, ml = model.fit("bayes"), time.perf_counter() - start, model.fit()
     gaps = ((posterior.params - ml.params) / ml.bse).abs()
     return (
         f"On 67,856 car insurance policies, the posterior means are within {gaps.max():.2f} "
         "standard errors of maximum likelihood, and R-hat is at most "
-        f"{posterior.r_hat.max():.3f}. That takes {time.perf_counter() - start:.0f} s.\n"
+        f"{posterior.r_hat.max():.3f}. That takes {seconds:.0f} s, and gives the slowest parameter "
+        f"{posterior.ess.min() / seconds:.0f} effective draws a second.\n"
     )
 
 

@@ -18,6 +18,21 @@ import robustmix.formula.api as rmf
 ZIP = np.array([2, 1, -1, 0.5])
 BINOMIAL = np.array([-1, 0.5, 1, 0.5, 0.5])  # the two lines, and the second one's share
 SHEN_MSE = np.array([0.0069, 0.0174, 0.0095, 0.0311, 0.0011])  # her Table 3.3, n = 200
+SHEN = {  # her conditional estimator's bias, MSE and Wald size, by table and number of rows
+    ("3.2", 200): {
+        "count intercept": (0.0744, 0.0080, 0.30),
+        "count slope": (-0.1576, 0.0290, 0.45),
+        "zero intercept": (-0.2127, 0.1492, 0.10),
+        "zero slope": (0.2090, 0.3761, 0.10),
+    },
+    ("3.3", 200): {
+        "intercept 1": (0.021, 0.0069, 0.04),
+        "slope 1": (-0.023, 0.0174, 0.04),
+        "intercept 2": (0.021, 0.0095, 0.09),
+        "slope 2": (0.020, 0.0311, 0.07),
+        "share": (0.002, 0.0011, 0.02),
+    },
+}
 WIDE = np.array([1, 0.3, -0.3, 0.2, 0.1])
 
 
@@ -84,6 +99,38 @@ def shen_binomial(count):
         ["Fit", "Intercept 1", "Slope 1", "Intercept 2", "Slope 2", "Share"],
         table,
     )
+
+
+def one_published(table, n, seed):
+    """Return the errors and the Wald rejections of her estimator and ours, in one of her tables."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(n)
+    if table == "3.2":
+        y, truth = zip_counts(rng, ZIP[0] + ZIP[1] * x, ZIP[2] + ZIP[3] * x), ZIP
+        model = rmf.zeroinfl("y ~ x | x", {"x": x, "y": y})
+    else:
+        y = rng.binomial(30, expit(np.where(rng.random(n) < 0.5, 1, -1) + 0.5 * x))
+        y[: n // 20], truth = 30, [*BINOMIAL[:4], 0]
+        model = rmf.mixture("cbind(y, 30 - y) ~ x", {"x": x, "y": y}, family="binomial")
+    found = []
+    for options in ({"conditioning": "local"}, {}):
+        fit = model.fit("mchd", **options)
+        errors = fit.params.to_numpy() - truth
+        rejected = np.abs(errors) > 1.96 * fit.bse.to_numpy()
+        errors[4:] = expit(errors[4:]) - 0.5  # she reports the share itself
+        found.append([errors, errors**2, rejected])
+    return found
+
+
+def published(count):
+    lines = []
+    for (table, n), hers in SHEN.items():
+        ours = np.mean(run(partial(one_published, table, n), count), axis=0).transpose(2, 0, 1)
+        for (name, own), fits in zip(hers.items(), ours, strict=True):
+            cells = [f"{bias:.3f}, {mse:.4f}, {size:.2f}" for bias, mse, size in (own, *fits)]
+            lines.append([table, n, name, *cells])
+    header = ["table", "rows", "parameter", "hers", '`conditioning="local"`', "default"]
+    publish_table("hellinger published", header, lines)
 
 
 def wide_sample(seed, n=300):
@@ -199,7 +246,7 @@ def scores(count):
 
 STUDIES = {
     study.__name__: study
-    for study in (memory, shen_zip, shen_binomial, wide, deviance, components, scores)
+    for study in (memory, shen_zip, shen_binomial, published, wide, deviance, components, scores)
 }
 
 if __name__ == "__main__":

@@ -63,7 +63,7 @@ def robust_deviance(design, seed):
     clean, spoiled = draw(design, seed), draw(design, seed, 0.05)
     moved = draw(design, seed, effect=EFFECTS[design])
     robust = rejects(clean), rejects(spoiled), rejects(moved)
-    return *robust, ratio_rejects(moved), ratio_rejects(spoiled)
+    return *robust, ratio_rejects(moved)
 
 
 def outlier_share(design, seed):
@@ -78,7 +78,7 @@ def outlier_share(design, seed):
 
 TABLES = {
     outlier_test: ["any flagged, clean", "bad rows found", "any good row flagged", "found by ML"],
-    robust_deviance: ["size, clean", "size, 5% bad", "power", "LR's power", "LR's size, 5% bad"],
+    robust_deviance: ["size, clean", "size, 5% bad", "power", "LR's power"],
     outlier_share: ["none bad", "coverage", "5% bad", "coverage", "15% bad", "coverage"],
 }
 

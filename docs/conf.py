@@ -25,7 +25,7 @@ html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 c
 
 CONTENTS = {
     "Course": ["vignettes/*"],
-    "Using it": ["choosing", "from_r", "formulas", "models", "input"],
+    "Using it": ["choosing", "from_r", "from_texts", "formulas", "models", "input"],
     "After the fit": ["reporting", "inference", "diagnostics", "other_libraries"],
     "Variances and weights": ["dispersion", "weights"],
     "Groups": ["random_effects", "factors", "groups"],

@@ -65,7 +65,8 @@ print(fits["robust"].roots.filter(regex="starts|comp").round(2).to_string())
 
 # %% [markdown]
 # The other roots put a line through the outliers. They have the higher likelihood, which is why a
-# robust fit does not choose by it.
+# robust fit does not choose by it. Bai's own rule, `root="modal"`, goes by the column `starts`.
+# To rule out very narrow components, give the model her bound, such as `min_scale_ratio=0.1`.
 #
 # ## Limits
 #

@@ -51,6 +51,19 @@ print(common.fit(method="mchd").bootstrap(40, kind="cases"))
 # Use several hundred bootstrap samples for real work. `debias=False` gives the estimator exactly as
 # Shen (2006) published it for these data.
 #
+# ## A continuous covariate
+#
+# With no groups to count frequencies in, the fit smooths over the covariate. Shen's own smoother,
+# `"local"`, smooths the data alone, which flattens slopes. The default smooths the model likewise.
+
+# %%
+articles = rmf.zeroinfl("art ~ log(ment + 1) | 1", datasets.load("bioChemists"))
+ways = {"default": {}, "cv": {"bandwidth": "cv"}, "local": {"conditioning": "local"}}
+print(
+    pd.DataFrame({name: articles.fit("mchd", **own).params for name, own in ways.items()}).round(2)
+)
+
+# %% [markdown]
 # ## Limits
 #
 # - Hellinger fits need enough rows with similar covariates to estimate the response's distribution.

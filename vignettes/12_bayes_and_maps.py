@@ -82,7 +82,9 @@ print(pd.DataFrame(maps).corr()["truth"].round(2))
 
 # %% [markdown]
 # The raw rates are mostly noise. The model shrinks each area's effect towards its neighbours', by
-# an amount that `rho` controls, and recovers the high-risk spot.
+# an amount that `rho` controls, and recovers the high-risk spot. If the losses varied over the map
+# too, `random_zero=True` would give them area effects of their own. If there were none,
+# `zero_inflated=False` would leave out the zero part.
 #
 # ## Limits
 #

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy import sparse
 from robustmix._typing import Array, Numeric
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
+from robustmix.estimators.scale_bound import solve_within_bound
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.arrowhead import Square, plus_diagonal
@@ -222,16 +223,13 @@ class Equations:
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
         coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * loose)
         evaluate = self.evaluate if is_number and not ridge else penalised
-        return newton(
-            evaluate,
-            start,
-            self.step_norm,
-            maxiter=maxiter,
-            tol=tol,
-            coarse_tol=coarse_tol,
-            until=until,
-            first=first,
+        solver = partial(
+            newton, step_norm=self.step_norm, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol
         )
+        if self.likelihood.min_scale_ratio:
+            total = self.rows.weights.sum()
+            return solve_within_bound(self.likelihood, evaluate, solver, start, total)
+        return solver(evaluate, start, until=until, first=first)
 
     def placed(self, params: Array) -> list[list[Placed]]:
         """Return each predictor's designs, with the positions of their parameters."""

@@ -12,7 +12,7 @@ from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.extreme_means import with_extreme_means
 from robustmix.estimators.leverage import Screen, screen
-from robustmix.estimators.multistart.search import Candidate, search
+from robustmix.estimators.multistart.search import Candidate, by_starts, search
 from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.robust.exclusion import Exclusion
@@ -52,6 +52,7 @@ def fit_robust(
     tuning: float | str | None = None,
     x_weights: str | Array = "robust",
     n_starts: int | None = None,
+    root: str = "best",
 ) -> Estimate:
     """Solve `fit_res`'s bisquare equations, with the constant and leverage weights from the data.
 
@@ -64,7 +65,14 @@ def fit_robust(
     if tuning is None and choose("psi", psi, DEFAULT_TUNING) == "bisquare":
         tuning = ADAPTIVE
     return fit_res(
-        likelihood, rows, control, psi=psi, tuning=tuning, x_weights=x_weights, n_starts=n_starts
+        likelihood,
+        rows,
+        control,
+        psi=psi,
+        tuning=tuning,
+        x_weights=x_weights,
+        n_starts=n_starts,
+        root=root,
     )
 
 
@@ -77,6 +85,7 @@ def fit_res(
     tuning: float | str | None = None,
     x_weights: str | Array | None = None,
     n_starts: int | None = None,
+    root: str = "best",
 ) -> Estimate:
     """Fit by robust expectation-solution (Hall & Shen 2010, section 2.1).
 
@@ -86,9 +95,11 @@ def fit_res(
 
     where w is a row's leverage weight, z its posterior probability of the component, and b a
     bounded version of its score with mean zero: see `RobustFunction`. The defaults are those of
-    Hall & Shen for counts, and otherwise of Bai (2014, section 1.2.2).
+    Hall & Shen for counts, and otherwise of Bai (2014, section 1.2.2). With ``root="modal"``, a
+    mixture takes the root that most starts reach, as she does.
     """
     psi, tuning, x_weights = _settings(likelihood, psi, tuning, x_weights)
+    modal = choose("root", root, ("best", "modal")) == "modal"
     screens, adaptive = isinstance(x_weights, str) and x_weights == "robust", tuning == ADAPTIVE
     constant = DEFAULT_TUNING[psi] if isinstance(tuning, str) else tuning
     add_leverage_weights = screen(rows, x_weights)
@@ -105,6 +116,7 @@ def fit_res(
             n_starts=n_starts,
             tuning=None if adaptive else fixed,
             screens=screens,
+            modal=modal,
         )
         if pilot.exclusion:
             add_leverage_weights, rows = pilot.exclusion, rows.map(pilot.exclusion)
@@ -118,7 +130,7 @@ def fit_res(
     if control.start is not None:
         start = problem.working(control.start)
     elif pilot is None:
-        start, candidates = _start(problem, function, n_starts, control)
+        start, candidates = _start(problem, function, n_starts, control, modal)
     else:
         start, candidates = (
             problem.working(pilot.problem.reported(pilot.start)),
@@ -136,6 +148,7 @@ def fit_res(
     equations, solution = solve(equations, start, control)
 
     settings = {"psi": psi, "tuning": tuning, "x_weights": x_weights}
+    settings |= {"root": "modal"} if modal else {}
     estimate = Estimate(problem, equations, solution, settings, screen=add_leverage_weights)
     estimate = estimate if pilot is None else with_extreme_means(estimate, control)
     exclusion = pilot.exclusion if pilot and screens else None
@@ -243,13 +256,14 @@ def _partition_weights(
 
 
 def _start(
-    problem: Problem, function: RobustFunction, n_starts: int | None, control: Control
+    problem: Problem, function: RobustFunction, n_starts: int | None, control: Control, modal: bool
 ) -> tuple[Array, list[Candidate]]:
     """Return a start for a fit that has no pilot, and the roots found if it is a mixture."""
     likelihood, rng = problem.likelihood, control.rng()
     if len(likelihood.families) > 1:
         solver = partial(polish, likelihood, function.smooth(), max(control.tol * 100, 1e-6))
         candidates = search(problem, control, n_starts, "robust", solver)
+        candidates = by_starts(candidates) if modal else candidates
         return candidates[0].solution.params, candidates
     sample = pilot_rows(likelihood, problem.rows, rng)
     start = resistant_start(likelihood, sample, n_starts, rng)

@@ -169,6 +169,8 @@ def mixture(
         All rows of a group are in one component.
     equal_scale : bool
         Give all components one dispersion.
+    min_scale_ratio : float, optional
+        No component's ``sigma`` may be under this share of another's.
     zero_inflated : bool
         Add a component that is always zero.
     truncated : bool
@@ -377,6 +379,10 @@ def spatial_zeroinfl(
     neighbours : pairs, dict or matrix
         Pairs of areas, as two columns or a list, each in both directions; a dict from an area to
         its neighbours; or an adjacency matrix of 0 and 1, labelled or in the areas' sorted order.
+    random_zero : bool
+        Give the zero part area effects too, independent of the count part's.
+    zero_inflated : bool
+        False leaves out the zero part, for a plain Poisson or negative binomial map.
 
     Returns
     -------

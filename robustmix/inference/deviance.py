@@ -44,14 +44,18 @@ def chi_bar_pvalue(statistic: float, df: int, boundaries: int) -> float:
     return float(tail + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2
 
 
-def weighted_chi_square_pvalue(statistic: float, weights: Array) -> float:
+def weighted_chi_square_pvalue(statistic: float, weights: Array, df_resid: float = np.inf) -> float:
     """Return the upper tail of sum_j weights_j chi2(1).
 
     A shifted and scaled chi-square matches its first three moments. Equal weights make that exact.
+    If a scale with ``df_resid`` degrees of freedom divides the statistic, F replaces chi-square.
     """
     first, second, third = (np.sum(weights**power) for power in (1, 2, 3))
     df = second**3 / third**2
-    return float(special.chdtrc(df, max(df + (statistic - first) * second / third, 0.0)))
+    matched = max(df + (statistic - first) * second / third, 0.0)
+    if np.isfinite(df_resid):
+        return float(special.fdtrc(df, df_resid, matched / df))
+    return float(special.chdtrc(df, matched))
 
 
 def null_weights(information: Array, meat: Array, tangent: Array, held: Array) -> Array:

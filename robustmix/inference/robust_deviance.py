@@ -30,6 +30,7 @@ class RobustDeviance:
 
     value: float
     weights: Array
+    holds_dispersion: bool
 
 
 def against_model(full: Estimate, restricted: Fitted) -> RobustDeviance | None:
@@ -65,7 +66,8 @@ def _against(full: Estimate, start: Array, tangent: Array) -> RobustDeviance | N
     values = [_integral(equations, root, params, information) for root in roots if root is not None]
     if not values:
         return None
-    return RobustDeviance(2 * min(values), deviance.null_weights(information, meat, tangent, held))
+    weights = deviance.null_weights(information, meat, tangent, held)
+    return RobustDeviance(2 * min(values), weights, bool(held.any()))
 
 
 def _untested_dispersions(equations: Equations, tangent: Array) -> Array:

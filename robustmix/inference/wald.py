@@ -23,7 +23,7 @@ def constraints(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     used = [j for j, name in enumerate(names) if not is_text or name in hypothesis]
     try:
         parsed = patsy.DesignInfo([names[j] for j in used]).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError, TypeError) as error:
+    except (patsy.PatsyError, ValueError, TypeError, IndexError) as error:
         raise ValueError(
             f"The hypothesis {hypothesis!r} cannot be read: {getattr(error, 'message', error)}. "
             f"Write it like 'a = 0, b = c' with the parameters {listing(names, most=40)}."

@@ -1,4 +1,4 @@
-"""A conditional autoregressive effect for each area, in the count part.
+"""A conditional autoregressive effect for each area, in the count part and perhaps the zero part.
 
 The effects are normal with precision (D - rho W) / area_sd^2, where W marks neighbours and D counts
 them. An area with none counts as having one, which leaves it an independent effect.
@@ -30,20 +30,32 @@ class WithAreas(Predictor):
 
 @dataclass(frozen=True)
 class Spatial(Rowwise):
-    """The rows' likelihood given the effects, which follow area_sd and rho in the parameters."""
+    """The rows' likelihood given the effects.
+
+    After the plain parameters come each part's area_sd and rho, and then each part's effects.
+    """
 
     count: int = 0
     pairs: Array = field(default_factory=lambda: np.zeros((0, 2), dtype=int))
 
     @classmethod
-    def of(cls, plain: Likelihood, count: int, pairs: Array) -> Spatial:
-        mean = WithAreas(**vars(plain.main), first=plain.size + 2)
-        return cls((mean, *plain.predictors[1:]), plain.components, count=count, pairs=pairs)
+    def of(cls, plain: Likelihood, count: int, pairs: Array, parts: int = 1) -> Spatial:
+        """Give effects to the first so many predictors."""
+        with_areas = [
+            WithAreas(**vars(own), first=plain.size + 2 * parts + j * count)
+            for j, own in enumerate(plain.predictors[:parts])
+        ]
+        predictors = (*with_areas, *plain.predictors[parts:])
+        return cls(predictors, plain.components, count=count, pairs=pairs)
+
+    @property
+    def parts(self) -> int:
+        return sum(isinstance(own, WithAreas) for own in self.predictors)
 
     @property
     def without_areas(self) -> Likelihood:
-        mean = Predictor(self.main.blocks, self.main.part)
-        return Likelihood((mean, *self.predictors[1:]), self.components)
+        plain = [Predictor(own.blocks, own.part, own.link) for own in self.predictors[: self.parts]]
+        return Likelihood((*plain, *self.predictors[self.parts :]), self.components)
 
     def spectrum(self) -> tuple[Array, Array]:
         """Return l and P for the effects' covariance, area_sd^2 P diag(1 / (1 - rho l)) P'."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -81,6 +81,7 @@ class Likelihood:
 
     predictors: tuple[Predictor, ...]
     components: tuple[Component, ...]
+    min_scale_ratio: float = field(default=0.0, kw_only=True)  # a bound that the solver keeps to
 
     @property
     def size(self) -> int:

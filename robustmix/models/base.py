@@ -341,9 +341,11 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         **options
             ``n_starts`` for every method. For "robust" and "res" also ``psi`` ("bisquare",
             "huber" or "quantile"), its ``tuning``, and ``x_weights`` ("robust", "hat", "none",
-            or a weight for each row). For "trimmed", the share to ``trim`` (0.1) and the number of
+            or a weight for each row), and in a mixture the ``root`` ("best" or "modal").
+            For "trimmed", the share to ``trim`` (0.1) and the number of
             bootstrap ``reps`` (200). For Hellinger fits ``debias`` (True), and for "mchd" also
-            ``bandwidth`` (a half-width in ranks, up to 1) and ``conditioning`` ("auto", "index").
+            ``bandwidth`` (a half-width in ranks, up to 1, or "cv") and ``conditioning`` ("auto",
+            "index" or "local").
             For "contamination": ``inlier_prob`` (0.95, or "estimate"), ``outlier_density`` (a
             number, one for each row, or a function of y), ``consistent`` (True) and a fixed
             ``scale``. ``tuning="auto"`` aims at 95% efficiency, and "adaptive", the default of

@@ -10,12 +10,13 @@ import numpy as np
 from robustmix.data.model_data import MEAN, MIXING, RANDOM
 from robustmix.estimators.lmm_mixture.fit import MIXED_MIXTURE_METHODS
 from robustmix.estimators.lmm_mixture.scores import SubjectScores
+from robustmix.exceptions import DataWarning
 from robustmix.families.registry import FAMILIES
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
 from robustmix.likelihoods.correlation import Autoregressive
-from robustmix.messages import choose, number_between, plural
+from robustmix.messages import choose, number_between, plural, warn
 from robustmix.models.base import RegressionModel, method_name
 from robustmix.models.checks import check_rank, check_series, require_groups
 from robustmix.models.mixture import Mixture
@@ -123,6 +124,12 @@ class MixedLMMixture(RegressionModel):
         assert rows.groups is not None
         if _is_ar1(options, metadata):
             check_series(metadata, sample, "Use cov_struct='independence'.")
+            if rows.time is None and metadata.n_missing:
+                warn(
+                    "With no time=, cov_struct='ar1' takes the rows on either side of a missing "
+                    "one as successive, which understates rho. Pass time=.",
+                    DataWarning,
+                )
             if not _GAPS[0] < (gap := Autoregressive(rows).typical) < _GAPS[1]:
                 raise ValueError(
                     f"Successive rows are typically {gap:.3g} apart in time, so the correlation "

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from robustmix.data.model_data import MEAN, MIXING, SHARED
+from robustmix.data.model_data import DISPERSION, MEAN, MIXING, SHARED
 from robustmix.families.registry import family_of, family_options
 from robustmix.formula.model_frame import Metadata, ModelFrame
 from robustmix.formula.parser import Parsed, Side
 from robustmix.likelihoods import builders
-from robustmix.messages import plural, switch, whole_number
+from robustmix.messages import number_between, plural, switch, whole_number
 from robustmix.models.base import FURTHER_OPTIONS, RegressionModel
 from robustmix.models.parts import dispersion_parts, mean_part, mixing_parts
 from robustmix.results.mixture import MixtureResults
@@ -34,7 +34,7 @@ class Mixture(RegressionModel):
         The design of each component's log dispersion.
     k, family, link, groups, equal_scale, zero_inflated, offset, exposure, freq_weights, subset
         As in `robustmix.formula.api.mixture`, and so are ``missing``, ``sample_weights``,
-        ``var_weights``, ``power`` and ``truncated``.
+        ``var_weights``, ``power``, ``truncated`` and ``min_scale_ratio``.
 
     Examples
     --------
@@ -70,10 +70,13 @@ class Mixture(RegressionModel):
         var_weights: Any = None,
         power: float | None = None,
         truncated: bool = False,
+        min_scale_ratio: float | None = None,
         **unknown: Any,
     ) -> None:
         self._refuse_unknown(unknown, type(self).__init__)
-        options = self._read_options(k, family, link, equal_scale, zero_inflated, power, truncated)
+        options = self._read_options(
+            k, family, link, equal_scale, zero_inflated, power, truncated, min_scale_ratio
+        )
         exogs = {MEAN: exog, **({} if shared is None else {SHARED: shared}), MIXING: exog_infl}
         rows = offset, exposure, freq_weights, subset, missing
         self._read_arrays(
@@ -101,10 +104,15 @@ class Mixture(RegressionModel):
         zero_inflated: bool = False,
         power: Any = None,
         truncated: bool = False,
+        min_scale_ratio: float | None = None,
     ) -> dict[str, Any]:
         if whole_number("k", k, 1) > MOST_COMPONENTS:
             raise ValueError(f"k={k} is over the limit of {MOST_COMPONENTS} components.")
+        bound = {}
+        if min_scale_ratio is not None:
+            bound["min_scale_ratio"] = number_between("min_scale_ratio", min_scale_ratio, 0, 1)
         return {
+            **bound,
             "k": int(k),
             **family_options(family, link, power, truncated),
             "equal_scale": switch("equal_scale", equal_scale),
@@ -146,6 +154,13 @@ class Mixture(RegressionModel):
             equal_scale=options["equal_scale"],
             zero_inflated=inflated,
         )
+        if ratio := options.get("min_scale_ratio"):
+            if family.dispersion != "sigma" or options["equal_scale"] or DISPERSION in names:
+                raise ValueError(
+                    "min_scale_ratio bounds the components' own sigmas, so it needs the family "
+                    "'gaussian' or 'lognormal', and neither equal_scale=True nor dispersion=."
+                )
+            likelihood = replace(likelihood, min_scale_ratio=ratio if k > 1 else 0.0)
         components = [f"comp{j + 1}" for j in range(k)]
         parts = [
             replace(mean_part(family, link, names[MEAN], f"Component {j + 1}"), prefix=f"{name}_")

@@ -12,15 +12,25 @@ from robustmix.formula.adjacency import read_neighbours
 from robustmix.formula.columns import categorise, is_missing, plain
 from robustmix.formula.from_formula import read_formula
 from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.parser import Parsed, Side
 from robustmix.formula.scope import capture
 from robustmix.likelihoods.car import Spatial
-from robustmix.messages import choose
+from robustmix.messages import choose, switch
 from robustmix.models.checks import require_counts
+from robustmix.models.glm import GLM
 from robustmix.models.two_part import WithZeros
 from robustmix.results.bayes import SpatialResults
 from robustmix.results.specification import Part, Specification
 
 _MOST_AREAS = 5000  # their eigenvectors are a dense matrix
+
+
+def _count_part_alone(parsed: Parsed) -> tuple[Mapping[str, Side], str]:
+    if len(parsed.sides) > 1:
+        raise ValueError(
+            "With zero_inflated=False there is no zero part: drop the '|' and its terms."
+        )
+    return GLM._split_formula(parsed)
 
 
 class SpatialZeroInflated(WithZeros):
@@ -31,7 +41,8 @@ class SpatialZeroInflated(WithZeros):
     endog, exog, exog_infl : array_like
         As in `ZeroInflated`.
     area, neighbours, family, zero_link, offset, exposure, freq_weights, subset, missing
-        As in `robustmix.formula.api.spatial_zeroinfl`.
+        As in `robustmix.formula.api.spatial_zeroinfl`, and so are ``random_zero`` and
+        ``zero_inflated``.
 
     Examples
     --------
@@ -56,15 +67,22 @@ class SpatialZeroInflated(WithZeros):
         neighbours: Any,
         family: Any = "poisson",
         zero_link: Any = "logit",
+        random_zero: bool = False,
+        zero_inflated: bool = True,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
-        options = self._read_options(area, neighbours, family, zero_link)
+        options = self._read_options(
+            area, neighbours, family, zero_link, random_zero, zero_inflated
+        )
         rows = offset, exposure, freq_weights, subset, missing
-        self._read_arrays(options, endog, {MEAN: exog, MIXING: exog_infl}, *rows, groups=area)
+        if not zero_inflated and exog_infl is not None:
+            raise ValueError("With zero_inflated=False there is no zero part: drop exog_infl.")
+        exogs = {MEAN: exog, **({MIXING: exog_infl} if zero_inflated else {})}
+        self._read_arrays(options, endog, exogs, *rows, groups=area)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -76,6 +94,8 @@ class SpatialZeroInflated(WithZeros):
         neighbours: Any = None,
         family: Any = "poisson",
         zero_link: Any = "logit",
+        random_zero: bool = False,
+        zero_inflated: bool = True,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
@@ -92,14 +112,28 @@ class SpatialZeroInflated(WithZeros):
             raise ValueError("spatial_zeroinfl() needs area=, a column, and neighbours= too.")
         per_row = {"offset": offset, "exposure": exposure, "freq_weights": freq_weights}
         choices = {"subset": subset, "missing": missing, "groups": area, **per_row}
-        read = read_formula(formula, data, cls._split_formula, capture(eval_env, 1), **choices)
-        return cls._create(cls._read_options(area, neighbours, family, zero_link), *read)
+        split = cls._split_formula if switch("zero_inflated", zero_inflated) else _count_part_alone
+        read = read_formula(formula, data, split, capture(eval_env, 1), **choices)
+        return cls._create(
+            cls._read_options(area, neighbours, family, zero_link, random_zero, zero_inflated),
+            *read,
+        )
 
     @staticmethod
-    def _read_options(area: Any, neighbours: Any, family: Any, zero_link: Any) -> dict[str, Any]:  # type: ignore[override]
+    def _read_options(  # type: ignore[override]
+        area: Any,
+        neighbours: Any,
+        family: Any,
+        zero_link: Any,
+        random_zero: bool,
+        zero_inflated: bool,
+    ) -> dict[str, Any]:
         options = WithZeros._read_options(family, None, zero_link)
         require_counts(options["family"], scale="log")
         choose("link", options["link"], ("log",))
+        if switch("random_zero", random_zero) > switch("zero_inflated", zero_inflated):
+            raise ValueError("random_zero=True needs a zero part: drop zero_inflated=False.")
+        options["random_zero"] = bool(random_zero)
         return {**options, "area": area, "neighbours": neighbours}  # `_set_up` makes these plain
 
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
@@ -120,12 +154,22 @@ class SpatialZeroInflated(WithZeros):
     def _specify(
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
-        spec = super()._specify(options, metadata, sample)
+        if MIXING in metadata.names:
+            spec = super()._specify(options, metadata, sample)
+        else:
+            spec = GLM._specify(options, metadata, sample)
+            spec = replace(spec, title=f"Spatial {spec.likelihood.family.title} regression")
         meaning = "area_sd is their scale, and rho how far each follows its neighbours' mean"
+        areas = [Part("Area effects", meaning, ["area_sd", "rho"])]
+        if options.get("random_zero"):
+            areas.append(
+                replace(areas[0], title="Area effects in the zero part", prefix="inflate_")
+            )
+        count = len(metadata.groups or ())
         return replace(
             spec,
-            likelihood=Spatial.of(spec.likelihood, len(metadata.groups or ()), options["pairs"]),
-            parts=(*spec.parts, Part("Area effects", meaning, ["area_sd", "rho"])),
+            likelihood=Spatial.of(spec.likelihood, count, options["pairs"], len(areas)),
+            parts=(*spec.parts, *areas),
             methods={"bayes": BAYES},
             samplers=("bayes",),
             is_plain=False,

@@ -12,11 +12,14 @@ from robustmix._typing import Array
 from robustmix.inference.bootstrap import single_copies
 from robustmix.inference.margins import credible
 from robustmix.inference.prediction import Target
+from robustmix.messages import choose
 from robustmix.results import predictions, summary
 from robustmix.results.base import Results
 from robustmix.results.dask import lazy_on_dask
 from robustmix.results.predictions import Predictive, group_index, in_known_groups
 from robustmix.results.summary import Report, Section, number
+
+_EFFECTS = ("area_effect", "inflate_area_effect")  # their names in ArviZ
 
 
 class BayesResults(Results):
@@ -128,7 +131,7 @@ class BayesResults(Results):
             }
         labels: Any = {
             "coords": {"area": spec.metadata.groups or []},
-            "dims": {"area_effect": ["area"], response: ["row"]},
+            "dims": {**{name: ["area"] for name in _EFFECTS}, response: ["row"]},
         }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
@@ -137,7 +140,7 @@ class BayesResults(Results):
 
 def _arviz_names(names: list[str]) -> list[str]:
     """Return names that are no dimension's, and that a netCDF file can hold."""
-    taken, allowed = {"chain", "draw", "row", "area", "area_effect"}, []
+    taken, allowed = {"chain", "draw", "row", "area", *_EFFECTS}, []
     for name in names:
         own = name.replace("/", "÷")
         while own in taken or (own != name and own in names):
@@ -153,9 +156,13 @@ class SpatialResults(BayesResults):
     New rows name their area as the data did, or by ``area=``.
     """
 
-    def area_effects(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each area's effect on the log mean: its mean, sd and credible interval."""
-        draws = np.concatenate(self._state.details["draws"])[:, len(self._spec.names) :]
+    def area_effects(self, alpha: float = 0.05, part: str = "mean") -> pd.DataFrame:
+        """Return each area's effect on the log mean: its mean, sd and credible interval.
+
+        With ``random_zero=True``, ``part="inflate"`` gives those of the zero part.
+        """
+        effects = self._effects(np.concatenate(self._state.details["draws"]))
+        draws = effects[choose("part", part, effects)]
         table = np.column_stack([draws.mean(axis=0), draws.std(axis=0), credible(draws, alpha)])
         return pd.DataFrame(table, group_index(self._spec), ["mean", "sd", "ci_lower", "ci_upper"])
 
@@ -164,5 +171,11 @@ class SpatialResults(BayesResults):
         new, numbers = in_known_groups(self._spec, exog, quantity, area, **inputs)
         return super()._predictive(replace(new, rows=replace(new.rows, groups=numbers)), quantity)
 
+    def _effects(self, draws: Array) -> dict[str, Array]:
+        parts = ["mean", "inflate"][: 1 + bool(self._spec.options.get("random_zero"))]
+        effects = np.split(draws[..., len(self._names) :], len(parts), axis=-1)
+        return dict(zip(parts, effects, strict=True))
+
     def _variables(self, draws: Array) -> dict[str, Array]:
-        return {**super()._variables(draws), "area_effect": draws[..., len(self._names) :]}
+        effects = dict(zip(_EFFECTS, self._effects(draws).values(), strict=False))
+        return super()._variables(draws) | effects

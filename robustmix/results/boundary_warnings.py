@@ -47,7 +47,7 @@ def boundary_warnings(
         if not own:
             continue
         kind, names = "dispersion-limit", listing(own)
-        if part.signed or (part.is_random and not part.limit):
+        if (part.signed or part.is_random) and not part.limit:
             kind = "singular-effects"
             if not (singular or part.signed):
                 findings.append(f"The data do not determine {names}: leave that random term out.")

@@ -101,10 +101,10 @@ def require_likelihood(fit: Fit, what: str) -> None:
     if isinstance(family, Quasi):
         raise family.refusal(what)
     if not fit.method.maximises_likelihood:
+        others = ", robust_deviance_test(), or hellinger_deviance_test() with method='mchd'"
         raise ValueError(
             f"{what} belongs to maximum likelihood, not to a {state.method!r} fit. Use "
-            "wald_test(), robust_deviance_test() with method='robust', or "
-            "hellinger_deviance_test() with method='mchd'."
+            f"wald_test(){others * fit.spec.is_plain}."
         )
     if not state.converged:
         raise ValueError(f"{what} needs a fit that converged. Raise maxiter.")
@@ -280,21 +280,19 @@ def hellinger_test(full: Fit, restricted: Any, options: BootstrapOptions) -> Hyp
 def robust_deviance_test(full: Fit, restricted: Any) -> HypothesisTest:
     """Test against a nested `Fit`, or against linear constraints."""
     spec, state = full.spec, full.state
-    require_plain(spec, "A robust deviance test")
-    if state.method not in ("robust", "res") or not spec.has_linear_mean:
+    _require_single_rows(spec)
+    if state.method not in ("robust", "res"):
         raise ValueError(
-            f"A robust deviance test needs a fit by 'robust' or 'res', not {state.method!r}, and "
-            "a linear mean. Use wald_test(), or compare_lr_test() for maximum likelihood."
+            f"A robust deviance test needs a fit by 'robust' or 'res', not {state.method!r}. "
+            "Use wald_test(), or compare_lr_test() for maximum likelihood."
         )
     _require_independent_rows(full)
-    if spec.data.rows.groups is not None:
-        raise ValueError("A robust deviance test cannot allow for groups. Use wald_test().")
     if not state.converged:
         raise ValueError("A robust deviance test needs a fit that converged. Raise maxiter.")
     whole = full.refittable()
     estimate = whole.refit(whole.rows.with_matrices(), maxiter=0)
     if isinstance(restricted, Fit):
-        require_plain(restricted.spec, "A robust deviance test")
+        _require_single_rows(restricted.spec)
         relation = _require_nested(spec, restricted.spec)
         is_alike = spec.likelihood.family.name == restricted.spec.likelihood.family.name
         if relation.irregular or relation.boundaries or not is_alike:
@@ -314,9 +312,19 @@ def robust_deviance_test(full: Fit, restricted: Any) -> HypothesisTest:
             "The restricted model fits better than this one, so this one is at a poorer root of "
             "its equations. Raise its n_starts, or use wald_test()."
         )
-    return _weighted_test(
-        "Robust deviance test", max(found.value / scale, 0), found.weights / scale
-    )
+    statistic, df_resid = max(found.value / scale, 0), np.inf
+    if found.holds_dispersion and not spec.likelihood.family.discrete:  # as in least squares
+        df_resid = max(spec.df_resid, 1.0)
+        statistic *= df_resid / spec.metadata.total_weight
+    return _weighted_test("Robust deviance test", statistic, found.weights / scale, df_resid)
+
+
+def _require_single_rows(spec: Specification) -> None:
+    if not (spec.is_plain and spec.has_linear_mean) or spec.data.rows.groups is not None:
+        raise ValueError(
+            "A robust deviance test is not available with groups, random effects or curves. Use "
+            "wald_test()."
+        )
 
 
 def _require_independent_rows(fit: Fit) -> None:
@@ -325,9 +333,13 @@ def _require_independent_rows(fit: Fit) -> None:
         raise ValueError("A deviance test takes rows as independent. For clusters use wald_test().")
 
 
-def _weighted_test(test: str, statistic: float, weights: Array) -> HypothesisTest:
+def _weighted_test(
+    test: str, statistic: float, weights: Array, df_resid: float = np.inf
+) -> HypothesisTest:
     basis = f"{'weighted ' if np.abs(weights - 1).max() > 0.01 else ''}chi-square({len(weights)})"
-    pvalue = deviance.weighted_chi_square_pvalue(statistic, weights)
+    if np.isfinite(df_resid):
+        basis += f", over a scale with {df_resid:.6g} degrees of freedom"
+    pvalue = deviance.weighted_chi_square_pvalue(statistic, weights, df_resid)
     return HypothesisTest.of(test, statistic, pvalue, len(weights), basis, _FINDING)
 
 

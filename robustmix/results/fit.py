@@ -171,7 +171,13 @@ def record_fit(
     total = spec.metadata.total_weight
     df = {"HC1": spec.df_resid, "cluster": total - 1}.get(cov_type, total)  # clusters of one row
     warnings: list[FitWarning] = []
-    joint, by_model = covariance(estimate, cov_type, total / max(df, 1.0), seed, warnings.append)
+    try:
+        joint, by_model = covariance(estimate, cov_type, total / max(df, 1), seed, warnings.append)
+    except np.linalg.LinAlgError as error:
+        raise ValueError(
+            "The fit's equations are singular: too few rows keep any weight to determine the "
+            "parameters. Use a looser tuning, or fewer terms."
+        ) from error
     uncertainty, all_params = joint.leading(len(params)), estimate.all_params
     llf = solution.evaluation.value
     if not spec.likelihood.family.has_likelihood:

@@ -10,6 +10,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.diagnostics import influence, plots
 from robustmix.exceptions import ConvergenceWarning
+from robustmix.likelihoods.var_weights import divisor
 from robustmix.messages import choose, number_between, plural, switch, warn
 from robustmix.results.comparison import require_plain
 from robustmix.results.fit import Fit
@@ -46,7 +47,7 @@ def plot_influence(
     column, label = _column(fit, param), _label(fit) + ", one step" * bool(one_step)
     if x is None:
         rows = _typical_rows(fit, y_values)
-        places, name = rows.y, fit.spec.metadata.response
+        places, name = rows.y, _response(fit, rows)
     else:
         name, places, rows = _along_covariate(fit, x, y_values)
     values = influence_of(fit, rows, one_step)[:, column]
@@ -61,10 +62,8 @@ def plot_alpha_influence(fit: Fit, param: str | None, y_values: Any, alpha: Any,
         raise ValueError("To plot against alpha, give one response, as in y_values=20.")
     if y_values is None:  # each costs a fit
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _REFITS).round().astype(int))]
-    values = alpha_influence_of(fit, rows, np.atleast_1d(alpha).tolist())[:, column]
-    places, name = (
-        (np.array(alpha), name) if np.ndim(alpha) else (rows.y, fit.spec.metadata.response)
-    )
+    values = alpha_influence_of(fit, rows, _numbers("alpha", alpha).tolist())[:, column]
+    places, name = (np.array(alpha), name) if np.ndim(alpha) else (rows.y, _response(fit, rows))
     titles = name, f"alpha-influence on {fit.spec.names[column]}"
     return plots.curves(places, {_label(fit): values}, titles, ax)
 
@@ -79,15 +78,29 @@ def _label(fit: Fit) -> str:
     return f"res ({fit.state.settings['psi']})" if method == "res" else method
 
 
+def _response(fit: Fit, rows: ModelData) -> str:
+    name, size = fit.spec.metadata.response, divisor(fit.spec.likelihood.family, rows)
+    if size is None or "var_weights" not in fit.spec.metadata.options:
+        return name
+    return f"{name} times the row's weight of {size[0]:g}"
+
+
+def _numbers(option: str, given: Any) -> Array:
+    values = pd.to_numeric(pd.Series(np.ravel(given)), errors="coerce").to_numpy(float)
+    if not values.size or not np.isfinite(values).all():
+        raise ValueError(f"{option} takes one or more finite numbers, not {given!r}.")
+    return values
+
+
 def _typical_rows(fit: Fit, y_values: Any) -> ModelData:
     return influence.typical_rows(
-        *fit.at_estimates, y_values if y_values is None else np.ravel(y_values)
+        *fit.at_estimates, y_values if y_values is None else _numbers("y_values", y_values)
     )
 
 
 def _along_covariate(fit: Fit, x: Any, y: Any) -> tuple[str, Array, ModelData]:
     """Return a variable's name and values, and the typical row with each of them."""
-    if isinstance(x, dict) and len(x) != 1:
+    if not (isinstance(x, str) or (isinstance(x, dict) and len(x) == 1)):
         raise ValueError("x= is one variable's name, or a dict that gives it its values.")
     if np.size(y) != 1:
         raise ValueError("To plot against a covariate, give one response, as in y_values=20.")
@@ -102,5 +115,5 @@ def _along_covariate(fit: Fit, x: Any, y: Any) -> tuple[str, Array, ModelData]:
     typical = influence.typical_row(variables.sample.rows).repeat(len(grid))
     columns = {own: pd.Series(v.array.take(typical)) for own, v in variables.sample.columns.items()}
     rows = variables.in_rows(typical, columns | {name: grid}).rows({})
-    y = variables.sample.rows.y[typical] if y is None else np.full(len(grid), y, dtype=float)
+    y = variables.sample.rows.y[typical] if y is None else _numbers("y_values", y).repeat(len(grid))
     return name, grid.to_numpy(float), replace(rows, y=y)

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from robustmix._typing import Array
+from robustmix.data.model_data import MEAN, ModelData
 from robustmix.diagnostics import plots, residuals
 from robustmix.estimators.robust.distances import learn_distances
 from robustmix.families.quasi import Quasi
@@ -59,11 +60,14 @@ def row_tests(fit: Fit, model: Predictive, alpha: float) -> RowTests:
 
 def plot_leverage(fit: Fit, tests: RowTests, ax: Any) -> Any:
     data = fit.spec.data
-    distances = learn_distances(data.rows, list(fit.spec.metadata.names))
+    # Not the designs' columns: a square or a spline would make the ends of any covariate outlying.
+    covariates = np.column_stack([np.ones(len(data.rows)), *data.rows.covariates])
+    rows = ModelData(data.rows.y, {MEAN: covariates}, data.rows.weights)
+    distances = learn_distances(rows, [MEAN])
     if not distances.columns:
         raise ValueError(
             "Leverage needs a numeric covariate with more than two values. Use outlier_test(), or "
             "plot_qq()."
         )
-    leverage = distances.outlyingness(data.rows)
+    leverage = distances.outlyingness(rows)
     return plots.outlier_map(leverage, tests.scores, tests.limit, data.selection.index, ax)

@@ -62,3 +62,8 @@ def test_a_tuning_path_holds_the_single_fits_and_warns_once():
     assert "n_outliers" in repr(path)
     with pytest.raises(ValueError, match="at least two"):
         robustmix.tuning_path(model, 4.0)
+
+
+def test_a_curve_does_not_make_leverage_points():
+    ax = rmf.glm("y ~ bs(x, df=5)", sample("glm", "gaussian")).fit().plot_leverage().axes[0]
+    assert len(ax.collections[0].get_offsets()) > 290

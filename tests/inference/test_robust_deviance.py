@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -98,3 +99,12 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message):
             test()
+
+
+def test_a_loose_constant_gives_the_f_test_of_least_squares():
+    data = sample("glm", "gaussian", 40)
+    full = rmf.glm("y ~ x + g", data)
+    robust = full.fit("robust", tuning=1e3)
+    hypothesis = "g[T.b] = 0, g[T.c] = 0"
+    expected = smf.ols("y ~ x + g", data).fit().f_test(hypothesis).pvalue
+    assert robust.robust_deviance_test(hypothesis).pvalue == pytest.approx(expected, rel=1e-3)

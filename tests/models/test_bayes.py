@@ -139,13 +139,30 @@ def test_area_effects_follow_the_truth():
     assert result.history.loglike[0] == pytest.approx(spec.likelihood.total(draws[0, 0], spec.rows))
 
 
-def test_the_samplers_density_is_the_autoregressions():
+def test_the_zero_part_has_area_effects_too():
+    rng, area = np.random.default_rng(0), np.repeat(np.arange(20), 40)
+    truth, pairs = 1.5 * np.sin(np.arange(20) / 2), np.eye(20, k=1) + np.eye(20, k=-1)
+    data = {"y": rng.poisson(4, 800) * (rng.logistic(size=800) > truth[area]), "area": area}
+    model = rmf.spatial_zeroinfl("y ~ 1", data, area="area", neighbours=pairs, random_zero=True)
+    result = pickle.loads(pickle.dumps(model.fit(chains=1, draws=700, warmup=200)))
+    assert np.corrcoef(result.area_effects(part="inflate")["mean"], truth)[0, 1] > 0.9
+    assert result.area_effects()["mean"].std() < 0.05
+    predicted = result.predict({"area": range(20)}, "prob-inflate")
+    assert_allclose(predicted, special.expit(truth), atol=0.17)
+    assert result.to_arviz(False).posterior["inflate_area_effect"].shape == (1, 700, 20)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("y ~ 1 | x", {"random_zero": True}), ("y ~ 1", {"zero_inflated": False, "family": "negbin"})],
+)
+def test_the_samplers_density_is_the_autoregressions(formula, options):
     import jax
 
     from robustmix.estimators.bayes import nuts
 
     data, pairs, _ = areal()
-    model, seen = rmf.spatial_zeroinfl("y ~ x | 1", data, area="area", neighbours=pairs), {}
+    model, seen = rmf.spatial_zeroinfl(formula, data, area="area", neighbours=pairs, **options), {}
 
     def keep(kind, given, starts, *rest):
         seen.update(kind=kind, data=given, points=starts)
@@ -164,21 +181,21 @@ def test_the_samplers_density_is_the_autoregressions():
             return np.concatenate(evaluate(point)[1][:2])
 
         for point in seen["points"]:
-            value, (params, (sd, rho, *effects), loglike) = jax.tree.map(
-                np.asarray, evaluate(point)
-            )
-            prior = stats.multivariate_normal.logpdf(
-                effects, cov=sd**2 * np.linalg.inv(degrees - rho * neighbours)
-            )
-            prior -= (
-                sd**2 + ((given["prior_matrix"] @ params - given["prior_centre"]) ** 2).sum()
-            ) / 2
-            gaps.append(
-                value
-                - loglike
-                - prior
-                - np.linalg.slogdet(numerical_jacobian(everything, point))[1]
-            )
+            value, (params, spatial, loglike) = jax.tree.map(np.asarray, evaluate(point))
+            pairs, effects = np.split(spatial, [len(spatial) // 16])
+            prior = 0.0
+            if "family" in options:  # sqrt(alpha) is half-normal
+                prior, rows = (params[-1] - np.exp(params[-1])) / 2, data.dropna()
+                mean = np.exp(params[0] + effects[rows.area - 100])
+                size = np.exp(-params[-1])
+                expected = stats.nbinom.logpmf(rows.y, size, size / (size + mean)).sum()
+                assert loglike == pytest.approx(expected)  # though repeated rows were merged
+            for (sd, rho), own in zip(pairs.reshape(-1, 2), effects.reshape(-1, 30), strict=True):
+                covariance = sd**2 * np.linalg.inv(degrees - rho * neighbours)
+                prior += stats.multivariate_normal.logpdf(own, cov=covariance) - sd**2 / 2
+            prior -= ((given["prior_matrix"] @ params - given["prior_centre"]) ** 2).sum() / 2
+            volume = np.linalg.slogdet(numerical_jacobian(everything, point))[1]
+            gaps.append(value - loglike - prior - volume)
     assert np.ptp(gaps) < 1e-5
 
 

@@ -73,24 +73,32 @@ def _log_counts(kind: Kind, rows: Data, eta: Any, tau: Any) -> Any:
     return _kernel_by_callback(family, inputs) if eta.size else eta
 
 
-def _log_likelihood(kind: Kind, data: Data, params: Any, effects: Any) -> Any:
+def _linear(rows: Data, part: str, coefficients: Any, effects: list[Any]) -> Any:
+    eta = coefficients @ rows[part] + rows[f"{part}_offset"]
+    return eta + effects[0][rows["areas"]] if effects else eta
+
+
+def _log_likelihood(kind: Kind, data: Data, params: Any, effects: list[Any]) -> Any:
     total = data["constant"]
     for rows in (data["zeros"], data["others"]):
-        split, end = len(rows["main"]), len(rows["main"]) + len(rows["mixing"])
-        eta = params[:split] @ rows["main"] + rows["main_offset"]
-        eta += effects[rows["areas"]] if "areas" in rows else 0.0
-        odds = params[split:end] @ rows["mixing"] + rows["mixing_offset"]
+        split = len(rows["main"])
+        eta = _linear(rows, "main", params[:split], effects[:1])
         logs = _log_counts(kind, rows, eta, params[-1] if kind[0].dispersion else 0.0)
-        structural, rest = _BOTH_LOGS[kind[2]](odds)
-        if "y" in rows:
-            logs += rest
-        elif kind[2] == "logit":  # most rows are often zeros, and this form has only one log
-            ratio = jnp.exp(odds.clip(-300.0, 300.0))
-            logs = jnp.log((ratio + jnp.exp(logs)) / (1 + ratio))
-        else:
-            logs = jnp.logaddexp(structural, rest + logs)
+        if "mixing" in rows:
+            odds = _linear(rows, "mixing", params[split : split + len(rows["mixing"])], effects[1:])
+            logs = _with_zeros(kind[2], odds, logs, are_zeros="y" not in rows)
         total += rows["weights"] @ logs
     return total
+
+
+def _with_zeros(link: str, odds: Any, logs: Any, *, are_zeros: bool) -> Any:
+    structural, rest = _BOTH_LOGS[link](odds)
+    if not are_zeros:
+        return logs + rest
+    if link != "logit":
+        return jnp.logaddexp(structural, rest + logs)
+    ratio = jnp.exp(odds.clip(-300.0, 300.0))  # most rows are often zeros, so spare a log
+    return jnp.log((ratio + jnp.exp(logs)) / (1 + ratio))
 
 
 def _half_normal(log_value: Any, scale: Any) -> Any:
@@ -101,20 +109,24 @@ def _posterior(kind: Kind, data: Data, point: Any) -> tuple[Any, tuple[Any, ...]
     """Return the log density; then the parameters, the areas' own, and the log-likelihood."""
     size = len(data["mode"])
     params, log_prior = data["mode"] + data["root"] @ point[:size], jnp.zeros(())
-    effects = spatial = jnp.zeros(0)
-    if "patterns" in data:
+    effects, hyperparameters, fields = [], [], data.get("fields", ())
+    for field, own in zip(
+        fields, point[size:].reshape(len(fields), -1) if fields else (), strict=True
+    ):
         # In the eigenvectors of the neighbour matrix, the effects are independent. Each is scaled
         # by its rough posterior spread, which suits weak data and strong data alike.
-        log_sd, odds = point[size], point[size + 1]
+        log_sd, odds, scores = own[0], own[1], own[2:]
         variances = jnp.exp(2 * log_sd) / (
             jax.nn.sigmoid(-odds) + jax.nn.sigmoid(odds) * (1 - data["eigenvalues"])
         )
-        shares = 1 / (1 + data["information"] * variances)
-        amounts = point[size + 2 :] * jnp.sqrt(shares * variances)
-        effects, params = data["patterns"] @ amounts, params - data["confounding"] @ amounts
-        log_prior += 0.5 * jnp.sum(jnp.log(shares) - shares * point[size + 2 :] ** 2)
-        log_prior += _half_normal(log_sd, data["area_sd"]) + log_sigmoid(odds) + log_sigmoid(-odds)
-        spatial = jnp.concatenate([jnp.array([jnp.exp(log_sd), jax.nn.sigmoid(odds)]), effects])
+        shares = 1 / (1 + field["information"] * variances)
+        amounts = scores * jnp.sqrt(shares * variances)
+        params -= field["confounding"] @ amounts
+        log_prior += 0.5 * jnp.sum(jnp.log(shares) - shares * scores**2)
+        log_prior += _half_normal(log_sd, field["scale"]) + log_sigmoid(odds) + log_sigmoid(-odds)
+        effects.append(data["patterns"] @ amounts)
+        hyperparameters.append(jnp.array([jnp.exp(log_sd), jax.nn.sigmoid(odds)]))
+    spatial = jnp.concatenate([jnp.zeros(0), *hyperparameters, *effects])
     log_prior -= 0.5 * jnp.sum((data["prior_matrix"] @ params - data["prior_centre"]) ** 2)
     if "tau_limit" in data:  # the map of `soft_limit`, whose Jacobian truncates the prior
         limit, side = data["tau_limit"]

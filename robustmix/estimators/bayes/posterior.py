@@ -7,8 +7,14 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.data.model_data import DISPERSION, MEAN, MIXING, ModelData
-from robustmix.estimators.bayes.priors import DEFAULT_SD, LOG_DISPERSION_SD, Priors, priors
+from robustmix.data.model_data import DISPERSION, ModelData
+from robustmix.estimators.bayes.priors import (
+    AREA_SCALES,
+    DEFAULT_SD,
+    LOG_DISPERSION_SD,
+    Priors,
+    priors,
+)
 from robustmix.estimators.equations import Equations, chain_rule
 from robustmix.estimators.estimate import Control
 from robustmix.estimators.ml import best_maximum
@@ -54,8 +60,9 @@ def sample_posterior(
 
         p(params | y)  is proportional to  p(params) prod_i [pi_i 1(y_i = 0) + (1 - pi_i) f(y_i)]
 
-    The priors are those of `priors`; a `Spatial` model adds its areas' effects to the log mean. The
-    sampler is NUTS (Hoffman & Gelman 2014), on parameters whitened at the posterior's mode.
+    The priors are those of `priors`; a `Spatial` model adds its areas' effects to the log mean, and
+    perhaps to the zero part. The sampler is NUTS (Hoffman & Gelman 2014), on parameters whitened at
+    the posterior's mode.
     """
     _refuse_options(rows)
     rows = rows.with_matrices()
@@ -90,11 +97,12 @@ def sample_posterior(
     if plain.family.dispersion and (limit := plain.family.tau_limit(rows.y)):
         data["tau_limit"] = limit
     if isinstance(likelihood, Spatial):
-        data |= _areas_for_jax(likelihood, problem, rows, mode, information)
-    extra = 2 + likelihood.count if isinstance(likelihood, Spatial) else 0
-    starts = control.rng().uniform(-1.5, 1.5, (chains, plain.size + extra))
-    if extra:
-        starts[:, plain.size] = starts[:, plain.size] / 2 - 1  # the log of area_sd
+        data |= _areas_for_jax(likelihood, problem, rows, mode, information, prior)
+    parts, each = (
+        (likelihood.parts, 2 + likelihood.count) if isinstance(likelihood, Spatial) else (0, 1)
+    )
+    starts = control.rng().uniform(-1.5, 1.5, (chains, plain.size + parts * each))
+    starts[:, plain.size :: each] = starts[:, plain.size :: each] / 2 - 1  # the log of area_sd
 
     working, spatial, *rest = nuts.sample(
         kind, data, starts, warmup, draws, target_accept, control.seed
@@ -125,9 +133,10 @@ def _kind(likelihood: Likelihood) -> tuple[Family, str, str]:
             family.name,
             [name for name, one in FAMILIES.items() if one.discrete and one.has_likelihood],
         )
+    zeros = likelihood.predictors[1].link if likelihood.has_point_mass else None
     link, zero_link = (
-        next(name for name, link in LINKS[scale].items() if link is predictor.link)
-        for scale, predictor in zip((family.scale, "logit"), likelihood.predictors, strict=False)
+        next(name for name, link in LINKS[scale].items() if link is own)
+        for scale, own in ((family.scale, likelihood.main.link), ("logit", zeros))
     )
     if family.scale == "log" and link != "log":
         raise ValueError(f"method='bayes' needs the log link for counts, not {link!r}.")
@@ -154,43 +163,63 @@ def _mode(problem: Problem, prior: Priors, control: Control) -> tuple[Array, Arr
     return solution.params, (vectors * np.maximum(values, 0.01)) @ vectors.T
 
 
+def _collapsed(rows: ModelData) -> ModelData:
+    """Keep one of each set of identical rows, with their total weight."""
+    given = (
+        rows.y,
+        rows.trials,
+        rows.groups,
+        *rows.offsets.values(),
+        *map(rows.matrix, rows.designs),
+    )
+    columns = np.column_stack([own for own in given if own is not None])
+    _, first, numbers = np.unique(columns, axis=0, return_index=True, return_inverse=True)
+    return replace(rows[first], weights=np.bincount(numbers.ravel(), rows.weights))
+
+
 def _rows_for_jax(rows: ModelData) -> dict[str, Any]:
     """Zeros and other rows have different formulas, so each kind comes as a block of its own."""
 
     def block(some: ModelData) -> dict[str, Any]:
         y = some.y if some.y.any() else None
-        optional = {"y": y, "trials": some.trials, "areas": some.groups}
-        return {
-            **{part: np.ascontiguousarray(some.matrix(part).T) for part in (MEAN, MIXING)},
-            **{f"{part}_offset": some.offsets.get(part, 0.0) for part in (MEAN, MIXING)},
-            **{name: values for name, values in optional.items() if values is not None},
-            "weights": some.weights,
-        }
+        arrays = {"y": y, "trials": some.trials, "areas": some.groups, "weights": some.weights}
+        for part in some.designs:
+            arrays[part] = np.ascontiguousarray(some.matrix(part).T)
+            arrays[f"{part}_offset"] = some.offsets.get(part, np.zeros(()))
+        return {name: values for name, values in arrays.items() if values is not None}
 
+    rows = _collapsed(rows)
     zero, constant = rows.y == 0, rows.weights @ log_base_measure(rows.y, rows.trials)
     return {"zeros": block(rows[zero]), "others": block(rows[~zero]), "constant": constant}
 
 
 def _areas_for_jax(
-    likelihood: Spatial, problem: Problem, rows: ModelData, mode: Array, information: Array
-) -> dict[str, Array]:
-    """Return the map's eigenvectors, the information on each, and its regression on the params."""
-    assert rows.groups is not None
-    eigenvalues, patterns = likelihood.spectrum()
-    slopes = Equations(problem.likelihood, problem.rows).terms(mode).functions[0].partials
-    crossed = np.zeros((likelihood.count, len(mode)))
-    by_row = -chain_rule(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None]
-    np.add.at(crossed, rows.groups, by_row)
-    own = np.bincount(rows.groups, -slopes[0] * rows.weights, likelihood.count)
-    crossed = crossed.T @ patterns
-    confounding = np.linalg.solve(information, crossed)
-    area_information = own @ patterns**2 - (crossed * confounding).sum(axis=0)
-    return {
-        "eigenvalues": eigenvalues,
-        "patterns": patterns,
-        "confounding": confounding,
-        "information": area_information.clip(0, None),
-    }
+    likelihood: Spatial,
+    problem: Problem,
+    rows: ModelData,
+    mode: Array,
+    information: Array,
+    prior: Priors,
+) -> dict[str, Any]:
+    """Return the map's eigenvectors, and what the data say of each part's effects along them."""
+    groups, (eigenvalues, patterns) = rows.groups, likelihood.spectrum()
+    assert groups is not None
+    functions = Equations(problem.likelihood, problem.rows).terms(mode).functions
+
+    def field(key: int) -> dict[str, Any]:
+        """Return the information on each eigenvector, and its regression on the params."""
+        slopes, crossed = functions[key].partials, np.zeros((likelihood.count, len(mode)))
+        by_row = -chain_rule(problem.likelihood, mode, problem.rows, slopes) * rows.weights[:, None]
+        np.add.at(crossed, groups, by_row)
+        own = np.bincount(groups, -slopes[key] * rows.weights, likelihood.count)
+        crossed = crossed.T @ patterns
+        confounding = np.linalg.solve(information, crossed)
+        left = own @ patterns**2 - (crossed * confounding).sum(axis=0)
+        scale = prior.scales[AREA_SCALES[key]]
+        return {"confounding": confounding, "information": left.clip(0, None), "scale": scale}
+
+    fields = [field(key) for key in range(likelihood.parts)]
+    return {"eigenvalues": eigenvalues, "patterns": patterns, "fields": fields}
 
 
 BAYES = Method(sample_posterior, "posterior sampling by NumPyro's NUTS", ("posterior",))

@@ -12,6 +12,7 @@ from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.messages import choose, number_between
 
 DEFAULT_SD = 2.5  # weak on the log and logit scales
+AREA_SCALES = ("area_sd", "inflate_area_sd")
 LOG_DISPERSION_SD = 2.0  # 95% of the prior lies between 1/50 and 50
 
 
@@ -30,16 +31,17 @@ def priors(likelihood: Likelihood, rows: ModelData, names: Sequence[str], prior_
     given: dict[str, float] = {}
     common, family = DEFAULT_SD, likelihood.family
     if hasattr(prior_sd, "keys"):
-        settable = [name for name in names if name != "rho"]
+        settable = [name for name in names if name not in ("rho", "inflate_rho")]
         for name, sd in dict(prior_sd).items():
             key = choose("prior_sd's key", name, settable)
             given[key] = number_between("prior_sd", sd, 0, np.inf)
     else:
         common = number_between("prior_sd", prior_sd, 0, np.inf)
 
-    count = likelihood.predictors[1].blocks[0].span.stop
+    linear = likelihood.predictors[: 1 + likelihood.has_point_mass]
+    count = linear[-1].blocks[0].span.stop
     matrix, centre, level = np.zeros((count, count)), np.zeros(count), _level(likelihood, rows)
-    for predictor in likelihood.predictors[:2]:
+    for predictor in linear:
         span, design = predictor.blocks[0].span, rows.matrix(predictor.part)
         means, constant = np.average(design, 0, rows.weights), np.ptp(design, axis=0) == 0
         spreads = np.sqrt(np.average((design - means * constant.any()) ** 2, 0, rows.weights))
@@ -53,8 +55,8 @@ def priors(likelihood: Likelihood, rows: ModelData, names: Sequence[str], prior_
 
     sentences = [
         f"a slope times its covariate's standard deviation is normal(0, {common:g})",
-        f"at the covariates' means, the count predictor is normal({level:.3g}, {common:g}) and the "
-        f"zero predictor normal(0, {common:g})",
+        f"at the covariates' means, the count predictor is normal({level:.3g}, {common:g})"
+        + f" and the zero predictor normal(0, {common:g})" * likelihood.has_point_mass,
         *(f"but the sd for {key} is {sd:g}" for key, sd in given.items() if key in names[:count]),
     ]
     scales = {}
@@ -64,9 +66,10 @@ def priors(likelihood: Likelihood, rows: ModelData, names: Sequence[str], prior_
     elif family.dispersion:
         scales["dispersion"] = sd = given.get(family.dispersion, LOG_DISPERSION_SD)
         sentences.append(f"log({family.dispersion}) is normal(0, {sd:g}), within its range")
-    if "area_sd" in names[count:]:
-        scales["area_sd"] = sd = given.get("area_sd", 1.0)
-        sentences.append(f"area_sd is half-normal({sd:g}); rho is uniform(0, 1)")
+    for name in (own for own in AREA_SCALES if own in names[count:]):
+        scales[name] = sd = given.get(name, 1.0)
+        rho = name.replace("area_sd", "rho")
+        sentences.append(f"{name} is half-normal({sd:g}); {rho} is uniform(0, 1)")
     return Priors(matrix, centre, scales, "; ".join(sentences))
 
 

@@ -10,17 +10,19 @@ from scipy import optimize, sparse
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
+from robustmix.numerics.linalg import weighted_quantile
 
 Cells: TypeAlias = sparse.csr_array
 
 _FEW_VALUES = 6  # a column with no more values than this is categorical
 _LEAST_CELL = 10  # fewer rows cannot estimate a distribution
 _LEAST_STRATUM = 60  # rows that a pattern needs for a kernel of its own
+_BANDWIDTHS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5, 1.0)
 _INDEX_ROWS = 2000  # a sample of this size finds the index, which bounds its cost
 
 
 def marginal(rows: ModelData) -> Cells:
-    return _indicators(np.zeros(len(rows), dtype=int))
+    return indicators(np.zeros(len(rows), dtype=int))
 
 
 def conditional(
@@ -28,12 +30,10 @@ def conditional(
 ) -> tuple[Cells, str]:
     """Return the smoother that suits the covariates, and its name."""
     weights, columns = rows.weights, _varying_columns(rows)
-    continuous = _continuous_covariates(rows)
-    patterns = _patterns([c for c in columns if not continuous or _is_categorical(c)], len(rows))
+    continuous, patterns, roomy = covariates_and_strata(rows)
     sizes = np.bincount(patterns, weights)
     if not continuous and sizes[sizes < _LEAST_CELL].sum() <= 0.1 * sizes.sum():
-        return _indicators(patterns), "categories"
-    roomy = len(sizes) == 1 or sizes.min() >= _LEAST_STRATUM
+        return indicators(patterns), "categories"
     if len(continuous) == 1 and roomy:
         return _kernel(continuous[0], patterns, weights, bandwidth), "one covariate"
     if by_index and continuous:
@@ -41,6 +41,38 @@ def conditional(
         index = _single_index(np.column_stack(inputs), rows.y, weights)
         return _kernel(index, patterns * roomy, weights, bandwidth), "index"
     return _views(columns, pilot_mean, weights, bandwidth), "auto"
+
+
+def covariates_and_strata(rows: ModelData) -> tuple[list[Array], Array, bool]:
+    """Return the continuous covariates, the others' patterns, and whether all suit a kernel."""
+    continuous = _continuous_covariates(rows)
+    others = [own for own in _varying_columns(rows) if not continuous or _is_categorical(own)]
+    patterns = _patterns(others, len(rows))
+    sizes = np.bincount(patterns, rows.weights)
+    return continuous, patterns, len(sizes) == 1 or sizes.min() >= _LEAST_STRATUM
+
+
+def cross_validated(rows: ModelData, pilot_mean: Array, by_index: bool) -> float:
+    """Return the bandwidth whose cells best predict the distribution of a row that is left out."""
+    below = _below_deciles(rows.y, rows.weights)
+
+    def error(bandwidth: float) -> float:
+        cells = conditional(rows, pilot_mean, bandwidth, by_index)[0]
+        return _left_out_error(cells, below, rows.weights)
+
+    return min(_BANDWIDTHS, key=error)
+
+
+def _below_deciles(y: Array, weights: Array) -> Array:
+    levels = [weighted_quantile(y, weights, level) for level in np.linspace(0.1, 0.9, 9)]
+    return 1.0 * (y[:, None] <= np.unique(levels))
+
+
+def _left_out_error(cells: Cells, targets: Array, weights: Array) -> float:
+    mass = cells.T @ weights + 1e-300
+    fitted = cells @ (cells.T @ (targets * weights[:, None]) / mass[:, None])
+    own = (cells.power(2) @ (1 / mass)).clip(0, 0.9)
+    return float(weights @ (((targets - fitted) / (1 - own[:, None])) ** 2).sum(axis=1))
 
 
 def thin_share(cells: Cells, weights: Array) -> float:
@@ -79,11 +111,11 @@ def _patterns(columns: list[Array], n: int) -> Array:
     return codes
 
 
-def _indicators(codes: Array) -> Cells:
+def indicators(codes: Array) -> Cells:
     return Cells((np.ones(len(codes)), (np.arange(len(codes)), codes)))
 
 
-def _ranks(values: Array, strata: Array, weights: Array) -> Array:
+def mid_ranks(values: Array, strata: Array, weights: Array) -> Array:
     """Return mid-ranks between 0 and 1 within each stratum, as if weighted rows were repeated."""
     tie = _patterns([strata, values], len(values))
     mass, sizes = np.bincount(tie, weights), np.bincount(strata, weights)
@@ -109,7 +141,7 @@ def _triangles(ranks: Array, strata: Array, points: int, half_width: Array | flo
 def _kernel(values: Array, strata: Array, weights: Array, bandwidth: float | None) -> Cells:
     sizes = np.bincount(strata, weights)[strata]
     half_width = 0.2 * (sizes / 200) ** -0.2 if bandwidth is None else bandwidth
-    return _triangles(_ranks(values, strata, weights), strata, 21, half_width)
+    return _triangles(mid_ranks(values, strata, weights), strata, 21, half_width)
 
 
 def _views(
@@ -125,9 +157,9 @@ def _views(
         points = int(np.clip(round(4 * (weights.sum() / levels / 150) ** (1 / 3)), 2, 12))
         points = points if bandwidth is None else max(round(1 / bandwidth) + 1, 2)
         if weights.sum() / levels < 3 * _LEAST_CELL:
-            return _indicators(strata)
+            return indicators(strata)
         return _triangles(
-            _ranks(pilot_mean.astype(np.float32), strata, weights), strata, points, 0.0
+            mid_ranks(pilot_mean.astype(np.float32), strata, weights), strata, points, 0.0
         )
 
     for codes in _factors(list(filter(_is_categorical, columns))):
@@ -135,7 +167,7 @@ def _views(
     whole = by_mean(everyone, 2)
     for column in columns:
         if not _is_categorical(column):
-            ranks = _ranks(column, everyone, weights)[:, None]
+            ranks = mid_ranks(column, everyone, weights)[:, None]
             views.append(sparse.hstack([whole.multiply(ranks), whole.multiply(1 - ranks)]))
     return Cells(sparse.hstack(views)) / len(views)
 
@@ -167,15 +199,12 @@ def _single_index(inputs: Array, y: Array, weights: Array) -> Array:
     below = 1.0 * (y[:, None] <= np.unique(np.quantile(y, np.linspace(0.1, 0.9, 9))))
 
     def left_out_error(direction: Array) -> float:
-        cells = _triangles(_ranks(x @ direction, everyone, weights), everyone, 8, 0.0)
-        mass = cells.T @ weights
-        fitted = cells @ (cells.T @ (below * weights[:, None]) / mass[:, None])
-        own = (cells.power(2) @ (1 / mass)).clip(0, 0.9)
-        return float(weights @ (((below - fitted) / (1 - own[:, None])) ** 2).sum(axis=1))
+        cells = _triangles(mid_ranks(x @ direction, everyone, weights), everyone, 8, 0.0)
+        return _left_out_error(cells, below, weights)
 
     root = np.sqrt(weights)[:, None]
     design = np.column_stack([np.ones(len(y)), x.clip(-2, 2)])
-    start = np.linalg.lstsq(design * root, _ranks(y, everyone, weights) * root[:, 0])[0][1:]
+    start = np.linalg.lstsq(design * root, mid_ranks(y, everyone, weights) * root[:, 0])[0][1:]
     start /= np.linalg.norm(start) or 1.0
     simplex = np.vstack([start, start + 0.3 * np.eye(len(start))])
     options = {"initial_simplex": simplex, "xatol": 0.01, "fatol": 0.01, "maxfev": 100 * len(start)}

@@ -59,11 +59,14 @@ class Criterion:
     bins: Atoms | Grid
     penalty: float
     unsmoothed: bool
+    frequencies: Array | None = None  # an estimate for each cell and bin, in place of the observed
     _nodes: dict[tuple[int, int], Placement] = field(default_factory=dict, init=False)
 
     @cached_property
     def counts(self) -> Array:
         """The observed weight in each cell and bin."""
+        if self.frequencies is not None:
+            return self.frequencies * self.sizes
 
         def of_block(block: slice) -> Array:
             observed = self._observed(block).collect(self.rows.weights[block, None])

@@ -11,8 +11,9 @@ from robustmix.data.model_data import MIXING, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.hellinger import cells
-from robustmix.estimators.hellinger.bins import Atoms, choose_bins
+from robustmix.estimators.hellinger.bins import Atoms, Grid, choose_bins
 from robustmix.estimators.hellinger.criterion import Criterion
+from robustmix.estimators.hellinger.local_density import local_density
 from robustmix.estimators.multistart.selection import relabel_and_check
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.res import fit_robust
@@ -56,7 +57,7 @@ def fit_conditional(
     control: Control,
     *,
     debias: bool = True,
-    bandwidth: float | None = None,
+    bandwidth: float | str | None = None,
     conditioning: str = "auto",
     n_starts: int | None = None,
 ) -> Estimate:
@@ -66,13 +67,16 @@ def fit_conditional(
 
     where cell c is a kernel's window on the covariates, a_c its share of the rows, F_c its relative
     frequencies and m_c its mean of f(y | x_i) (after Basu & Lindsay 1994). Without ``debias`` each
-    row's own f(y | x_i) replaces m_c, as published. Empty bins are as in `fit_marginal`.
+    row's own f(y | x_i) replaces m_c, as published; and her F_c is `local_density`. Empty bins are
+    as in `fit_marginal`.
     """
     settings = {
         "debias": switch("debias", debias),
-        "conditioning": choose("conditioning", conditioning, ("auto", "index")),
+        "conditioning": choose("conditioning", conditioning, ("auto", "index", "local")),
     }
-    if bandwidth is not None:
+    if isinstance(bandwidth, str):
+        settings["bandwidth"] = choose("bandwidth", bandwidth, ["cv"])
+    elif bandwidth is not None:
         option = "bandwidth, a share of the rows,"
         settings["bandwidth"] = number_between(option, bandwidth, 0.04, 1.001)
     return _fit(likelihood, rows, control, settings, n_starts)
@@ -91,6 +95,8 @@ def _fit(
             "Hellinger fits compare single rows with the model, and cannot use groups. Use "
             "method='robust'; or drop groups= and fit with cov_type='cluster'."
         )
+    if likelihood.min_scale_ratio:
+        raise ValueError("A Hellinger fit cannot keep to min_scale_ratio. Use method='robust'.")
     rough = replace(control, maxiter=None, tol=1e-5, diagnose=False)
     pilot = fit_robust(likelihood, rows, rough, n_starts=n_starts)
     assert pilot.bad_leverage is not None and pilot.weights is not None
@@ -101,7 +107,7 @@ def _fit(
     start = problem.working(pilot.problem.reported(pilot.solution.params))
     if not pilot.solution.evaluation.finite():
         return pilot
-    criterion = _criterion(problem, rows, start, pilot.weights[included] > 0, settings)
+    criterion, facts = _criterion(problem, rows, start, pilot.weights[included] > 0, settings)
     marginal = "conditioning" not in settings
     if marginal and control.diagnose:
         _check_identified(criterion, start)
@@ -114,7 +120,8 @@ def _fit(
     equations, weights = Equations(problem.likelihood, problem.rows), 1.0 * included
     weights[included] = criterion.weights(solution.params)
     estimate = Estimate(problem, equations, solution, settings, weights, 1.0 * included, warnings)
-    return relabel_and_check(replace(estimate, criterion=criterion), [], control)
+    estimate = replace(estimate, criterion=criterion, details={"facts": facts} if facts else {})
+    return relabel_and_check(estimate, [], control)
 
 
 def minimise(criterion: Criterion, start: Array, control: Control) -> Solution:
@@ -125,20 +132,51 @@ def minimise(criterion: Criterion, start: Array, control: Control) -> Solution:
 
 def _criterion(
     problem: Problem, original: ModelData, pilot: Array, bulk: Array, settings: dict[str, Any]
-) -> Criterion:
-    likelihood, rows = problem.likelihood, problem.rows
-    smoother, kind = cells.marginal(rows), "marginal"
+) -> tuple[Criterion, dict[str, str]]:
+    """Return the criterion, and what the summary says of any bandwidth that was chosen."""
+    likelihood, rows, facts = problem.likelihood, problem.rows, {}
+    smoother, kind, bandwidth = cells.marginal(rows), "marginal", settings.get("bandwidth")
+    bulk = bulk if bulk.any() else ~bulk
+    bins = choose_bins(likelihood, rows, pilot, bulk, centred="conditioning" in settings)
+    if settings.get("conditioning") == "local" and cells.covariates_and_strata(original)[0]:
+        return _local_criterion(
+            problem, original, bins, None if bandwidth == "cv" else bandwidth, bulk
+        )
     if "conditioning" in settings:
         distribution = Distribution.of(likelihood, likelihood.predict(pilot, rows), rows)
         mean = np.mean([component.mean().value for component in distribution.components], axis=0)
         by_index = settings["conditioning"] == "index"
-        smoother, kind = cells.conditional(original, mean, settings.get("bandwidth"), by_index)
-    bulk = bulk if bulk.any() else ~bulk
-    bins = choose_bins(likelihood, rows, pilot, bulk, centred=kind != "marginal")
+        if is_chosen := bandwidth == "cv":
+            bandwidth = cells.cross_validated(original, mean, by_index)
+        smoother, kind = cells.conditional(original, mean, bandwidth, by_index)
+        if is_chosen and kind != "categories":
+            facts["Bandwidth"] = f"{bandwidth:g}, by cross-validation"
     penalty = 0.5 if settings["debias"] and isinstance(bins, Atoms) else 1.0
     # Cells along one index cannot tell the directions across it apart, so there rows stand alone.
     unsmoothed = kind == "index" or (kind == "one covariate" and not settings["debias"])
-    return Criterion(likelihood, rows, smoother, bins, penalty, unsmoothed)
+    return Criterion(likelihood, rows, smoother, bins, penalty, unsmoothed), facts
+
+
+def _local_criterion(
+    problem: Problem, original: ModelData, bins: Atoms | Grid, bandwidth: float | None, bulk: Array
+) -> tuple[Criterion, dict[str, str]]:
+    likelihood, rows = problem.likelihood, problem.rows
+    continuous, strata, roomy = cells.covariates_and_strata(original)
+    if not isinstance(bins, Atoms) or len(continuous) > 1 or not roomy:
+        raise ValueError(
+            "conditioning='local' is for small counts and one continuous covariate, with at least "
+            "60 rows in each combination of any factors. Use conditioning='auto'."
+        )
+    top = min(bins.whole().counts.max(), np.max(likelihood.family.largest(rows.trials)))
+    counts = np.arange(float(likelihood.family.is_truncated > likelihood.has_point_mass), top + 1)
+    found = local_density(likelihood, rows, continuous[0], strata, counts, bandwidth, bulk)
+    how = "" if bandwidth else ", by cross-validation"
+    fact = f"{found.bandwidth:.2g} of the covariate's range{how}; "
+    fact += f"{found.response_bandwidth:.2g} for the response"
+    criterion = Criterion(
+        likelihood, rows, found.cells, Atoms(counts, counts), 1.0, True, found.frequencies
+    )
+    return criterion, {"Bandwidth": fact}
 
 
 def _check_identified(criterion: Criterion, params: Array) -> None:
@@ -156,7 +194,7 @@ def _check_identified(criterion: Criterion, params: Array) -> None:
 
 def _warnings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[FitWarning, ...]:
     thin = cells.thin_share(criterion.cells, criterion.rows.weights)
-    if thin > 0.2:
+    if thin > 0.2 and criterion.frequencies is None:
         message = (
             f"{thin:.0%} of the data lies in cells of only a few rows, too few to estimate a "
             "distribution from, so the Hellinger fit may be biased. Merge levels, widen the "

@@ -152,6 +152,11 @@ def by_bounded_height(
     return sorted(candidates, key=order)
 
 
+def by_starts(candidates: list[Candidate]) -> list[Candidate]:
+    """Put first the converged root that most starts reach (Bai 2014, section 1.3)."""
+    return sorted(candidates, key=lambda one: (one.rank, -one.starts))
+
+
 def _bounded_height(likelihood: Likelihood, rows: ModelData, candidate: Candidate) -> float:
     """Return a mean log-likelihood in which no row loses more than the bisquare's largest loss.
 

@@ -1,5 +1,6 @@
 """Putting a mixture's estimate in order, and judging it."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,10 @@ from robustmix.estimators.multistart.degeneracy import (
 )
 from robustmix.estimators.multistart.search import Candidate
 from robustmix.estimators.problem import Problem
+from robustmix.estimators.scale_bound import excesses
 from robustmix.estimators.starts import pilot_rows
 from robustmix.exceptions import FitWarning
+from robustmix.messages import listing
 
 
 def relabel_and_check(
@@ -34,6 +37,7 @@ def relabel_and_check(
     solution = relabel.relabelled(solution, matrix)
     estimate = replace(estimate, solution=solution, equations=estimate.equations.relabelled(matrix))
 
+    estimate = replace(estimate, warnings=(*estimate.warnings, *_at_scale_bound(estimate)))
     degeneracy = _degeneracy(estimate, control)
     estimate = replace(estimate, roots=roots_of(problem, solution.params, degeneracy, candidates))
     if degeneracy is not None:
@@ -46,6 +50,20 @@ def relabel_and_check(
         "allow two readings. Compare them in result.roots, and pass one as start_params."
     )
     return replace(estimate, warnings=(*estimate.warnings, FitWarning("several-roots", warning)))
+
+
+def _at_scale_bound(estimate: Estimate) -> Iterator[FitWarning]:
+    likelihood = estimate.problem.likelihood
+    if likelihood.min_scale_ratio and len(
+        pairs := excesses(likelihood, estimate.solution.params)[2]
+    ):
+        names = tuple(f"comp{j + 1}_sigma" for j in np.unique(pairs))
+        message = (
+            f"The fit is at a boundary: the ratio of {listing(names)} is held at min_scale_ratio="
+            f"{likelihood.min_scale_ratio:g}, and their standard errors take that as known. Lower "
+            "it to see what the data say."
+        )
+        yield FitWarning("dispersion-limit", message, names)
 
 
 def roots_of(

@@ -15,7 +15,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Choices, Control
-from robustmix.estimators.multistart.search import Candidate, search
+from robustmix.estimators.multistart.search import Candidate, by_starts, search
 from robustmix.estimators.problem import Problem, positions_in_use
 from robustmix.estimators.robust import strictness
 from robustmix.estimators.robust.agreement import Fit, admit_groups, mean_covariates
@@ -62,6 +62,7 @@ def run_pilot(
     n_starts: int | None,
     tuning: float | None,
     screens: bool,
+    modal: bool = False,
 ) -> Pilot:
     """Choose the constant if ``tuning`` is None, and the rows to leave out if ``screens``."""
     original = _sample(whole, rows, control)
@@ -80,7 +81,9 @@ def run_pilot(
         replace(problem, rows=problem.rows[bulk]), equations, control, n_starts
     )
     root_choice = (
-        choose_root(problem, equations, candidates, control) if candidates else RootChoice([])
+        RootChoice(by_starts(candidates))
+        if modal or not candidates
+        else choose_root(problem, equations, candidates, control)
     )
     start = root_choice.candidates[0].solution.params if candidates else start
     is_strict = tuning is not None and tuning <= strictness.STRICT

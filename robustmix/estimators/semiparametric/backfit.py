@@ -141,6 +141,12 @@ def _estimate(
         "Zero part": f"a curve with {df:.1f} effective parameters ({smoother.curve.kernel} kernel, "
         f"bandwidth {how[rule]}); see plot_zero_probability()"
     }
+    if np.max(smoother.dispersions) > 1:
+        facts["Ties"] = (
+            "rows with the same value of the covariate are more alike than independent rows; "
+            "cross-validation allows for that, and the band does not. For each value's own "
+            "probability, use it as a factor in zeroinfl()"
+        )
     equations = smooth.equations.on(problem.rows)
     estimate = Estimate(
         problem,

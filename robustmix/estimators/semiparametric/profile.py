@@ -10,7 +10,13 @@ from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, MIXING, ModelData
 from robustmix.estimators.equations import INDIRECT, Equations, chain_rule, through_links
 from robustmix.estimators.robust_function import robustness_weights
-from robustmix.estimators.semiparametric.smoother import Cells, LocalFit, Smoother, cell_numbers
+from robustmix.estimators.semiparametric.smoother import (
+    Cells,
+    LocalFit,
+    Smoother,
+    cell_numbers,
+    dispersions_of_ties,
+)
 from robustmix.likelihoods.interpolant import Interpolant
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.numerics.autodiff import Dual
@@ -111,7 +117,10 @@ def profiled_at(
     w, p0 = rows.extras[W], _chance_of_zero(fixed.likelihood, params, rows).value
     numbers = cell_numbers(w, p0, curve.grid)
     cells = Cells.of(numbers, w, p0, rows.y == 0, rows.weights * weight)
-    smoother = Smoother(curve, degree, np.inf, level, cells)
+    values, mass = np.unique(w, return_inverse=True)[1], rows.weights * weight + 1e-200
+    by_value = dispersions_of_ties(Cells.of(values, w, p0, rows.y == 0, mass), level)
+    dispersions = 1 + np.bincount(numbers, mass * (by_value[values] - 1)) / cells.total
+    smoother = Smoother(curve, degree, np.inf, level, cells, dispersions)
     return Profiled(
         fixed.likelihood, rows, function, smoother=smoother, numbers=numbers, mixing_weight=weight
     )

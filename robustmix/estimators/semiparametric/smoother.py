@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from robustmix._typing import Array
+from robustmix._typing import Array, Numeric
 from robustmix.likelihoods.interpolant import Interpolant
 
 # Each kernel's shape, and the bandwidth that gives it a standard deviation of one.
@@ -23,6 +23,8 @@ KERNELS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "uniform": (lambda u: 1.0 * (np.abs(u) <= 1 + 1e-12), 3**0.5),
 }
 _MOST_CELLS = 2000  # with more rows, pooling saves much time and loses little
+_FEW_VALUES, _HEAVILY_TIED = 8, 3.0  # distinct values, and rows for each
+_MASS_POINT = 20.0  # times the rows of a typical value
 _LEVELS = 6  # of p0, within a stretch of the covariate
 _NEIGHBOURS = 5  # rows that a window widens to reach, in a gap
 _PRIOR_ROWS = 0.1  # at the overall level, to keep the log odds finite where a window has no zeros
@@ -89,6 +91,7 @@ class Smoother:
     bandwidth: float
     level: float  # the probability that a window with no information falls back on
     cells: Cells
+    dispersions: Numeric = 1.0  # each cell's mean of `dispersions_of_ties`
 
     @cached_property
     def windows(self) -> tuple[Array, Array]:
@@ -154,8 +157,9 @@ class Smoother:
         own = fit.gradient.T[np.arange(len(pi))[:, None], basis.indices.reshape(-1, 2)]
         return pi, pi * (1 - pi) * _dot(own, basis.data.reshape(-1, 2))
 
-    def effective_df(self, fit: LocalFit) -> float:
-        return float(self.cells.total @ (self.self_influence(fit)[1] * (1 - self.cells.p0)))
+    def effective_df(self, fit: LocalFit, weights: Numeric = 1.0) -> float:
+        own = self.self_influence(fit)[1] * (1 - self.cells.p0)
+        return float(self.cells.total @ (weights * own))
 
     def held_out(self, fit: LocalFit) -> float:
         """Return the log-likelihood of each row under the curve without it, by one Newton step."""
@@ -169,6 +173,32 @@ class Smoother:
         return float(of_zeros + (cells.total - cells.zeros) @ np.log(without_count))
 
 
+def dispersions_of_ties(values: Cells, level: float) -> Array:
+    """Return the overdispersion of the zeros at each of the ``values`` of w.
+
+    Rows with the same value often have more in common, such as a site or a person. Then a row's
+    ties predict it, and leaving it out alone rewards a curve that follows each value. So each value
+    gets a random departure from the curve, whose variance shows in its gap to the line through its
+    neighbours (Gasser, Sroka & Jennen-Steinmetz 1986). That takes many ties, and a clear excess.
+    """
+    count = len(values.w)
+    if count < _FEW_VALUES or values.total.sum() < _HEAVILY_TIED * count:
+        return np.ones(count)
+    rest = np.maximum(1 - values.p0, 1e-6)
+    pi = (values.zeros / values.total - values.p0) / rest
+    chance = 1 - rest * (1 - level)
+    variances = chance * (1 - chance) / (values.total * rest**2)
+    share = np.diff(values.w)[1:] / (values.w[2:] - values.w[:-2])
+    gaps = pi[1:-1] - share * pi[:-2] - (1 - share) * pi[2:]
+    noise = variances[1:-1] + share**2 * variances[:-2] + (1 - share) ** 2 * variances[2:]
+    excess = np.mean(gaps**2 / noise) - 1
+    if excess < 6 / np.sqrt(count):  # three standard errors
+        return np.ones(count)
+    departure = excess / np.mean((1 + share**2 + (1 - share) ** 2) / noise)
+    # A mass point, such as a dose of zero, is many sites or persons, and its level is to be kept.
+    return 1 + departure / np.maximum(variances, np.median(variances) / _MASS_POINT)
+
+
 def cross_validated(smoother: Smoother) -> float:
     """Return the bandwidth of the highest held-out likelihood, searching from wide to narrow."""
     grid = smoother.curve.grid
@@ -178,10 +208,10 @@ def cross_validated(smoother: Smoother) -> float:
     for bandwidth in _candidates(unit * np.ptp(grid), narrowest):
         trial = replace(smoother, bandwidth=bandwidth)
         fit = trial.fit(trial.cells, fit, tol=1e-2)
-        height = trial.held_out(fit)
+        height = trial.held_out(fit) - trial.effective_df(fit, trial.dispersions - 1)
         if height > highest:
             best, highest = bandwidth, height
-        elif height < highest - 5:
+        elif height < highest - 5 * np.mean(trial.dispersions):
             break
     return float(best)
 
