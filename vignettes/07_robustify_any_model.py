@@ -46,7 +46,7 @@ print(patients.loc[fits["contamination"].outliers().index])
 # this one row masks most of the count's effect. With 33 patients, either estimate is uncertain.
 #
 # How much would one long survivor move the slope, at each white cell count? The one-step influence
-# holds the patients' weights fixed. The true one lets them respond, and is larger.
+# holds the patients' weights fixed. The true one lets them respond, which here changes little.
 
 # %%
 figure, ax = plt.subplots(layout="constrained")

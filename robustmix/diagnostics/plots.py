@@ -160,9 +160,10 @@ def outlier_map(leverage: Array, scores: Array, limit: float, names: pd.Index, a
             getattr(ax, f"set_{axis}scale")("symlog", linthresh=10 ** np.ceil(np.log10(bound)))
     ax.autoscale_view()
     if (kinds > 1).sum() <= _MOST_NAMED:
-        for row in np.flatnonzero(kinds > 1):
+        points = pd.DataFrame({"x": leverage, "y": scores}, names)[kinds > 1]
+        for point, rows in points.groupby(["x", "y"]):  # tied rows share a label
             text = {"textcoords": "offset points", "fontsize": "small", "parse_math": False}
-            ax.annotate(str(names[row]), (leverage[row], scores[row]), (4, 2), **text)
+            ax.annotate(", ".join(map(str, rows.index)), point, (4, -3), **text)
     return finish(
         ax, "robust distance of the covariates, over its limit", "residual's normal score"
     )
@@ -182,7 +183,9 @@ def curves(x: Array, lines: Mapping[str, Array], titles: tuple[str, str], ax: An
 def paths(x: Array, tables: Mapping[str, Array], xlabel: str, ax: Any) -> Any:
     """Draw a panel for each table of estimates and limits, against a log axis in the order of x."""
     count, width = len(tables), min(len(tables), 3)
-    height = -(-count // width)
+    height, ticks = -(-count // width), [x[0]]
+    for value in x:  # those with room for a label
+        ticks += [value] * bool(abs(np.log(value / ticks[-1])) > np.ptp(np.log(x)) / 6)
     if ax is None:
         ax = np.ravel(subplots(height, width, figsize=(1 + 3 * width, 0.6 + 2.4 * height)))
         for spare in ax[count:]:
@@ -194,7 +197,6 @@ def paths(x: Array, tables: Mapping[str, Array], xlabel: str, ax: Any) -> Any:
         panel.fill_between(x, low, high, color=colour(0), alpha=0.18, lw=0)
         panel.plot(x, estimate, "o-", ms=3, color=colour(0))
         panel.set(xscale="log", xlabel=xlabel)
-        ticks = x[:: 1 + len(x) // 6]
         panel.set_xticks(ticks, [f"{own:.3g}" for own in ticks])
         panel.set_xticks([], minor=True)
         panel.xaxis.set_inverted(x[0] > x[-1])
