@@ -54,7 +54,8 @@ print(common.fit(method="mchd").bootstrap(40, kind="cases"))
 # ## A continuous covariate
 #
 # With no groups to count frequencies in, the fit smooths over the covariate. Shen's own smoother,
-# `"local"`, smooths the data alone, which flattens slopes. The default smooths the model likewise.
+# `"local"`, smooths the data alone, which flattens slopes, so it warns. The default smooths the
+# model likewise.
 
 # %%
 articles = rmf.zeroinfl("art ~ log(ment + 1) | 1", datasets.load("bioChemists"))

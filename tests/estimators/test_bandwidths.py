@@ -52,8 +52,18 @@ def test_her_estimator_resists_outliers_and_keeps_the_zeros():
     assert_allclose(fit.params, clean.params, atol=0.3)
     assert set(fit.outliers().index) >= set(range(1, 400, 40))
     assert "by cross-validation" in str(fit.summary())
-    with pytest.raises(ValueError, match="one continuous covariate"):
+    with pytest.raises(ValueError, match="needs counts"):
         rmf.glm("y ~ x", data).fit("mchd", conditioning="local")
+    with pytest.raises(ValueError, match="same offset or exposure"):
+        rmf.glm("y ~ x", data, family="poisson", exposure="k").fit("mchd", conditioning="local")
+    assert [own.kind for own in clean.warnings] == ["hellinger-bias"]
+
+
+def test_errors_that_take_an_index_as_given_get_a_warning():
+    data = counts(200).assign(z=np.random.default_rng(1).normal(size=200))
+    model = rmf.glm("y ~ x + z", data, family="poisson")
+    assert model.fit("mchd", conditioning="index").warnings
+    assert not model.fit("mchd").warnings
 
 
 def test_cross_validation_leaves_each_row_out():
@@ -67,7 +77,7 @@ def test_cross_validation_leaves_each_row_out():
         smoother = members / members.sum(axis=0) @ members.T * (1 - np.eye(150))
         return ((below - smoother @ below / smoother.sum(axis=1)[:, None]) ** 2).sum()
 
-    best = min((0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5, 1.0), key=error)
+    best = min((0.05, 0.08, 0.12, 0.18, 0.25, 0.35), key=error)
     fit = model.fit("mchd", bandwidth="cv")
     assert f"{best:g}, by cross-validation" in str(fit.summary())
     assert_allclose(fit.params, model.fit("mchd", bandwidth=best).params)
@@ -80,6 +90,13 @@ def test_heavy_ties_do_not_make_the_curve_jagged():
     assert (np.diff(curve) < 0).all()
     assert curve.iloc[0] > 2 * curve.iloc[-1]
     assert "Ties:" in str(fit.summary())
+
+
+def test_a_real_peak_among_ties_is_kept():
+    rng, w = np.random.default_rng(0), np.repeat(np.arange(14), 150)
+    y = rng.poisson(4, len(w)) * (rng.random(len(w)) > np.where(w == 3, 0.8, 0.1))
+    fit = rmf.semiparametric_zeroinfl("y ~ 1 | w", {"y": y, "w": w}).fit()
+    assert fit.predict({"w": [3]}, "prob-inflate").iloc[0] > 0.6
 
 
 def test_ties_of_independent_rows_keep_their_curve():

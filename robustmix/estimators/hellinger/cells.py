@@ -17,7 +17,7 @@ Cells: TypeAlias = sparse.csr_array
 _FEW_VALUES = 6  # a column with no more values than this is categorical
 _LEAST_CELL = 10  # fewer rows cannot estimate a distribution
 _LEAST_STRATUM = 60  # rows that a pattern needs for a kernel of its own
-_BANDWIDTHS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35, 0.5, 1.0)
+_BANDWIDTHS = (0.05, 0.08, 0.12, 0.18, 0.25, 0.35)  # wider cells can hardly show a slope
 _INDEX_ROWS = 2000  # a sample of this size finds the index, which bounds its cost
 
 

@@ -10,6 +10,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import MIXING, ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate
+from robustmix.estimators.expectations import expected_factors
 from robustmix.estimators.hellinger import cells
 from robustmix.estimators.hellinger.bins import Atoms, Grid, choose_bins
 from robustmix.estimators.hellinger.criterion import Criterion
@@ -24,6 +25,7 @@ from robustmix.messages import choose, number_between, switch
 from robustmix.numerics.newton import Solution, newton
 
 _LEAST_EFFICIENCY = 1e-5  # a standard error 300 times maximum likelihood's says nothing
+_TOO_EFFICIENT = 2.0  # no consistent estimator is above 1, and shrinking slopes gains a little
 
 
 def fit_marginal(
@@ -74,11 +76,14 @@ def fit_conditional(
         "debias": switch("debias", debias),
         "conditioning": choose("conditioning", conditioning, ("auto", "index", "local")),
     }
+    is_local = settings["conditioning"] == "local"
     if isinstance(bandwidth, str):
         settings["bandwidth"] = choose("bandwidth", bandwidth, ["cv"])
     elif bandwidth is not None:
-        option = "bandwidth, a share of the rows,"
+        option = f"bandwidth, a share of the {'range' if is_local else 'rows'},"
         settings["bandwidth"] = number_between(option, bandwidth, 0.04, 1.001)
+    if is_local:  # her whole estimator
+        settings["debias"] = False
     return _fit(likelihood, rows, control, settings, n_starts)
 
 
@@ -162,11 +167,15 @@ def _local_criterion(
 ) -> tuple[Criterion, dict[str, str]]:
     likelihood, rows = problem.likelihood, problem.rows
     continuous, strata, roomy = cells.covariates_and_strata(original)
-    if not isinstance(bins, Atoms) or len(continuous) > 1 or not roomy:
-        raise ValueError(
-            "conditioning='local' is for small counts and one continuous covariate, with at least "
-            "60 rows in each combination of any factors. Use conditioning='auto'."
-        )
+    unmet = {
+        "counts with at most 64 values, up to about 250": not isinstance(bins, Atoms),
+        "one continuous covariate, and no more": len(continuous) > 1,
+        "60 rows in each combination of the factors": not roomy,
+        "the same offset or exposure in all rows": any(map(np.ptp, rows.offsets.values())),
+    }
+    for need in (need for need, is_unmet in unmet.items() if is_unmet):
+        raise ValueError(f"conditioning='local' needs {need}. Use conditioning='auto'.")
+    assert isinstance(bins, Atoms)
     top = min(bins.whole().counts.max(), np.max(likelihood.family.largest(rows.trials)))
     counts = np.arange(float(likelihood.family.is_truncated > likelihood.has_point_mass), top + 1)
     found = local_density(likelihood, rows, continuous[0], strata, counts, bandwidth, bulk)
@@ -193,8 +202,14 @@ def _check_identified(criterion: Criterion, params: Array) -> None:
 
 
 def _warnings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[FitWarning, ...]:
+    if criterion.frequencies is not None:
+        message = (
+            "conditioning='local' flattens slopes, and its standard errors and tests ignore that. "
+            "It is there to repeat Shen's results: for inference, use conditioning='auto'."
+        )
+        return (FitWarning("hellinger-bias", message),)
     thin = cells.thin_share(criterion.cells, criterion.rows.weights)
-    if thin > 0.2 and criterion.frequencies is None:
+    if thin > 0.2:
         message = (
             f"{thin:.0%} of the data lies in cells of only a few rows, too few to estimate a "
             "distribution from, so the Hellinger fit may be biased. Merge levels, widen the "
@@ -208,4 +223,20 @@ def _warnings(criterion: Criterion, solution: Solution, pilot: Array) -> tuple[F
             "the model biases it; the defaults debias=True and conditioning='auto' do not."
         )
         return (FitWarning("hellinger-bias", message),)
+    if criterion.unsmoothed and _most_efficiency(criterion, solution.params) > _TOO_EFFICIENT:
+        message = (
+            "Some standard errors are far below maximum likelihood's, because they take the cells "
+            "as given. Use bootstrap(), or the defaults debias=True and conditioning='auto'."
+        )
+        return (FitWarning("understated-errors", message),)
     return ()
+
+
+def _most_efficiency(criterion: Criterion, params: Array) -> float:
+    """Return the largest ratio of maximum likelihood's variance to this fit's, in any direction."""
+    information, meat = criterion.sandwich(params)
+    fisher = expected_factors(Equations(criterion.likelihood, criterion.rows), params)[0]
+    slack = 1e-3 * np.eye(len(params))  # a boundary is flat under both
+    information = information + slack
+    precision = information @ np.linalg.solve(meat + slack, information)
+    return float(linalg.eigvalsh(precision, fisher + slack)[-1])

@@ -60,8 +60,9 @@ def _at_scale_bound(estimate: Estimate) -> Iterator[FitWarning]:
         names = tuple(f"comp{j + 1}_sigma" for j in np.unique(pairs))
         message = (
             f"The fit is at a boundary: the ratio of {listing(names)} is held at min_scale_ratio="
-            f"{likelihood.min_scale_ratio:g}, and their standard errors take that as known. Lower "
-            "it to see what the data say."
+            f"{likelihood.min_scale_ratio:g}, and their standard errors take that as known. The "
+            "wider component is squeezed, so a robust fit may reject good rows of it. Lower the "
+            "ratio to see what the data say."
         )
         yield FitWarning("dispersion-limit", message, names)
 

@@ -23,7 +23,7 @@ KERNELS: dict[str, tuple[Callable[[Array], Array], float]] = {
     "uniform": (lambda u: 1.0 * (np.abs(u) <= 1 + 1e-12), 3**0.5),
 }
 _MOST_CELLS = 2000  # with more rows, pooling saves much time and loses little
-_FEW_VALUES, _HEAVILY_TIED = 8, 3.0  # distinct values, and rows for each
+_FEW_VALUES, _HEAVILY_TIED = 12, 3.0  # distinct values, and rows for each
 _MASS_POINT = 20.0  # times the rows of a typical value
 _LEVELS = 6  # of p0, within a stretch of the covariate
 _NEIGHBOURS = 5  # rows that a window widens to reach, in a gap
@@ -192,7 +192,8 @@ def dispersions_of_ties(values: Cells, level: float) -> Array:
     gaps = pi[1:-1] - share * pi[:-2] - (1 - share) * pi[2:]
     noise = variances[1:-1] + share**2 * variances[:-2] + (1 - share) ** 2 * variances[2:]
     excess = np.mean(gaps**2 / noise) - 1
-    if excess < 6 / np.sqrt(count):  # three standard errors
+    # A median, since a real peak or step makes a few large gaps. The limit is 2.5 of its errors.
+    if np.median(gaps**2 / noise) / special.chdtri(1, 0.5) < 1 + 8 / np.sqrt(count) or excess < 0:
         return np.ones(count)
     departure = excess / np.mean((1 + share**2 + (1 - share) ** 2) / noise)
     # A mass point, such as a dose of zero, is many sites or persons, and its level is to be kept.
