@@ -36,7 +36,7 @@ def cross_validate(
 
     Parameters
     ----------
-    model : model
+    model : object
         As `robustmix.formula.api` builds it, before it is fitted.
     folds : int, str or array
         Their number, which is cut to that of the groups; or each row's fold.

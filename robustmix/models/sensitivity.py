@@ -38,7 +38,7 @@ def compare_robust(
 
     Parameters
     ----------
-    model : model
+    model : object
         As `robustmix.formula.api` builds it, before it is fitted.
     method : str
         The robust one.
@@ -109,7 +109,7 @@ def tuning_path(
 
     Parameters
     ----------
-    model : model
+    model : object
         As `robustmix.formula.api` builds it, before it is fitted.
     tuning : sequence of float, optional
         By default, from nearly maximum likelihood to a stricter fit than the usual one.

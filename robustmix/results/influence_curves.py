@@ -74,8 +74,8 @@ def _column(fit: Fit, param: str | None) -> int:
 
 
 def _label(fit: Fit) -> str:
-    method = fit.state.method
-    return f"res ({fit.state.settings['psi']})" if method == "res" else method
+    method, psi = fit.state.method, fit.state.settings.get("psi")
+    return f"res ({psi})" if method == "res" and psi else method
 
 
 def _response(fit: Fit, rows: ModelData) -> str:
