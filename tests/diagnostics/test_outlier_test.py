@@ -27,11 +27,13 @@ def test_a_small_sample_allows_for_the_error_in_its_estimates():
     assert far.any()
 
 
-@pytest.mark.parametrize("terms", ["x | z", "x + (1 | id) | z"])
-def test_just_the_gross_rows_are_flagged(terms):
+@pytest.mark.parametrize(
+    ("terms", "family"), [("x | z", "negbin"), ("x + (1 | id) | z", "poisson")]
+)
+def test_just_the_gross_rows_are_flagged(terms, family):
     data = grouped().rename(lambda row: f"row {row}")
     data.loc[["row 3", "row 40"], "y"] = 300
-    table = rmf.zeroinfl(f"y ~ {terms}", data, family="negbin").fit("robust").outlier_test()
+    table = rmf.zeroinfl(f"y ~ {terms}", data, family=family).fit("robust").outlier_test()
     assert list(table.index[table.outlier]) == ["row 3", "row 40"]
 
 

@@ -84,7 +84,7 @@ def test_plots_show_the_numbers():
 
 
 def test_far_outliers_do_not_crowd_lindsays_plot():
-    data = sample().assign(y=lambda d: d.y.mask(d.index < 5, 100 * (d.index + 1)))
+    data = sample().assign(y=lambda d: d.y.mask(d.index < 5, 100 * (d.index.to_numpy() + 1)))
     ax = build(data=data).fit("robust").plot_lindsay().axes[0]
     assert ax.get_xlim()[1] < 50
     assert "up to 500" in ax.get_legend().texts[-1].get_text()

@@ -39,7 +39,9 @@ def test_with_a_given_density_it_is_the_mixtures_maximum_likelihood(data):
 @pytest.mark.parametrize(("model", "family"), [("glm", "gaussian"), ("zeroinfl", "poisson")])
 @pytest.mark.parametrize("count", [0, 45])
 def test_the_share_is_the_mean_loss_of_weight_and_near_the_truth(model, family, count, tmp_path):
-    data = sample(model, family).assign(y=lambda d: d.y.mask(d.index < count, 80 + d.index))
+    data = sample(model, family).assign(
+        y=lambda d: d.y.mask(d.index < count, 80 + d.index.to_numpy())
+    )
     fit = build(model, family, data).fit(**ESTIMATE)
     share = fit.outlier_share()
     assert share.estimate == pytest.approx(1 - fit.weights.mean(), abs=1e-6)
