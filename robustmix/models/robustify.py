@@ -143,8 +143,15 @@ def _own_fit(model: Any, y: Array | None) -> Array:
                     f"The model's own fit failed ({error}), so there is no start. Drop collinear "
                     "columns, rescale huge ones, or pass start_params."
                 ) from error
-            # Separation can round the Hessian to singular. Go without it, to warn of the boundary.
+            params = np.nan
+        # Separation can round the Hessian to singular, or send Newton's steps to overflow. Go
+        # without it, to warn of the boundary.
+        if not np.isfinite(_flat(params)).all() or not np.isfinite(model.loglike(_flat(params))):
             params = model.fit(method="bfgs", disp=0, maxiter=2000, skip_hessian=True).params
+    return _flat(params)
+
+
+def _flat(params: Any) -> Array:
     return np.ravel(np.asarray(params, dtype=float), order="F")
 
 
