@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import chdtrc, expit
 from simulation import publish_table, run
 
 import robustmix.formula.api as rmf
@@ -54,16 +54,19 @@ def outlier_test(design, seed):
 def robust_deviance(design, seed):
     def rejects(data):
         full = build(design, data, "x + z + w").fit("robust")
-        return full.robust_deviance_test("z = 0, w = 0").pvalue < 0.05
+        try:
+            return float(full.robust_deviance_test("z = 0, w = 0").pvalue < 0.05)
+        except ValueError:  # counted in the last column
+            return np.nan
 
     def ratio_rejects(data):
         full, small = (build(design, data, terms).fit() for terms in ("x + z + w", "x"))
-        return full.compare_lr_test(small).pvalue < 0.05
+        return chdtrc(2, max(2 * (full.llf - small.llf), 0)) < 0.05
 
     clean, spoiled = draw(design, seed), draw(design, seed, 0.05)
     moved = draw(design, seed, effect=EFFECTS[design])
     robust = rejects(clean), rejects(spoiled), rejects(moved)
-    return *robust, ratio_rejects(moved)
+    return *robust, ratio_rejects(moved), np.isnan(robust).mean()
 
 
 def outlier_share(design, seed):
@@ -78,7 +81,7 @@ def outlier_share(design, seed):
 
 TABLES = {
     outlier_test: ["any flagged, clean", "bad rows found", "any good row flagged", "found by ML"],
-    robust_deviance: ["size, clean", "size, 5% bad", "power", "LR's power"],
+    robust_deviance: ["size, clean", "size, 5% bad", "power", "LR's power", "refused"],
     outlier_share: ["none bad", "coverage", "5% bad", "coverage", "15% bad", "coverage"],
 }
 
@@ -86,5 +89,7 @@ if __name__ == "__main__":
     samples = int(sys.argv[1]) if sys.argv[1:] else 500
     for study, header in TABLES.items():
         if study.__name__ in (sys.argv[2:] or [study.__name__]):
-            rows = [[own, *np.mean(run(partial(study, own), samples), axis=0)] for own in DESIGNS]
+            rows = [
+                [own, *np.nanmean(run(partial(study, own), samples), axis=0)] for own in DESIGNS
+            ]
             publish_table(study.__name__, ["design", *header], rows)
