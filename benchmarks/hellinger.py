@@ -6,6 +6,7 @@ Run ``python benchmarks/hellinger.py [samples] [study ...]``.
 import resource
 import sys
 import time
+import warnings
 from functools import partial
 
 import numpy as np
@@ -19,11 +20,24 @@ ZIP = np.array([2, 1, -1, 0.5])
 BINOMIAL = np.array([-1, 0.5, 1, 0.5, 0.5])  # the two lines, and the second one's share
 SHEN_MSE = np.array([0.0069, 0.0174, 0.0095, 0.0311, 0.0011])  # her Table 3.3, n = 200
 SHEN = {  # her conditional estimator's bias, MSE and Wald size, by table and number of rows
+    ("3.2", 100): {
+        "count intercept": (0.0699, 0.0100, 0.18),
+        "count slope": (-0.1593, 0.0360, 0.21),
+        "zero intercept": (-0.2418, 0.2460, 0.05),
+        "zero slope": (0.2685, 0.6271, 0.06),
+    },
     ("3.2", 200): {
         "count intercept": (0.0744, 0.0080, 0.30),
         "count slope": (-0.1576, 0.0290, 0.45),
         "zero intercept": (-0.2127, 0.1492, 0.10),
         "zero slope": (0.2090, 0.3761, 0.10),
+    },
+    ("3.3", 100): {
+        "intercept 1": (0.000, 0.0125, 0.03),
+        "slope 1": (-0.001, 0.0364, 0.02),
+        "intercept 2": (0.044, 0.0221, 0.11),
+        "slope 2": (-0.025, 0.0620, 0.08),
+        "share": (0.004, 0.0032, 0.08),
     },
     ("3.3", 200): {
         "intercept 1": (0.021, 0.0069, 0.04),
@@ -211,17 +225,21 @@ def one_component_test(truth, seed):
     y = rng.poisson(np.where(rng.random(200) < 0.3 * (truth == "a second component"), 9, 3))
     y[:4] = rng.integers(30, 60, 4)
     one, two = (rmf.mixture("y ~ 1", {"y": y}, k, family="poisson").fit("mhd") for k in (1, 2))
-    return two.hellinger_deviance_test(one, reps=19, seed=seed).pvalue <= 0.05
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        rejects = two.hellinger_deviance_test(one, reps=19, seed=seed).pvalue <= 0.05
+    return rejects, rejects and not any("cluster of outliers" in str(own.message) for own in caught)
 
 
 def components(count):
     """Each sample takes 19 bootstrap samples of its own, so this runs two fifths as many."""
     truths = ("one component", "a second component")
     count = 2 * count // 5
-    table = [[t, count, np.mean(run(partial(one_component_test, t), count))] for t in truths]
+    table = [
+        [t, count, *np.mean(run(partial(one_component_test, t), count), axis=0)] for t in truths
+    ]
     publish_table(
         "hellinger components",
-        ["Poisson with four outliers", "samples", "reject one component"],
+        ["Poisson with four outliers", "samples", "reject one component", "and do not warn"],
         table,
     )
 

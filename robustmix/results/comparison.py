@@ -19,6 +19,7 @@ from robustmix.families.base import Family, Parameters
 from robustmix.families.quasi import Quasi
 from robustmix.families.registry import FAMILIES, family_of
 from robustmix.inference import deviance, robust_deviance, score_tests
+from robustmix.inference.membership import proportions
 from robustmix.inference.nesting import Nesting, nesting
 from robustmix.inference.wald import constraints
 from robustmix.likelihoods import builders
@@ -29,6 +30,7 @@ from robustmix.results.fit import Fit
 from robustmix.results.specification import MANY_LEVELS, Specification
 
 _FINDING = "that the full model is needed"
+_SMALL_SHARE = 0.05
 
 
 class _Triple(NamedTuple):
@@ -274,7 +276,24 @@ def hellinger_test(full: Fit, restricted: Any, options: BootstrapOptions) -> Hyp
         return None if found is None else found[0]
 
     replicate = deviance.null_replicate(whole, null, difference, options.seed)
-    return bootstrap_test(test, statistic, df, options.run(replicate))
+    result = bootstrap_test(test, statistic, df, options.run(replicate))
+    if result.pvalue <= 0.05 and isinstance(restricted, Fit):
+        _warn_of_small_component(full, restricted)
+    return result
+
+
+def _warn_of_small_component(full: Fit, restricted: Fit) -> None:
+    """Outliers that lie together are a component in all but name, and no test tells them apart."""
+    count = len(full.spec.components)
+    if count <= max(len(restricted.spec.components), 1):
+        return
+    shares = proportions(full.spec.likelihood, full.state.params, full.spec.data.rows)[0]
+    if (least := shares[:count].min()) < _SMALL_SHARE:
+        warn(
+            f"The test rejects, but one component holds only {least:.1%} of the rows, which may be "
+            "a cluster of outliers. Look at its rows in result.posterior before keeping it.",
+            MisfitWarning,
+        )
 
 
 def robust_deviance_test(full: Fit, restricted: Any) -> HypothesisTest:

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -207,3 +208,11 @@ def test_the_bootstrap_counts_components_and_not_outliers(second):
     table = robustmix.select_components(model, [1, 2], "mhd", reps=19)
     assert table.best.idxmax() == (2 if second else 1)
     assert (table.pvalue[1] == 1 / 20) == bool(second)
+
+
+def test_a_rejection_that_rests_on_a_few_rows_says_so():
+    y = np.r_[np.random.default_rng(0).poisson(3, 146), 40, 41, 42, 43, 44, 45]
+    with warnings.catch_warnings(action="ignore"):
+        one, two = (rmf.mixture("y ~ 1", {"y": y}, k, family="poisson").fit("mhd") for k in (1, 2))
+    with pytest.warns(robustmix.MisfitWarning, match="cluster of outliers"):
+        assert two.hellinger_deviance_test(one, reps=19).pvalue == 0.05
