@@ -12,6 +12,7 @@ from scipy import sparse
 from robustmix._typing import Array, Numeric
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import ModelData
+from robustmix.estimators.penalty import Penalty
 from robustmix.estimators.scale_bound import solve_within_bound
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.predictors import PredictorValue
@@ -87,6 +88,7 @@ class Equations:
     likelihood: Likelihood
     rows: ModelData
     function: RowFunction = score_function
+    penalty: Penalty | None = None  # which `solve` applies, and nothing else
 
     @cached_property
     def assembler(self) -> Assembler:
@@ -96,7 +98,7 @@ class Equations:
     def _stacked(self) -> StackedDesign | None:
         """The designs side by side, if they are small and the same at all parameters."""
         predictors, rows = self.likelihood.predictors, self.rows
-        if rows.whole is not None or len(rows) > min(self._block_rows or _FEW_ROWS, _FEW_ROWS):
+        if rows.whole is not None or len(rows) > min(self.block_rows or _FEW_ROWS, _FEW_ROWS):
             return None
         if rows.groups is not None or any(p.curve is not None for p in predictors):
             return None
@@ -133,10 +135,10 @@ class Equations:
     ) -> tuple[Any, ...]:
         """Add up what the equations of each block of rows give."""
         bare = self if self.rows.whole is None else self.on(self.rows[:0])  # rows must not travel
-        return self.rows.sum(lambda rows: of(bare.on(rows)), size or self._block_rows)
+        return self.rows.sum(lambda rows: of(bare.on(rows)), size or self.block_rows)
 
     @property
-    def _block_rows(self) -> int | None:
+    def block_rows(self) -> int | None:
         """A function that sums over each row's possible responses asks for short blocks."""
         return getattr(self.function, "block_rows", None)
 
@@ -159,7 +161,7 @@ class Equations:
         return self.evaluate(params).information
 
     def per_row(self, params: Array, of: Callable[[RowTerms], Array]) -> Array:
-        return self.rows.stack(lambda rows: of(self.on(rows).terms(params)), self._block_rows)
+        return self.rows.stack(lambda rows: of(self.on(rows).terms(params)), self.block_rows)
 
     def contributions(self, params: Array) -> Array:
         """Return the estimating function, rows by parameters, without frequency weights."""
@@ -170,7 +172,7 @@ class Equations:
                 INDIRECT, 0.0
             )
 
-        return self.rows.stack(of_block, self._block_rows)
+        return self.rows.stack(of_block, self.block_rows)
 
     def along(self, params: Array, direction: Array) -> Array:
         """Return ``contributions(params) @ direction``, without that matrix."""
@@ -211,8 +213,12 @@ class Equations:
         """
         is_number = isinstance(ridge, float | int)
 
-        def penalised(params: Array) -> Evaluation:
-            plain, away = self.evaluate(params), params - (start if centre is None else centre)
+        def whole(params: Array) -> Evaluation:
+            plain = self.evaluate(params)
+            return plain if self.penalty is None else self.penalty.applied(plain, params)
+
+        def with_ridge(params: Array) -> Evaluation:
+            plain, away = whole(params), params - (start if centre is None else centre)
             if is_number:
                 slope, information = ridge * away, plus_diagonal(plain.information, ridge)
             else:
@@ -222,7 +228,7 @@ class Equations:
 
         # With many rows, a step that is small beside a standard error is tiny, and lands exactly.
         coarse_tol = max(tol * min(len(self.rows) / 2000, 400) ** 3, 1e-3 * loose)
-        evaluate = self.evaluate if is_number and not ridge else penalised
+        evaluate = whole if is_number and not ridge else with_ridge
         solver = partial(
             newton, step_norm=self.step_norm, maxiter=maxiter, tol=tol, coarse_tol=coarse_tol
         )

@@ -10,6 +10,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.hellinger.criterion import Criterion
+from robustmix.estimators.penalty import Smoothing
 from robustmix.estimators.problem import Problem
 from robustmix.exceptions import FitWarning
 from robustmix.numerics.newton import Solution
@@ -97,6 +98,7 @@ class Estimate:
     choices: Choices | None = None  # what a robust fit decided from the data
     pinned: Array | None = None  # positions at a boundary that the information may not show
     nuisance: Nuisance | None = None  # estimates that are not among the reported parameters
+    smoothing: Smoothing | None = None  # the penalty of any smooth terms
     scale: float = 1.0  # the variance of the equations over their information, under the model
     details: Mapping[str, Any] = field(default_factory=dict)  # plain values for the results
 

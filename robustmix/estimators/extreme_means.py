@@ -66,6 +66,7 @@ def with_extreme_means(estimate: Estimate, control: Control) -> Estimate:
         )
         params, path = last.params, path + last.path[1:]
     value = equations.likelihood.total(params, rows)
+    value -= equations.penalty.value(params) if equations.penalty else 0.0
     is_root = last.evaluation.support is not None  # robust equations have no objective to compare
     if last.converged and (is_root or not value < solution.evaluation.value - 1e-4):
         solution = replace(last, evaluation=replace(last.evaluation, value=value), path=path)

@@ -65,9 +65,7 @@ def best_maximum(problem: Problem, control: Control, n_starts: int | None) -> Ma
             return _best_of_mixture(problem, control, n_starts)
         n_starts = 1
     if n_starts is None:
-        # Only zeros that two components compete for give rise to several maxima.
-        contested = likelihood.has_point_mass and not likelihood.family.is_truncated
-        n_starts = 3 if contested and not given else 1
+        n_starts = 1 if given else default_starts(likelihood)
     pilot = Equations(likelihood, pilot_rows(likelihood, problem.rows, rng))
     is_sample = pilot.rows is not problem.rows
     wanted = whole_number("n_starts", n_starts, 1) - len(given)
@@ -97,6 +95,11 @@ def best_maximum(problem: Problem, control: Control, n_starts: int | None) -> Ma
     best = highest(maxima.solutions)
     chosen = next(maximum for maximum in maxima.found if maximum.solution is best)
     return replace(chosen, maxima=_distinct(best, maxima.solutions, maxima.counts))
+
+
+def default_starts(likelihood: Likelihood) -> int:
+    """Only zeros that two components compete for give rise to several maxima."""
+    return 3 if likelihood.has_point_mass and not likelihood.family.is_truncated else 1
 
 
 class _Maxima:

@@ -43,9 +43,12 @@ class Problem:
         for part, design in rows.designs.items():
             weights = rows.fitting_weights(MIXING if part == MIXING else MEAN) * typical
             slopes = design if curve is None else curve.jacobian(curve.start, np.asarray(design))
-            transforms[part] = orthonormaliser(slopes, weights) * (
-                1.0 if part in _UNITLESS else unit
-            )
+            free, columns = likelihood.unpenalised(part, slopes)
+            transform = orthonormaliser(free, weights)
+            if free is not slopes:  # a smooth's columns stay, so that its penalty is diagonal
+                transform, own = np.eye(slopes.shape[1]), transform
+                transform[np.ix_(columns, columns)] = own
+            transforms[part] = transform * (1.0 if part in _UNITLESS else unit)
         if curve is not None:
             curve = Curve(
                 curve.function, np.linalg.solve(transforms[MEAN], curve.start), transforms[MEAN]

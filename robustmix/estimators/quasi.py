@@ -8,7 +8,9 @@ from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.estimate import Control, Estimate, Nuisance
 from robustmix.estimators.ml import fit_ml
+from robustmix.estimators.problem import Problem
 from robustmix.estimators.registry import Method
+from robustmix.estimators.smooth.ml import smooth_estimate, smooth_start
 from robustmix.families.quasi import Quasi
 from robustmix.likelihoods.likelihood import Component, Likelihood
 
@@ -24,19 +26,28 @@ def fit_quasi(likelihood: Likelihood, rows: ModelData, control: Control) -> Esti
     assert isinstance(family, Quasi)
     plain = Likelihood((likelihood.main,), (Component(family.base, (0,)),))
     start = None if control.start is None else control.start[:size]
-    estimate = fit_ml(plain, rows, replace(control, start=start))
-    params = estimate.all_params
+    control = replace(control, start=start)
+    if plain.smooths:
+        problem = Problem.of(plain, rows.with_matrices())
+        equations, first = (
+            Equations(problem.likelihood, problem.rows),
+            smooth_start(problem, control, 1),
+        )
+        estimate = smooth_estimate(problem, equations, first, control, is_quasi=True)
+    else:
+        estimate = fit_ml(plain, rows, control)
+    params, df = estimate.all_params, size + estimate.details.get("effective_df", 0)
 
     def sums(some: ModelData) -> tuple[float, ...]:
         moments = family.base.moments(plain.components[0].point(plain.predict(params, some), some))
         squares = (some.y - moments.mean.value) ** 2 / moments.variance.value
         return some.weights.sum(), some.weights @ squares, some.weights_of_squares @ squares**2
 
-    total, first, second = rows.sum(sums)
-    if total <= size:
+    total, squares, fourths = rows.sum(sums)
+    if total <= df:
         raise ValueError(f"family={family.name!r} needs more rows than coefficients, to find phi.")
-    phi = first / (total - size)
-    error = np.sqrt(max(second - first**2 / total, 0.0)) / (total - size)
+    phi = squares / (total - df)
+    error = np.sqrt(max(fourths - squares**2 / total, 0.0)) / (total - df)
     nuisance = Nuisance(np.full(1, phi), np.zeros((1, size)), np.full((1, 1), error))
     if plain.main.link is not None:
         estimate = _with_expected_information(estimate)
@@ -54,6 +65,8 @@ def _with_expected_information(estimate: Estimate) -> Estimate:
         return replace(rows, y=likelihood.family.moments(at).mean.value)
 
     expected = Equations(likelihood, estimate.problem.rows.map(at_means)).evaluate(solution.params)
+    if estimate.smoothing is not None:
+        expected = estimate.smoothing.penalty.applied(expected, solution.params)
     evaluation = replace(solution.evaluation, information=expected.information)
     return replace(estimate, solution=replace(solution, evaluation=evaluation))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -158,6 +159,17 @@ def fit_res(
         warnings = (FitWarning("several-roots", message),) if message else ()
         estimate = replace(estimate, choices=pilot.choices, warnings=warnings)
     return relabel_and_check(with_misfit(estimate, control), candidates, control)
+
+
+def adaptive_options(tuning: Any, x_weights: Any, terms: str) -> tuple[float | str, bool]:
+    """Check "robust"'s options in a model with penalised ``terms``. Say if it checks covariates."""
+    if isinstance(tuning, str):
+        tuning = choose("tuning", tuning, [ADAPTIVE])
+    else:
+        tuning = number_between("tuning", tuning, 0, np.inf)
+    if not isinstance(x_weights, str):
+        raise ValueError(f"With {terms}, x_weights is 'robust' or 'none'. Use subset=.")
+    return tuning, choose("x_weights", x_weights, ("robust", "none")) == "robust"
 
 
 def default_psi(likelihood: Likelihood) -> str:

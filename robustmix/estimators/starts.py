@@ -26,7 +26,7 @@ from robustmix.numerics.design import (
     side_by_side,
 )
 from robustmix.numerics.linalg import ridge_solve, weighted_quantile
-from robustmix.numerics.lts import least_absolute, resistant_fit
+from robustmix.numerics.lts import ResistantFit, least_absolute, resistant_fit
 
 # Keeps a preliminary fit off the boundary, from where the real fit could not find its way back.
 PILOT_RIDGE = 0.05
@@ -35,6 +35,7 @@ _REFINING_RIDGE = 1.0  # the information of about one row
 _RESISTANT_ROWS = 1000  # a high-breakdown start gains little from more
 _PLAUSIBLE_DEVIANCE = 9.0  # a deviance residual of 3
 _PLAUSIBLE_SCALES = 2.5  # the usual cutoff for reweighting least trimmed squares
+_PULL = 0.3  # on a typical coefficient of a smooth, in standard deviations of its gradient
 _PRIOR_ROWS = 5.0  # a level of so many rows starts halfway from the common spread to its own
 _WEIGHT_CAP = 2.0  # times the ninth decile: a twentieth of the rows then have little of the weight
 
@@ -197,6 +198,16 @@ def resistant_start(
     """Fit by maximum likelihood the rows that a high-breakdown linear fit finds plausible."""
     if likelihood.main.curve is not None:
         return _resistant_curve_start(likelihood, rows)
+    start, plausible = plausible_rows(likelihood, rows, n_starts, rng)
+    fitted = Equations(likelihood, plausible).solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE)
+    is_valid = np.isfinite(likelihood.main(fitted.params, rows).value).all()
+    return fitted.params if is_valid else start
+
+
+def plausible_rows(
+    likelihood: Likelihood, rows: ModelData, n_starts: int | None, rng: np.random.Generator
+) -> tuple[Array, ModelData]:
+    """Return the parameters of a high-breakdown linear fit, and the rows that are near it."""
     if n_starts is None:
         n_starts = 40 if rows.design(MEAN).shape[1] <= 20 else 5
     rows = without_leverage_outliers(with_capped_weights(rows))
@@ -206,15 +217,19 @@ def resistant_start(
     used = few[few.fitting_weights(MEAN) > 0]
     linear = Linearised.of(likelihood, used)
     slope = float(np.median(linear.slope))
-    fit = resistant_fit(
-        linear.design,
-        linear.target,
-        linear.weights,
-        least_scale=_least_spread(likelihood, few, linear.theta) / slope,
-        # A random subset with one row for each column hardly ever has every level.
-        n_starts=0 if factor_terms(linear.design) else whole_number("n_starts", n_starts, 1),
-        rng=rng,
-    )
+    least_scale = _least_spread(likelihood, few, linear.theta) / slope
+    if likelihood.main.smooths:
+        fit = _median_curves(likelihood, linear, least_scale)
+    else:
+        fit = resistant_fit(
+            linear.design,
+            linear.target,
+            linear.weights,
+            least_scale=least_scale,
+            # A random subset with one row for each column hardly ever has every level.
+            n_starts=0 if factor_terms(linear.design) else whole_number("n_starts", n_starts, 1),
+            rng=rng,
+        )
     start = _with_dispersion(likelihood, rows, linear, fit.coefficients, fit.scale * slope)
     start = _with_excess_zeros(likelihood, rows, start)
 
@@ -229,9 +244,24 @@ def resistant_start(
         deviance = narrow.deviance(rows.y, at, narrow.log_density(rows.y, at)).value
         plausible |= deviance < _PLAUSIBLE_DEVIANCE
     plausible |= ~likelihood.is_informative(rows.y)
-    kept = Equations(likelihood, rows[plausible])
-    fitted = kept.solve(start, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE).params
-    return fitted if np.isfinite(likelihood.main(fitted, rows).value).all() else start
+    return start, rows[plausible]
+
+
+def _median_curves(likelihood: Likelihood, linear: Linearised, least_scale: float) -> ResistantFit:
+    """Fit smooths by least absolute deviations: a trimmed fit could ignore a whole stretch.
+
+    A row of its own holds each coefficient at zero, as firmly as it is rough.
+    """
+    width, total = linear.design.shape[1], linear.weights.sum()
+    pulls = np.zeros(width)
+    for smooth in likelihood.main.smooths:
+        pulls[smooth.positions] = _PULL * np.sqrt(total * np.minimum(smooth.roughness, 25.0))
+    design, target = np.vstack([linear.design, np.eye(width)]), np.pad(linear.target, (0, width))
+    coefficients = least_absolute(design, target, np.append(linear.weights, pulls), least_scale)
+    distances = np.abs(linear.target - linear.design @ coefficients)
+    share = min(0.5 + width / (2 * total), 0.9)  # the fit passes through as many rows as it can
+    spread = weighted_quantile(distances, linear.weights, share) / special.ndtri(0.75)
+    return ResistantFit(coefficients, max(float(spread), least_scale))
 
 
 def canonical(family: Family) -> Family:

@@ -3,15 +3,17 @@
 import re
 import unicodedata
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy.categorical
 from pandas.api import types
 
 from robustmix._typing import Array
 from robustmix.exceptions import DataWarning
-from robustmix.messages import listing, plural, warn
+from robustmix.messages import listing, plural, suggestion, warn
 
 _NUMBER_LIKE = re.compile(
     r"[-+\u2212(]?[$€£¥<>]?\s*[-+]?[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[%$€£¥)]?"
@@ -199,3 +201,35 @@ def group_numbers(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
         )
     warn_of_odd_levels([label for label in labels if isinstance(label, str)], name, "group")
     return numbers, labels
+
+
+def recoded(codes: Array, found: list[Any], levels: list[Any], name: str) -> Array:
+    """Turn codes for the levels ``found`` into codes for the known ``levels``."""
+    position = {level: code for code, level in enumerate(levels)}
+    unseen = [level for level in found if level not in position]
+    if unseen:
+        raise ValueError(
+            f"{name!r} has the level {listing(unseen)}, which the model does not know."
+            f"{suggestion(unseen[0], levels)} The known levels are {listing(levels, most=30)}."
+        )
+    return np.array([position[level] for level in found])[codes]
+
+
+@dataclass(frozen=True)
+class Categorised:
+    """What ``C(values, contrast, levels)`` returns."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def unbox(value: Any) -> tuple[Any, Categorised | None]:
+    """Return the data inside any calls of C(), ours or patsy's, and the outermost options."""
+    box = None
+    while isinstance(value, Categorised | patsy.categorical._CategoricalBox):
+        outer = box or Categorised(None)
+        contrast = value.contrast if outer.contrast is None else outer.contrast
+        box = Categorised(None, contrast, value.levels if outer.levels is None else outer.levels)
+        value = value.data
+    return value, box

@@ -42,6 +42,14 @@ class Expression:
     def is_column(self) -> bool:
         return self.code == placeholder(0)
 
+    @property
+    def smooths(self) -> int:
+        """How often it calls our s(), and not a function of the caller's by that name."""
+        if "s (" not in self.code or "s" in self.outside:
+            return 0
+        calls = (n.func for n in ast.walk(ast.parse(self.code)) if isinstance(n, ast.Call))
+        return sum(isinstance(function, ast.Name) and function.id == "s" for function in calls)
+
 
 def placeholder(position: int) -> str:
     return f"_column{position}_"
@@ -212,7 +220,6 @@ def _unknown_function(name: str) -> str:
         "cbind": "cbind(successes, failures) must be the whole response.",
         "poly": "Write x + I(x**2), or a spline such as bs(x, df=4).",
         "ns": "A natural spline is cr(x, df=4, constraints='center').",
-        "s": "Write a spline such as bs(x, df=4).",
         "relevel": "Write C(x, Treatment('level')).",
     }.get(name, f"Define or import it before building the model.{suggestion(name, BUILT_IN)}")
     return f"The formula calls {name}(), which is not known here. {advice}"

@@ -23,14 +23,16 @@ from robustmix.formula.columns import (
     is_number,
     plain,
     plain_level,
+    recoded,
     refuse_misread,
+    unbox,
     warn_of_odd_levels,
 )
 from robustmix.formula.expressions import STACKED, Expression, placeholder
 from robustmix.formula.repeatable import is_repeatable
-from robustmix.formula.scope import BUILT_IN, unbox
+from robustmix.formula.scope import BUILT_IN
 from robustmix.formula.source import finite
-from robustmix.messages import listing, refuse_rows, suggestion
+from robustmix.messages import listing, refuse_rows
 from robustmix.numerics.design import MOST_LEVELS
 
 Columns = Mapping[str, pd.Series]
@@ -61,7 +63,7 @@ class Factor:
         value = _as_rows(unbox(_run(self.expression, columns, self.memory))[0], name, index)
         if self.levels is None:
             return _numbers(value, name, index)
-        return _codes(*categorise(value), self.levels, name)
+        return recoded(*categorise(value), self.levels, name)
 
 
 def learn(
@@ -90,7 +92,7 @@ def learn(
         declared = [plain_level(level) for level in box.levels]
         present = set(levels)
         used = [level for level in declared if level in present]
-        codes, levels = _codes(codes, levels, used, expression.name), used
+        codes, levels = recoded(codes, levels, used, expression.name), used
     elif isinstance(value.dtype, pd.CategoricalDtype):
         declared = [plain_level(level) for level in value.cat.categories]
     _check_levels(levels, expression.name)
@@ -138,17 +140,6 @@ def _check_levels(levels: list[Any], name: str) -> None:
             "Leave it out of the formula."
         )
     warn_of_odd_levels(levels, name)
-
-
-def _codes(codes: Array, found: list[Any], levels: list[Any], name: str) -> Array:
-    position = {level: code for code, level in enumerate(levels)}
-    unseen = [level for level in found if level not in position]
-    if unseen:
-        raise ValueError(
-            f"{name!r} has the level {listing(unseen)}, which the model does not know."
-            f"{suggestion(unseen[0], levels)} The known levels are {listing(levels, most=30)}."
-        )
-    return np.array([position[level] for level in found])[codes]
 
 
 def _numbers(value: Any, name: str, index: pd.Index) -> Array:
@@ -204,7 +195,7 @@ def _run(expression: Expression, columns: Columns, memory: Memory) -> Any:
     except Exception as error:
         for name in expression.columns:
             refuse_misread(columns[name], name, could_be_factor=False)
-        reason = str(error)
+        reason = str(error).rstrip(".")
         if "outside the outermost knots" in reason:
             reason = "bs() is not defined beyond the range it was fitted on; cr() extends linearly"
         raise ValueError(f"The term {expression.name!r} cannot be computed: {reason}.") from error

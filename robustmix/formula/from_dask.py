@@ -51,6 +51,11 @@ def read_dask(
             f"The random term {terms.random[0].text} cannot be used with a Dask DataFrame, whose "
             "partitions may split a group. Pass data.compute()."
         )
+    for smooth in (expression for expression in terms.expressions if expression.smooths):
+        raise ValueError(
+            f"The smooth term {smooth.name} cannot be used with a Dask DataFrame, since its knots "
+            "need all rows at once. Pass data.compute(), or a sample of it."
+        )
     wanted = {*terms.column_names, *(value for value in named if isinstance(value, str))}
     for name in wanted:
         empty.column(name)  # an unknown one is reported before any work starts

@@ -17,6 +17,7 @@ from robustmix.formula.frames import matrix_columns
 from robustmix.formula.groupings import RandomFormula, independent_groups, learn_levels
 from robustmix.formula.model_frame import DesignInfo, Metadata, ModelFrame, RowOptions, describe
 from robustmix.formula.parser import Parsed, Side, parse, parse_side
+from robustmix.formula.smooths import check_placement, warn_of_missing_levels
 from robustmix.formula.source import Selection, Source
 from robustmix.formula.tokens import Token, tokenise
 
@@ -130,6 +131,7 @@ def read_terms(
             random.append(
                 RandomFormula(part, design, own.effects.text, own.columns, own.correlated)
             )
+    check_placement(parsed, {**sides, **designs}, is_allowed=takes_random)
     return Terms(parsed, {**sides, **designs}, text, borrowed, tuple(random))
 
 
@@ -164,6 +166,7 @@ def learn_sample(
         if value.shape[1] != 1:
             raise ValueError(f"{name!r} has {value.shape[1]} columns, where one is needed.")
 
+    warn_of_missing_levels(sides, factors)
     codings = {part: code(side, factors, values, contrasts) for part, side in sides.items()}
     design_info = DesignInfo(
         terms.formula,

@@ -6,37 +6,17 @@ import sys
 import types
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import patsy
 import patsy.builtins
-import patsy.categorical
 
+from robustmix.formula.columns import Categorised
+from robustmix.formula.spline import s
 from robustmix.messages import whole_number
 
 NOT_FOUND: Any = object()
-
-
-@dataclass(frozen=True)
-class Categorised:
-    """What ``C(values, contrast, levels)`` returns."""
-
-    data: Any
-    contrast: Any = None
-    levels: Any = None
-
-
-def unbox(value: Any) -> tuple[Any, Categorised | None]:
-    """Return the data inside any calls of C(), ours or patsy's, and the outermost options."""
-    box = None
-    while isinstance(value, Categorised | patsy.categorical._CategoricalBox):
-        outer = box or Categorised(None)
-        contrast = value.contrast if outer.contrast is None else outer.contrast
-        box = Categorised(None, contrast, value.levels if outer.levels is None else outer.levels)
-        value = value.data
-    return value, box
 
 
 _FROM_PATSY = (
@@ -46,6 +26,7 @@ BUILT_IN: dict[str, Any] = {
     "np": np,
     "C": Categorised,
     "factor": Categorised,
+    "s": s,
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
     **{name: getattr(patsy.builtins, name) for name in _FROM_PATSY.split()},
 }

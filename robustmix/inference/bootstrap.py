@@ -22,7 +22,6 @@ from robustmix.inference.prediction import simulator
 from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.numerics.low_rank import row_norms
-from robustmix.numerics.rank import collinearity
 from robustmix.numerics.threads import portable
 
 _BATCH = 10  # replicates in one parallel job, to share the cost of sending the data
@@ -92,7 +91,7 @@ def estimates(fitted: Fitted, kind: str) -> Callable[[np.random.Generator], Arra
             sample = replace(rows, y=draw(rng))
         else:
             sample = resample(rows, rng)
-            if any(collinearity(x, sample.weights) for x in sample.designs.values()):
+            if not likelihood.is_identified(sample):
                 return None  # a level was not drawn
         if not sample.y.any():
             return None

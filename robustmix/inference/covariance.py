@@ -129,16 +129,24 @@ def covariance(
     elif clusters is not None:
         is_large = not isinstance(observed, np.ndarray)
         roots = cluster_roots(clusters, sums_by, is_large=is_large)
+        if estimate.smoothing is not None:
+            roots[0] = with_columns(roots[0], np.diag(np.sqrt(estimate.smoothing.bias_variances)))
         if len(roots) > 1:
             return _two_way(estimate, bread, *roots)
         root = bread.inverse @ roots[0]
     else:
         if meat is None:
             meat = row_meat(equations, params, bread.entries if cov_type == "HC3" else None)
-        if cov_type == "HC3" and estimate.choices is not None:
+        is_default = cov_type == "HC3" and estimate.choices is not None
+        meat = meat * (_less_excess(estimate, bread) if is_default else factor)
+        if estimate.smoothing is not None:  # which makes the bands Bayesian, as the model's are
+            meat = meat + np.diag(estimate.smoothing.bias_variances)
+        if is_default:
             root = _robust_default(equations, bread, observed, meat)
         else:
-            root = bread.inverse @ root_of(meat * factor)
+            root = bread.inverse @ root_of(meat)
+    if estimate.smoothing is not None:
+        root = with_columns(root, bread.inverse @ estimate.smoothing.choice_root)
     return _as_reported(estimate, root, bread)
 
 
@@ -189,6 +197,15 @@ def _as_reported(estimate: Estimate, root: Matrix, bread: Bread) -> tuple[Covari
     return Covariance(with_columns(product(jacobian, root), own), jacobian @ flat), by_model
 
 
+def _less_excess(estimate: Estimate, bread: Bread) -> float:
+    """Return 1 - p / n: the jackknife, and so HC3, overstates a variance by about its inverse."""
+    equations, smoothing = estimate.equations, estimate.smoothing
+    own = np.r_[tuple(block.span for block in equations.likelihood.main.blocks)]
+    width = len(own) if smoothing is None else smoothing.edf[own].sum()
+    width -= np.minimum(row_norms(bread.flat[own]) ** 2, 1.0).sum()
+    return max(1 - width / equations.rows.weights.sum(), 0.5)
+
+
 def _robust_default(
     equations: Equations, bread: Bread, information: Square, meat: Square
 ) -> Matrix:
@@ -199,9 +216,6 @@ def _robust_default(
     is raised to the model's covariance. With m events, a log mean has the information m.
     """
     likelihood = equations.likelihood
-    own = np.r_[tuple(block.span for block in likelihood.main.blocks)]
-    width = len(own) - np.minimum(row_norms(bread.flat[own]) ** 2, 1.0).sum()
-    meat = meat * max(1 - width / equations.rows.weights.sum(), 0.5)
     if not likelihood.family.discrete or equations.rows.is_survey:  # its weights count no events
         return bread.inverse @ root_of(meat)
     root = bread.inverse @ root_of(meat)

@@ -197,3 +197,14 @@ def positive(position: int) -> Predictor:
     return Predictor(
         (Block(None, slice(position, position + 1)),), DISPERSION, LINKS["log"]["identity"]
     )
+
+
+def with_widths(likelihood: Likelihood, widths: Mapping[str, int]) -> Likelihood:
+    """Return a model of one family with other numbers of columns in its designs, and no smooths."""
+    predictors, first = [], 0
+    for predictor in likelihood.predictors:
+        design = predictor.blocks[0].design
+        block = Block(design, slice(first, first + (1 if design is None else widths[design])))
+        predictors.append(replace(predictor, blocks=(block,), smooths=()))
+        first = block.span.stop
+    return Likelihood(tuple(predictors), likelihood.components)

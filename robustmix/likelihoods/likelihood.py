@@ -11,9 +11,11 @@ from robustmix._typing import Array
 from robustmix.data.groups import Grouping
 from robustmix.data.model_data import MEAN, ModelData
 from robustmix.families.base import Family, Parameters
-from robustmix.likelihoods.predictors import Predictor, PredictorValue
+from robustmix.likelihoods.predictors import Predictor, PredictorValue, Smooth
 from robustmix.numerics.autodiff import IMPOSSIBLE, Dual, Jet, between, blend, log_add, log_sum
 from robustmix.numerics.blocks import BLOCK_ROWS
+from robustmix.numerics.design import Design
+from robustmix.numerics.rank import collinearity
 
 CUTOFF = 4.685  # a row whose deviance residual is larger has nothing to do with a component
 _LARGEST_LOG_ODDS = 300.0  # the square of these odds is still a float
@@ -122,6 +124,24 @@ class Likelihood:
     def main(self) -> Predictor:
         """The predictor of the (first) component's mean."""
         return next(p for p in self.predictors if p.part == MEAN)
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        return [smooth for predictor in self.predictors for smooth in predictor.smooths]
+
+    def unpenalised(self, part: str, design: Design) -> tuple[Design, Array]:
+        """Return the columns of a part's design that no penalty identifies, and their numbers."""
+        columns = np.arange(design.shape[1])
+        for predictor in (own for own in self.predictors if own.part == part and own.smooths):
+            held = np.concatenate([smooth.penalised for smooth in predictor.smooths])
+            columns = np.setdiff1d(columns, held - predictor.blocks[0].span.start)
+            design = np.asarray(design)[:, columns]
+        return design, columns
+
+    def is_identified(self, rows: ModelData) -> bool:
+        """Say whether these rows leave no unpenalised columns collinear."""
+        designs = (self.unpenalised(part, design)[0] for part, design in rows.designs.items())
+        return not any(collinearity(design, rows.weights) for design in designs)
 
     def predict(self, params: Array, rows: ModelData) -> list[PredictorValue]:
         return [predictor(params, rows) for predictor in self.predictors]

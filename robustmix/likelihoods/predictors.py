@@ -19,6 +19,18 @@ class Block:
     span: slice
 
 
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """A curve's parameters b. Its penalty is a multiple of sum_j roughness_j b_j^2."""
+
+    positions: Array
+    roughness: Array
+
+    @property
+    def penalised(self) -> Array:
+        return self.positions[self.roughness > 0]
+
+
 @dataclass(slots=True)  # never changed, but freezing would triple the cost of making one
 class PredictorValue:
     """A predictor on its natural scale, and its derivatives in the linear one if they differ."""
@@ -43,6 +55,7 @@ class Predictor:
     curve: Any = None  # a `Curve`, or whatever has its `value` and `jacobian`
     unit: float = 1.0
     per_weight: float = 0.0
+    smooths: tuple[Smooth, ...] = ()
 
     @property
     def is_dispersion(self) -> bool:

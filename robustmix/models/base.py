@@ -387,9 +387,10 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
 
     def _method(self, method: str) -> str:
         spec = self._spec
-        if spec.effects and str(method).lower() in {*METHODS, "bayes"} - set(spec.methods):
+        terms = "random effects" if spec.effects else "smooth terms" * bool(spec.curves)
+        if terms and str(method).lower() in {*METHODS, "bayes"} - set(spec.methods):
             raise ValueError(
-                f"method={method!r} is not available with random effects. Choose from "
+                f"method={method!r} is not available with {terms}. Choose from "
                 f"{listing(spec.methods)}."
             )
         return choose("method", method, spec.methods)
@@ -412,8 +413,12 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         spec, chosen = self._spec, self._spec.methods[method]
         for option in {"weights", *WEIGHTS} & options.keys():
             raise ValueError(f"{option}= belongs to the model, and not to fit(). {_WHICH_WEIGHTS}")
-        if not spec.effects and (given := {"reml", "quadrature_points"} & options.keys()):
-            raise ValueError(f"{given.pop()}= is for a formula with random terms, such as (1 | g).")
+        for option in {"reml", "quadrature_points"} & options.keys() - set(chosen.options):
+            if not (spec.effects or (spec.curves and option == "reml")):
+                smooths = ", or smooths, such as s(x)" * (option == "reml")
+                raise ValueError(
+                    f"{option}= is for a formula with random terms, such as (1 | g){smooths}."
+                )
         chosen.check_options(method, options)
         control = Control(
             fit_options.start_vector(spec, start_params),

@@ -43,7 +43,7 @@ def check(spec: Specification) -> None:
         have += f" ({dropped:,} more have missing values)" if dropped else ""
         raise ValueError(
             f"The model has {size} parameters, but the data has only {have}. Use fewer terms, or "
-            "more data."
+            f"more data{', or a smaller k in s()' * bool(spec.curves)}."
         )
     repeated = [name for name, count in Counter(spec.names).items() if count > 1]
     if repeated:
@@ -54,11 +54,9 @@ def check(spec: Specification) -> None:
         check_rank(both, rows.weights, names[MEAN] + names[SHARED])
     for design, part in {part.design: part for part in spec.parts}.items():
         if design in (MEAN, MIXING, DISPERSION) and spec.has_linear_mean:
-            check_rank(
-                rows.design(design),
-                rows.weights,
-                part.labels if spec.components and design != DISPERSION else part.names,
-            )
+            free, columns = spec.likelihood.unpenalised(design, rows.design(design))
+            labels = part.labels if spec.components and design != DISPERSION else part.names
+            check_rank(free, rows.weights, [labels[j] for j in columns])
     if spec.metadata.random:
         check_random_terms(spec)
     if rows.groups is not None and spec.components:

@@ -116,8 +116,10 @@ def with_arrays(spec: Specification, endog: Any, exog: Any, own: tuple[Any, Any]
             "part, offsets, weights or groups. Build a new model from the data. In Mediation, use "
             "method='parametric'."
         )
-    if metadata.random and not same_x:
-        raise ValueError("A model with random terms cannot take another exog. Use a formula.")
+    if (metadata.random or spec.curves) and not same_x:
+        raise ValueError(
+            "A model with random or smooth terms cannot take another exog. Use a formula."
+        )
     rows = old.rows if len(new.rows) == len(old.rows) else old.rows[np.zeros(len(new.rows), int)]
     if not same_y:
         y, trials = new.rows.y, new.rows.trials

@@ -21,7 +21,9 @@ def read_clusters(spec: Specification, groups: Any = None, strata: Any = None) -
             "primary sampling units. Later stages of a survey need not be given."
         )
     grouped = spec.rows.groups
-    if (len(ways) == 2 or strata is not None) and not (spec.is_plain and grouped is None):
+    if (len(ways) == 2 or strata is not None) and not (
+        (spec.is_plain or spec.curves) and grouped is None
+    ):
         raise ValueError(
             "Strata and two-way clusters are for glm(), zeroinfl(), hurdle(), nls(), and mixture() "
             "without groups=. Give this model's cov_kwds one column as its groups."

@@ -21,6 +21,7 @@ from robustmix.messages import choose
 from robustmix.models.base import FURTHER_OPTIONS, RegressionModel
 from robustmix.models.parts import dispersion_parts, mean_part, one_parts
 from robustmix.models.random_effects import with_random_effects
+from robustmix.models.smooths import with_smooths
 from robustmix.results.base import Results
 from robustmix.results.fit import FitState
 from robustmix.results.quasi import QuasiResults
@@ -116,9 +117,8 @@ class GLM(RegressionModel):
         spec = Specification(
             title[0].upper() + title[1:], options, likelihood, parts, metadata, sample
         )
-        return with_random_effects(
-            spec if family.has_likelihood else replace(spec, methods=QUASI_METHODS)
-        )
+        spec = spec if family.has_likelihood else replace(spec, methods=QUASI_METHODS)
+        return with_random_effects(with_smooths(spec))
 
     def _method(self, method: str) -> str:
         family = self._spec.likelihood.family

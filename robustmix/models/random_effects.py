@@ -40,7 +40,7 @@ def with_random_effects(spec: Specification) -> Specification:
             )
     return replace(
         spec,
-        title=f"{spec.title} with random effects",
+        title=f"{spec.title} {'and' if spec.curves else 'with'} random effects",
         likelihood=builders.with_random_terms(spec.likelihood, terms),
         parts=tuple(parts),
         effects=tuple(names),

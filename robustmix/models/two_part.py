@@ -16,6 +16,7 @@ from robustmix.messages import warn
 from robustmix.models.base import FURTHER_OPTIONS, RegressionModel
 from robustmix.models.parts import dispersion_parts, mean_part, one_parts
 from robustmix.models.random_effects import with_random_effects
+from robustmix.models.smooths import with_smooths
 from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults
 from robustmix.results.fit import FitState
@@ -127,9 +128,8 @@ class WithZeros(RegressionModel):
         )
         kind = "Zero- and one-inflated" if ONES in metadata.names else cls._title
         title = f"{kind} {family.title} regression"
-        return with_random_effects(
-            Specification(title, options, likelihood, parts, metadata, sample)
-        )
+        spec = Specification(title, options, likelihood, parts, metadata, sample)
+        return with_random_effects(with_smooths(spec))
 
 
 class ZeroInflated(WithZeros):
@@ -164,7 +164,7 @@ class ZeroInflated(WithZeros):
         cls, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame | None
     ) -> Specification:
         spec = super()._specify(options, metadata, sample)
-        if spec.effects:
+        if not spec.is_plain:
             return spec
         return replace(spec, methods={**spec.methods, "bayes": BAYES}, samplers=("bayes",))
 

@@ -224,14 +224,30 @@ class Results(Estimates):
         return self._spec.metadata.nobs
 
     @property
-    def df_model(self) -> int:
-        """The number of coefficients in all parts, apart from intercepts."""
-        return self._spec.df_model
+    def df_model(self) -> float:
+        """The number of coefficients in all parts, apart from intercepts; for a smooth, its edf."""
+        return self._fit.df_model
 
     @property
     def df_resid(self) -> float:
         """The total frequency weight less the parameters, not counting sigma or shape."""
-        return self._spec.df_resid
+        return self._fit.df_resid
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """A row for each curve of the formula's terms s(), as the summary shows them.
+
+        ``k`` is its number of knots and ``edf`` its effective degrees of freedom, which are 1 for a
+        line. The Wald ``statistic`` on ``df`` degrees of freedom tests whether it is flat (Wood
+        2013). Its ``p_value`` takes the smoothness as known, and so is approximate.
+
+        Examples
+        --------
+        >>> fit = rmf.glm("visits ~ s(age)", datasets.load("nmes"), family="negbin").fit()
+        >>> list(fit.smooths)
+        ['part', 'k', 'edf', 'statistic', 'df', 'p_value']
+        """
+        return self._fit.smooths()
 
     # Goodness of fit
 

@@ -73,6 +73,11 @@ def bootstrap_test(
 
 
 def _unavailable(spec: Specification, what: str) -> ValueError:
+    if spec.curves:
+        return ValueError(
+            f"{what} is not available with smooth terms, whose degrees of freedom are estimated. "
+            "Use the tests in summary() and wald_test_terms(), or AIC."
+        )
     if spec.metadata.random:
         return ValueError(
             f"{what} is not available with random effects. Fit the larger model too, and use "
@@ -186,7 +191,7 @@ def _require_nested(full: Specification, restricted: Specification) -> Nesting:
 
 def require_same_criterion(full: Fit, restricted: Fit) -> None:
     """A restricted likelihood is that of residuals, so the means' designs must be the same."""
-    reml = {bool(fit.state.settings.get("reml")) for fit in (full, restricted)}
+    reml = {fit.has_restricted_likelihood for fit in (full, restricted)}
     if True not in reml:
         return
     one, other = (fit.spec.rows.design(MEAN) for fit in (full, restricted))

@@ -13,11 +13,12 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from robustmix._typing import Array, Numeric
 from robustmix.exceptions import MisfitWarning
 from robustmix.inference.covariance import Covariance
-from robustmix.inference.wald import chi_square, constraints, wald_statistic
+from robustmix.inference.wald import constraints, wald_statistic
 from robustmix.messages import listing, suggestion, switch, warn, whole_number
 from robustmix.numerics.design import MOST_COLUMNS
 from robustmix.numerics.low_rank import dense
 from robustmix.results.fit import Fit
+from robustmix.results.smooths import term_test
 from robustmix.results.specification import MANY_LEVELS, Specification
 from robustmix.results.summary import (
     TIDY_COLUMNS,
@@ -316,10 +317,10 @@ def wald_test_terms(
         )
 
     def of_zeros(name: str) -> tuple[float, int]:
-        own = np.array(sets[name], dtype=int)
         if name in too_large:
-            return np.nan, len(own)
-        return chi_square(state.params[own], state.covariance.rows(own), len(own)), len(own)
+            return np.nan, len(sets[name])
+        described = state.details.get("smooths", {})
+        return term_test(spec, described, state.params, state.covariance, sets[name])
 
     results = [(name, of_zeros(name)) for name in sets]
     for name, given in extra:

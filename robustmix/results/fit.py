@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from robustmix._typing import Array
 from robustmix.data.clusters import Clusters
@@ -22,6 +23,7 @@ from robustmix.results.effect_warnings import rejected_groups
 from robustmix.results.exact_fit import refuse_exact_fit
 from robustmix.results.fit_warnings import fit_warnings, issue, posterior_warnings
 from robustmix.results.outliers import count_rejections, decisions
+from robustmix.results.smooths import describe_curves, smooth_table
 from robustmix.results.specification import Specification
 from robustmix.saving import Saveable
 
@@ -120,6 +122,27 @@ class Fit:
         """The number of parameters, with those that a curve amounts to."""
         return len(self.state.params) + self.state.details.get("effective_df", 0)
 
+    @property
+    def df_model(self) -> float:
+        """`Specification.df_model`, with each smooth term at its effective degrees of freedom."""
+        return self.spec.df_model + (self.n_params - len(self.state.params)) * bool(
+            self.spec.curves
+        )
+
+    @property
+    def df_resid(self) -> float:
+        return self.spec.df_resid + self.spec.df_model - self.df_model
+
+    @property
+    def has_restricted_likelihood(self) -> bool:
+        """Whether ``llf`` is REML's. With smooths it is the ordinary one, at REML's estimates."""
+        return bool(self.state.settings.get("reml")) and not self.spec.curves
+
+    def smooths(self) -> pd.DataFrame:
+        state = self.state
+        described = state.details.get("smooths", {})
+        return smooth_table(self.spec, described, state.params, state.covariance, state.t_df)
+
     def information_criteria(self) -> tuple[float, float]:
         """Return AIC and BIC."""
         count, total, llf = self.n_params, self.spec.metadata.total_weight, self.state.llf
@@ -169,7 +192,8 @@ def record_fit(
     refuse_exact_fit(spec, estimate)
     params, rows = problem.reported(solution.params), spec.rows
     total = spec.metadata.total_weight
-    df = {"HC1": spec.df_resid, "cluster": total - 1}.get(cov_type, total)  # clusters of one row
+    df_resid = spec.df_resid - estimate.details.get("effective_df", 0) * bool(spec.curves)
+    df = {"HC1": df_resid, "cluster": total - 1}.get(cov_type, total)  # clusters of one row
     warnings: list[FitWarning] = []
     try:
         joint, by_model = covariance(estimate, cov_type, total / max(df, 1), seed, warnings.append)
@@ -191,6 +215,9 @@ def record_fit(
     )
 
     details, in_memory = dict(estimate.details), estimate.weigh is None
+    if estimate.smoothing is not None:
+        details["smooths"], of_curves = describe_curves(spec, estimate, uncertainty)
+        warnings += of_curves
     if design := _about_design(spec, clusters) + details.get("design", ""):
         details["design"] = design
     if estimate.roots and not spec.components:

@@ -179,6 +179,7 @@ def _too_few_clusters(
         clusters = Clusters(spec.rows.groups)
     count = np.inf if clusters is None else clusters.degrees_of_freedom + 1
     size = len(spec.names) - len(spec.fixed_effects(LEAST_DUMMIES - 1))
+    size -= len(spec.basis_positions) - len(spec.curves)
     if count >= _FEW_CLUSTERS and count > size:
         return []
     if clusters is not None and clusters.strata is not None:
@@ -218,7 +219,7 @@ def _understated(
 ) -> list[FitWarning]:
     """Object to empirical standard errors that rest on too few rows or clusters to be real."""
     positions = np.concatenate([own for part, own in spec.located_parts() if part.design])
-    positions = np.setdiff1d(positions, spec.fixed_effects(MANY_LEVELS))
+    positions = np.setdiff1d(positions, [*spec.fixed_effects(MANY_LEVELS), *spec.basis_positions])
     least = 0.15 * by_model.errors[positions]  # far more than underdispersion explains
     small = positions[uncertainty.errors[positions] < least]
     if not small.size or cov_type == "expected":

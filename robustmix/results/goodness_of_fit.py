@@ -53,7 +53,7 @@ def with_t(fit: Fit, use_t: bool) -> FitState:
         return state
     if fit.is_posterior:
         raise ValueError("A posterior has no t or F tests. Its intervals come from the draws.")
-    df = fit.spec.df_resid if state.n_clusters is None else state.n_clusters - 1
+    df = fit.df_resid if state.n_clusters is None else state.n_clusters - 1
     df = df if state.clusters is None else state.clusters.degrees_of_freedom
     if df <= 0:
         raise ValueError("The fit has no degrees of freedom left for a t or F test.")
@@ -133,6 +133,10 @@ def _require_null(spec: Specification, what: str) -> None:
     require_no_survey(spec, what)
     if isinstance(family := spec.likelihood.family, Quasi):
         raise family.refusal(what)
+    if spec.curves:
+        raise ValueError(
+            f"{what} is not available with smooth terms. Fit the null model, and compare their AIC."
+        )
     if spec.components or not (spec.has_lr_test and spec.has_linear_mean):
         raise ValueError(
             f"{what} is for glm(), zeroinfl() and hurdle(), where a constant in each part is the "

@@ -15,6 +15,7 @@ from robustmix.exceptions import UnavailableError
 from robustmix.formula.from_dask import Frame
 from robustmix.formula.groupings import RandomFormula
 from robustmix.formula.model_frame import Metadata, ModelFrame
+from robustmix.formula.smooths import SmoothCurve
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.var_weights import divisor
 from robustmix.messages import listing
@@ -97,6 +98,8 @@ class Specification:
         If the zero part is a smooth curve, the values of its covariate between which it is known.
     effects : tuple of EffectNames
         One for each of the likelihood's random terms.
+    curves : tuple of SmoothCurve
+        Those of the formula's terms s().
     groups_title, new_group_advice : str
         What a summary calls the groups, and what to do about predicting for an unknown one.
     """
@@ -116,6 +119,7 @@ class Specification:
     has_linear_mean: bool = True
     smooth_range: tuple[float, float] | None = None
     effects: tuple[EffectNames, ...] = ()
+    curves: tuple[SmoothCurve, ...] = ()
     groups_title: str = "Groups"
     new_group_advice: str = "For a new one, use level='population'."
 
@@ -205,17 +209,34 @@ class Specification:
     def described(self) -> Iterator[tuple[str, str, str | None, bool]]:
         """Yield each parameter's part, its label and link, and whether it is a coefficient."""
         links = {MIXING: self.options.get("zero_link", "logit"), ONES: "logit", DISPERSION: "log"}
-        for part in self.parts:
+        basis = set(self.basis_positions)
+        for part, positions in self.located_parts():
             link = part.design and links.get(part.design, self.options.get("link"))
-            yield from ((part.name, label, link, bool(part.design)) for label in part.labels)
+            for label, j in zip(part.labels, positions, strict=True):
+                is_coefficient = (
+                    bool(part.design) and j not in basis
+                )  # a curve's mean nothing alone
+                yield part.name, label, link if is_coefficient else None, is_coefficient
+
+    def located_curves(self) -> Iterator[tuple[str, Part, SmoothCurve, Array]]:
+        """Yield each curve's name, its part, itself and the positions of its parameters."""
+        for part, positions in self.located_parts():
+            for curve in (own for own in self.curves if own.part == part.design):
+                yield part.prefix + curve.label, part, curve, positions[curve.columns]
+
+    @property
+    def basis_positions(self) -> Array:
+        """The positions of all curves' coefficients."""
+        return np.concatenate([np.zeros(0, int), *(own for *_, own in self.located_curves())])
 
     def large_terms(self, most: int) -> dict[str, Array]:
-        """Return the positions of each term that has over ``most`` coefficients."""
+        """Return the positions of each term that has over ``most`` coefficients, smooths aside."""
+        smooth = {curve.term for curve in self.curves}
         return {
             part.prefix + term: positions[columns]
             for part, positions in self.located_parts()
             for term, columns in (self.metadata.terms[part.design] if part.design else {}).items()
-            if len(columns) > most
+            if len(columns) > most and term not in smooth
         }
 
     def fixed_effects(self, most: int) -> Array:

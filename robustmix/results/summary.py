@@ -59,10 +59,11 @@ _COV_TYPES = {
 
 @dataclass(frozen=True)
 class Section:
-    """Rows of a name and cells, under a heading."""
+    """Rows of a name and cells, under a heading. Its ``header`` is by default the report's."""
 
     heading: str
     rows: Sequence[Sequence[str]]
+    header: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Report:
         lines = [self.title, "=" * width]
         lines += [wrap(value, f"{name}:".ljust(indent)) for name, value in self.facts]
         for section in self.sections:
-            lines += ["", wrap(section.heading), "-" * width, line(self.header)]
+            lines += ["", wrap(section.heading), "-" * width, line(section.header or self.header)]
             lines += map(line, section.rows)
         lines += ["=" * width, *(wrap(message, "Warning: ") for message in self._messages)]
         return "\n".join([*lines, *self.notes])
@@ -121,7 +122,10 @@ class Report:
         count = len(self.header)
         rows = [cell("th", name) + cell("td", value, span=count - 1) for name, value in self.facts]
         for section in self.sections:
-            rows += [cell("th", section.heading, span=count), line(self.header, "th")]
+            rows += [
+                cell("th", section.heading, span=count),
+                line(section.header or self.header, "th"),
+            ]
             rows += [line(row, "td") for row in section.rows]
         rows += [cell("td", remark, span=count) for remark in self._remarks]
         body = "\n".join(f"<tr>{row}</tr>" for row in rows)
@@ -141,13 +145,17 @@ class Report:
         lines = [rf"\begin{{tabular}}{{l{'r' * (count - 1)}}}", r"\hline"]
         lines += [across(self.title, r"\bfseries "), *(across(f"{k}: {v}") for k, v in self.facts)]
         for section in self.sections:
-            lines += [r"\hline", across(section.heading, r"\itshape "), line(self.header)]
+            lines += [
+                r"\hline",
+                across(section.heading, r"\itshape "),
+                line(section.header or self.header),
+            ]
             lines += map(line, section.rows)
         lines += [r"\hline", *map(across, self._remarks)]
         return "\n".join([*lines, r"\end{tabular}"])
 
     def as_csv(self) -> str:
-        rows = [row for section in self.sections for row in section.rows]
+        rows = [row for one in self.sections for row in [one.header, *one.rows] if row]
         file = io.StringIO()
         writer = csv.writer(file, lineterminator="\n")
         writer.writerows(map(_inert, row) for row in [[self.title], *self.facts, self.header])
@@ -200,14 +208,16 @@ class Summary(_Rendered, summary.Summary):
     def __init__(self, report: Report) -> None:
         super().__init__()
         self.report = report
-        rows = [row for section in report.sections for row in section.rows]
+        rows = [row for one in report.sections if not one.header for row in one.rows]
         self.tables = [
             SimpleTable([list(fact) for fact in report.facts], title=report.title),
             SimpleTable([row[1:] for row in rows], report.header[1:], [row[0] for row in rows]),
+            *(SimpleTable(one.rows, one.header) for one in report.sections if one.header),
         ]
+        self._own_tables = len(self.tables)
 
     def _with_additions(self) -> Report:
-        added = [*map(str, self.tables[2:]), self.extra_txt or ""]
+        added = [*map(str, self.tables[self._own_tables :]), self.extra_txt or ""]
         return replace(self.report, notes="\n".join(filter(None, added)).splitlines())
 
 
@@ -303,7 +313,9 @@ def proportions_table(fit: Fit, alpha: float) -> pd.DataFrame:
 
 def part_sections(spec: Specification, table: pd.DataFrame) -> list[Section]:
     sections: list[Section] = []
-    for part, positions in spec.located_parts():
+    for part, every in spec.located_parts():
+        if not (positions := np.setdiff1d(every, spec.basis_positions)).size:
+            continue
         # Zero is no interior value of a dispersion, so a z test against it would mislead.
         added = section(
             f"{part.title}: {part.meaning}", table.iloc[positions], tested=bool(part.design)
@@ -314,8 +326,25 @@ def part_sections(spec: Specification, table: pd.DataFrame) -> list[Section]:
     return sections
 
 
+def _smooth_section(table: pd.DataFrame) -> Section:
+    rows = [
+        [
+            name,
+            f"{edf:.2f}",
+            str(k),
+            *(["", "", ""] if np.isnan(p) else [f"{chi2:.2f}", str(df), f"{p:.3f}"]),
+            "",
+        ]
+        for name, _, k, edf, chi2, df, p in table.itertuples()
+    ]
+    heading = "Smooth terms: an edf of 1 is a line, and a small p-value shows an effect"
+    return Section(heading, rows, ["", "edf", "k", "chi2", "df", "P>chi2", ""])
+
+
 def fit_report(fit: Fit, table: pd.DataFrame, alpha: float) -> Report:
     spec, state, sections = fit.spec, fit.state, part_sections(fit.spec, table)
+    if spec.curves:
+        sections.append(_smooth_section(fit.smooths()))
     if len(spec.components) > 1:
         own = proportions_table(fit, alpha)
         unit = "groups" if "groups" in spec.metadata.options else "rows"
@@ -373,7 +402,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
         yield "Tests", f"t, with {state.t_df:,.10g} degrees of freedom"
     if method.maximises_likelihood and not metadata.is_survey:
         aic, bic = fit.information_criteria()
-        name = "REML log-lik." if state.settings.get("reml") else "Log-likelihood"
+        name = "REML log-lik." if fit.has_restricted_likelihood else "Log-likelihood"
         yield name, f"{state.llf:.2f}   AIC: {aic:.2f}   BIC: {bic:.2f}"
     if len(state.roots.get("starts", ())) > 1:
         reached, *others = state.roots["starts"]

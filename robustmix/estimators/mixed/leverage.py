@@ -9,24 +9,11 @@ from robustmix.data.model_data import ModelData
 from robustmix.estimators.estimate import Control
 from robustmix.estimators.mixed.reweighting import Reweighting, Weighted
 from robustmix.estimators.mixed.weights import expected_covariance, predictor_variances
-from robustmix.estimators.problem import Problem
-from robustmix.estimators.robust.leverage_groups import OutlyingRows, group_numbers
-from robustmix.estimators.robust.pilot import Pilot, run_pilot
+from robustmix.estimators.robust.pilot import Pilot
+from robustmix.estimators.smooth.held import Held
 from robustmix.likelihoods.likelihood import Likelihood
 
-_SCREENED_ROWS = 8192
 _BEYOND_CHANCE = 1.5  # standard deviations; those beyond it still get the pilot's own test
-
-
-def suspects(rows: ModelData) -> Array:
-    """Number the clusters of outlying covariates that could move the fit. Other rows have -1."""
-    sample = rows
-    if len(rows) > 2 * _SCREENED_ROWS:
-        sample = rows[np.random.default_rng(0).choice(len(rows), _SCREENED_ROWS, replace=False)]
-    outlying = OutlyingRows.of(sample, list(rows.designs))
-    numbers = group_numbers(outlying.distances, outlying.groups, rows)
-    unseen = [len(outlying.groups)] * (sample is not rows)
-    return np.where(np.isin(numbers, outlying.influential() + unseen), numbers, -1)
 
 
 def screen(
@@ -55,10 +42,9 @@ def screen(
             )
             if abs(pulls[own].sum()) < _BEYOND_CHANCE * chance:
                 effects[0] = effects[0] + pulls * own
-    rows = given_effects(likelihood, rows, effects)
-    start = replace(control, start=sweeps.problem.reported(fit.state.params)[: likelihood.size])
-    whole = Problem.of(likelihood, rows)
-    return run_pilot(whole, likelihood, rows, start, n_starts=None, tuning=tuning, screens=True)
+    params = sweeps.problem.reported(fit.state.params)[: likelihood.size]
+    held = Held.of(likelihood, given_effects(likelihood, rows, effects), params)
+    return held.pilot(control, tuning, screens=True)
 
 
 def given_effects(likelihood: Likelihood, rows: ModelData, effects: dict[int, Array]) -> ModelData:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from robustmix._typing import Array
+from robustmix.estimators.penalty import Penalty
 from robustmix.likelihoods.mixed.integrand import Integrand
 from robustmix.likelihoods.mixed.laplace import Integral
 from robustmix.likelihoods.mixed.likelihood import integrate
@@ -48,6 +49,7 @@ class Marginal:
     integrand: Integrand
     points: int = 1
     bonus: Sequence[Array] = ()
+    penalty: Penalty | None = None  # of smooth terms
 
     @property
     def free(self) -> slice:
@@ -69,6 +71,11 @@ class Marginal:
             slopes = bonus @ term.lower(params)
             value += np.sum(slopes * term.lower(params)) / 2
             gradient[term.span] += term.packed(slopes)
+        if self.penalty is not None:
+            value, gradient = (
+                value - self.penalty.value(params),
+                gradient - self.penalty.gradient(params),
+            )
         params = np.append(integral.mode.point.effects[design.pattern.size :], params[self.free])
         return State(params, value if integral.mode.converged else np.nan, gradient, integral)
 
@@ -78,7 +85,8 @@ class Marginal:
     def profile_information(self, state: State) -> Array:
         """Return the information of the conditional likelihood, with the effects profiled out."""
         mode, size = state.mode, self.integrand.likelihood.size
-        return mode.loadings.profile(mode.hessian, mode.precision.factors, range(size))[1]
+        own = mode.loadings.profile(mode.hessian, mode.precision.factors, range(size))[1]
+        return own if self.penalty is None else own + np.diag(self.penalty.precisions[:size])
 
     def rough_information(self, state: State) -> Array:
         """Return the profile information of coefficients, and differences for other parameters."""

@@ -13,7 +13,9 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.mixed.effects import as_estimate
 from robustmix.estimators.mixed.marginal import Marginal, State
 from robustmix.estimators.mixed.problem import MixedProblem, Scores
-from robustmix.estimators.ml import highest, ridge_start
+from robustmix.estimators.mixed.smooths import light_penalty, smoothed
+from robustmix.estimators.ml import default_starts, highest, ridge_start
+from robustmix.estimators.smooth.selection import EXACT, with_smoothing
 from robustmix.estimators.starts import pilot_rows, plain_starts
 from robustmix.exceptions import FitWarning
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
@@ -78,26 +80,36 @@ def fit_mixed(
     shows_points = not reml and (likelihood.points > 1 or quadrature_points is not None)
     likelihood = with_points(likelihood, 1 if reml else quadrature_points)
     problem, maxiter = MixedProblem.of(likelihood, rows), control.iterations()
-    marginal = Marginal(problem.integrand(reml=reml), likelihood.points)
+    integrates = reml and not likelihood.smooths  # beside smooths, their determinant serves
     starts = (
         _starts(problem, control, n_starts)
         if control.start is None
         else [given_start(problem, control)]
     )
+    penalty = light_penalty(problem, starts[0])
+    marginal = Marginal(problem.integrand(reml=integrates), likelihood.points, penalty=penalty)
     state, solution = _maximise(problem, marginal, starts, control)
     details: dict[str, Any] = {}
     if maxiter and marginal.breaks_down(state) and marginal.integrand.is_inflated:
-        marginal = Marginal(replace(marginal.integrand, expected=True))
+        marginal = Marginal(replace(marginal.integrand, expected=True), penalty=penalty)
         state, solution = _maximise(problem, marginal, starts, control)
         details = {"facts": {"Integral": _EXPECTED}}
+    smoothing = None
+    if penalty is not None and np.isfinite(state.value):
+        step_norm = Scores(problem.likelihood, problem.rows).step_norm
+        marginal, state, solution, smoothing = smoothed(
+            problem, marginal, state, step_norm, maxiter=maxiter, tol=10 * EXACT, reml=reml
+        )
+        state, last = marginal.finish(state, solution, step_norm, maxiter=maxiter, tol=control.tol)
+        solution = replace(last, converged=last.converged and solution.converged)
     settings = {"quadrature_points": likelihood.points} if shows_points else {}
     settings |= {"reml": True} if reml else {}
     estimate = as_estimate(
-        problem, state, _in_units(problem, solution) if reml else solution, control, settings
+        problem, state, _in_units(problem, solution) if integrates else solution, control, settings
     )
     if control.diagnose and solution.converged and not reml:
         estimate = replace(estimate, warnings=_coarseness(likelihood, marginal, state, solution))
-    return replace(estimate, details={**estimate.details, **details})
+    return with_smoothing(replace(estimate, details={**estimate.details, **details}), smoothing)
 
 
 def _maximise(
@@ -137,18 +149,14 @@ def given_start(problem: MixedProblem, control: Control) -> Array:
     """Return the caller's start, with any singular covariance moved off that stationary point."""
     assert control.start is not None
     params = problem.working(control.start)
-    for term in problem.design.terms if control.iterations() else ():
-        diagonal = params[term.first : term.first + term.width]
-        diagonal[diagonal < 1e-7] = 0.1
-    return params
+    return problem.off_boundary(params) if control.iterations() else params
 
 
 def _starts(problem: MixedProblem, control: Control, n_starts: int | None) -> list[Array]:
     """Start from fits without the effects, held off the boundaries that they might suggest."""
     plain, rng = problem.fixed.likelihood, control.rng()
     if n_starts is None:
-        contested = plain.has_point_mass and not plain.family.is_truncated
-        n_starts = 3 if contested and len(problem.rows) <= 2000 else 1
+        n_starts = default_starts(plain) if len(problem.rows) <= 2000 else 1
     sample = pilot_rows(plain, problem.fixed.rows, rng)
     own = [
         term.packed(np.diag(_FIRST_DEVIATION / np.minimum(np.arange(term.width) + 1, 2)))
@@ -183,7 +191,7 @@ def _coarseness(
     if is_laplace and (not is_single or _width(likelihood) > 2):
         return ()
     finer = _CHECK_POINTS if is_laplace else min(2 * marginal.points + 1, _most_points(likelihood))
-    exact = Marginal(replace(marginal.integrand, expected=False), finer)
+    exact = replace(marginal, integrand=replace(marginal.integrand, expected=False), points=finer)
     gradient = exact(state.params, state.mode.point.effects, margin=np.inf).gradient
     step = np.linalg.solve(solution.evaluation.information + 1e-3 * np.eye(len(gradient)), gradient)
     move = np.sqrt(abs(gradient @ step))

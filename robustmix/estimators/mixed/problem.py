@@ -22,7 +22,8 @@ def without_effects(likelihood: MixedLikelihood, rows: ModelData) -> ModelData:
     """Return the rows as the conditional likelihood takes them."""
     random = {term.design for term in likelihood.terms}
     designs = {part: design for part, design in rows.designs.items() if part not in random}
-    return replace(rows, designs=designs, groups=None, levels={})
+    rows = replace(rows, designs=designs, groups=None, levels={})
+    return rows.with_matrices() if likelihood.smooths else rows
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,14 @@ class MixedProblem(Problem):
     def jacobian(self, params: Array) -> Array:
         fixed = dense(self.fixed.jacobian(params[: self.first]))
         return linalg.block_diag(fixed, self.design.reported(params)[1])
+
+    def off_boundary(self, params: Array) -> Array:
+        """Move any singular covariance off that stationary point."""
+        params = params.copy()
+        for term in self.design.terms:
+            diagonal = params[term.first : term.first + term.width]
+            diagonal[np.abs(diagonal) < 1e-7] = 0.1
+        return params
 
     def in_reported(self, params: Array, slopes: Array) -> Array:
         """Turn columns of derivatives in the working parameters into those in the reported ones.

@@ -20,6 +20,7 @@ from robustmix.estimators.mixed.weights import (
     predictor_variances,
     row_weights,
 )
+from robustmix.estimators.penalty import Penalty
 from robustmix.likelihoods.mixed.integrand import Integrand, Loadings
 from robustmix.likelihoods.mixed.mode import Mode, find_mode
 from robustmix.numerics.newton import Solution
@@ -61,6 +62,7 @@ class Reweighting:
     limits: list[Limits]  # for each term's levels
     used: Array
     dropped: list[Array] | None = None
+    penalty: Penalty | None = None  # of smooth terms
 
     @property
     def in_dropped(self) -> Array:
@@ -96,7 +98,8 @@ class Reweighting:
         integrand = replace(self.integrand, weights=weights, centres=rows.centres, excess=excess)
         # Zeros seldom put a level far out, so nothing is lost there that a bonus must make up for.
         pairs = zip(levels, integrand.design.terms, strict=True)
-        marginal = Marginal(integrand, bonus=[own.bonus * (term.key == 0) for own, term in pairs])
+        bonus = [own.bonus * (term.key == 0) for own, term in pairs]
+        marginal = Marginal(integrand, bonus=bonus, penalty=self.penalty)
         v = _spherical(Loadings.at(integrand, params), effects, params)
         return Weighted(rows, levels, marginal, marginal(params, v, tol))
 

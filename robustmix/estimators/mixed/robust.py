@@ -14,6 +14,7 @@ from robustmix.estimators.mixed.ml import given_start
 from robustmix.estimators.mixed.problem import MixedProblem, without_effects
 from robustmix.estimators.mixed.resistant_start import median_start
 from robustmix.estimators.mixed.reweighting import ROUGH, Reweighting, Weighted, continued
+from robustmix.estimators.mixed.smooths import light_penalty, robustly_smoothed
 from robustmix.estimators.mixed.weights import (
     LEVELS,
     REJECTED,
@@ -24,15 +25,17 @@ from robustmix.estimators.mixed.weights import (
     overfit,
     row_limits,
 )
-from robustmix.estimators.res import ADAPTIVE
+from robustmix.estimators.res import ADAPTIVE, adaptive_options
+from robustmix.estimators.robust import leverage_groups
 from robustmix.estimators.robust.misfit import is_binary, misfit_warnings
 from robustmix.estimators.robust.pilot import Pilot
 from robustmix.estimators.robust_function import RobustFunction
+from robustmix.estimators.smooth.held import Held, ordinary_rows
+from robustmix.estimators.smooth.selection import with_smoothing
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.likelihoods.mixed.likelihood import MixedLikelihood
-from robustmix.messages import choose, number_between, switch
+from robustmix.messages import switch
 from robustmix.numerics.newton import Solution
-from robustmix.numerics.rank import collinearity
 
 _USUAL = ROWS[1]
 _BINARY_FLAT = 0.75  # of the cutoff; by default, outcomes likelier than 0.002 count fully
@@ -55,33 +58,33 @@ def fit_robust_mixed(
     has its covariance V raised by (1 / w - 1) V, and at w = 0 its rows are left out. So are bad
     leverage points. This is an extension, which docs/random_effects.md describes.
     """
-    if isinstance(tuning, str):
-        tuning = choose("tuning", tuning, [ADAPTIVE])
-    else:
-        tuning = number_between("tuning", tuning, 0, np.inf)
-    if not isinstance(x_weights, str):
-        raise ValueError("With random effects, x_weights is 'robust' or 'none'. Use subset=.")
-    screens = choose("x_weights", x_weights, ("robust", "none")) == "robust"
+    tuning, screens = adaptive_options(tuning, x_weights, "random effects")
     plain, plain_rows = likelihood.conditional, without_effects(likelihood, rows)
-    suspects = leverage.suspects(plain_rows) if screens else np.full(len(rows), -1)
+    ordinary = ordinary_rows(plain, plain_rows)
+    suspects = leverage_groups.suspects(ordinary) if screens else np.full(len(rows), -1)
     problem, maxiter = MixedProblem.of(likelihood, rows, 1.0 * (suspects < 0)), control.iterations()
     usual = row_limits(_USUAL if isinstance(tuning, str) else tuning)
     limits = STRICT_ROWS if tuning == ADAPTIVE else usual
     if is_binary(Equations(plain, plain_rows)):  # a rare event is no outlier
         limits = usual = (_BINARY_FLAT * usual[1], usual[1])
-    integrand = problem.integrand(reml=switch("reml", reml))
+    integrand = problem.integrand(reml=switch("reml", reml) and not plain.smooths)
     integrand = replace(integrand, expected=integrand.is_inflated)
     of_levels = [STRICT_LEVELS if tuning == ADAPTIVE else LEVELS] * len(likelihood.terms)
     sweeps = Reweighting(problem, integrand, RowRule(limits), of_levels, suspects < 0)
     params, effects, levels = median_start(problem, sweeps.used, n_starts, control.rng())
     if control.start is not None:
         params = given_start(problem, control)
+    sweeps = replace(sweeps, penalty=light_penalty(problem, params))
     fit = sweeps.first(params, effects, levels)
     fit, solution = sweeps.solve(fit, maxiter=min(maxiter, 40), tol=ROUGH, is_start=True)
     settings = {"tuning": tuning, "x_weights": x_weights} | ({"reml": True} if reml else {})
     if not np.isfinite(fit.state.value):
         return as_estimate(problem, fit.state, solution, control, settings)
 
+    if plain.smooths:
+        sweeps, fit, *_ = robustly_smoothed(
+            sweeps, fit, maxiter=min(maxiter, 10), tol=0.1, reml=reml
+        )
     pilot, choices = None, Choices(None, False, False, screens, False, (), "")
     if tuning == ADAPTIVE:
         sweeps, fit, solution, is_near = adapted(sweeps, usual, fit, solution, min(maxiter, 20))
@@ -90,16 +93,23 @@ def fit_robust_mixed(
     if screens:
         cutoff = max(limits[1], _USUAL)
         pilot = leverage.screen(plain, plain_rows, suspects, sweeps, fit, control, cutoff)
-        kept = pilot.exclusion(plain_rows).leverage_weights
+        kept = pilot.exclusion(ordinary).leverage_weights
         sweeps = replace(sweeps, used=kept.get(MEAN, np.ones(len(rows))) > 0)
         choices = replace(
             choices, kept_leverage=pilot.choices.kept_leverage, ends=pilot.choices.ends
         )
+    smoothing, is_settled = None, True
+    if plain.smooths:
+        sweeps, fit, last, smoothing = robustly_smoothed(
+            _without_rejected(sweeps, fit), fit, maxiter=maxiter, tol=ROUGH / 10, reml=reml
+        )
+        is_settled = last.converged
     sweeps, fit, solution = _finished(sweeps, fit, solution, control)
+    solution = replace(solution, converged=solution.converged and is_settled)
     # The rows of dropped levels still tell their own effects.
     whole = sweeps.with_dropped_rows(fit) if sweeps.in_dropped.any() else fit
     estimate = as_estimate(problem, fit.state, solution, control, settings, whole.state.mode)
-    estimate = replace(estimate, weights=fit.rows.weights * sweeps.used)
+    estimate = with_smoothing(replace(estimate, weights=fit.rows.weights * sweeps.used), smoothing)
     if "effects" not in estimate.details:
         return estimate
     estimate = replace(estimate, choices=choices)
@@ -132,7 +142,7 @@ def _without_rejected(sweeps: Reweighting, fit: Weighted) -> Reweighting:
     if not lost.any():
         return sweeps
     left = rows[sweeps.used & ~lost]
-    is_lost = not left.y.any() or any(collinearity(x, left.weights) for x in left.designs.values())
+    is_lost = not (left.y.any() and sweeps.integrand.likelihood.is_identified(left))
     return sweeps if is_lost else fewer
 
 
@@ -149,14 +159,14 @@ def _with_diagnostics(
     details = {**estimate.details, "effects": effects, "design": ", with the weights held fixed"}
     params, function = estimate.all_params[: likelihood.size], RobustFunction.sided(_USUAL, _USUAL)
     given = fit.effects_in_rows()
-    equations = Equations(likelihood, leverage.given_effects(likelihood, rows, given), function)
+    held = Held.of(likelihood, leverage.given_effects(likelihood, rows, given), params)
     given[0] = given.get(0, 0.0) - overfit(fit.state.mode)
     rows = leverage.given_effects(likelihood, rows, given)
-    counted = equations.on(rows[sweeps.used & ~sweeps.in_dropped])
+    counted = Equations(likelihood, rows[sweeps.used & ~sweeps.in_dropped], function)
     warnings = misfit_warnings(counted, params, sensitive=True)
     estimate = replace(estimate, details=details, warnings=warnings)
     if pilot is None:
         return estimate
     assert estimate.weights is not None
-    bad = pilot.exclusion.bad_leverage(equations, params, estimate.weights)
+    bad = held.bad_leverage(pilot, function, estimate.weights)
     return replace(estimate, bad_leverage=bad)

@@ -19,6 +19,7 @@ _AGAINST_CORRELATIONS = 1.5  # its distance, over what it would be if the column
 _DESIGNED_SHARE = 0.1  # more rows than this at an extreme dose or rating are there by design
 # A group with less leverage than so many ordinary rows, or than this share, cannot move the fit.
 _LEAST_LEVERAGE = 20.0, 0.005
+_SCREENED_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -152,3 +153,14 @@ def group_numbers(distances: Distances, groups: list[Group], rows: ModelData) ->
     inside = [standardised @ group.direction > group.edge for group in groups]
     numbers[outlying] = np.argmax([*inside, np.ones(len(outlying), dtype=bool)], axis=0)
     return numbers
+
+
+def suspects(rows: ModelData) -> Array:
+    """Number the clusters of outlying covariates that could move the fit. Other rows have -1."""
+    sample = rows
+    if len(rows) > 2 * _SCREENED_ROWS:
+        sample = rows[np.random.default_rng(0).choice(len(rows), _SCREENED_ROWS, replace=False)]
+    outlying = OutlyingRows.of(sample, list(rows.designs))
+    numbers = group_numbers(outlying.distances, outlying.groups, rows)
+    unseen = [len(outlying.groups)] * (sample is not rows)
+    return np.where(np.isin(numbers, outlying.influential() + unseen), numbers, -1)
