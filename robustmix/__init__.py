@@ -35,6 +35,7 @@ from robustmix.results.mixed import MixedResults, MixedZeroInflatedResults
 from robustmix.results.mixture import MixtureResults
 from robustmix.results.pooling import PooledResults, pool
 from robustmix.results.quasi import QuasiResults
+from robustmix.results.regularized import RegularizedResults
 from robustmix.results.robust_comparison import RobustComparison
 from robustmix.results.robustified import RobustifiedResults
 from robustmix.results.semiparametric import SemiparametricResults
@@ -63,6 +64,7 @@ __all__ = [
     "NonlinearRegression",
     "PooledResults",
     "QuasiResults",
+    "RegularizedResults",
     "Results",
     "RobustComparison",
     "RobustifiedResults",

@@ -50,7 +50,7 @@ _KINDS: dict[type[Warning], str] = {
     ConvergenceWarning: "not-converged divergences failed-refits",
     MisfitWarning: "overdispersion many-outliers near-outliers outlying-covariates depleted-level "
     "outlying-groups several-roots few-counts few-clusters understated-errors few-rows-per-level "
-    "extreme-effects quadrature hellinger-bias improper-family small-basis unclassified",
+    "extreme-effects quadrature hellinger-bias improper-family small-basis path-end unclassified",
     DataWarning: "fractional-weights",
 }
 CATEGORIES = {kind: category for category, kinds in _KINDS.items() for kind in kinds.split()}

@@ -129,3 +129,10 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def progress_bar(total: int, title: str, shown: bool | None) -> Any:
+    """Return a tqdm bar, which by default shows only in a terminal or a notebook."""
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=title, disable=None if shown is None else not shown)

@@ -232,7 +232,7 @@ def restore(saved: Saved) -> Any:
         record["clusters"] = Clusters(**_fields(record["clusters"], _CLUSTERS))
     record["warnings"] = _restore_warnings(record["warnings"])
     state = _CLASSES["record"](**record, settings=settings, joint=joint)
-    return model._results(state)
+    return model._restored(state)
 
 
 def flatten_pooled(result: Any) -> Saved:

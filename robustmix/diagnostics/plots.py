@@ -367,3 +367,39 @@ def plot_coefficients(
         for label, t in tables.items()
     }
     return _intervals(names, bounded, 1 - alpha, ax)
+
+
+def regularization_path(
+    alphas: Array,
+    sizes: pd.DataFrame,
+    chosen: int,
+    values: pd.Series,
+    errors: Array | None,
+    ax: Any,
+) -> Any:
+    """Draw the terms' sizes from the largest penalty to the smallest, above a criterion."""
+    if ax is None:
+        ax = subplots(2, 1, sharex=True, height_ratios=[2, 1], figsize=(7, 5.5))
+    top, *bottom = np.ravel(ax)
+    largest = sizes.iloc[chosen].abs().sort_values(ascending=False, kind="stable")
+    named = largest.index[largest > 0][:8]
+    others = sizes.drop(columns=named).loc[:, sizes.any()]
+    if others.size:
+        top.plot(alphas, others.to_numpy(), color="0.75", lw=0.7)
+    for j, name in enumerate(named):
+        top.plot(alphas, sizes[name], color=colour(j), ls=_DASHES[j % len(_DASHES)], label=name)
+    for panel in bottom:
+        panel.plot(alphas, values, color="0.2")
+        if errors is not None:
+            panel.fill_between(alphas, values - errors, values + errors, color="0.85", lw=0)
+        panel.set_ylabel(values.name)
+    for panel in (top, *bottom):
+        panel.axvline(alphas[chosen], color="0.2", ls=":", lw=1)
+    if np.max(alphas) > 0:
+        top.set_xscale("log", nonpositive="mask")
+    top.xaxis.set_inverted(True)
+    top.set_ylabel("standardised coefficient")
+    (top, *bottom)[-1].set_xlabel("alpha; the dotted line is this fit's")
+    if len(named):
+        top.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+    return top.figure

@@ -117,7 +117,9 @@ class Equations:
 
     def terms(self, params: Array) -> RowTerms:
         """Return the terms of all rows at once, in the linear predictors, with leverage weights."""
-        predicted = self.likelihood.predict(params, self.rows)
+        return self.terms_at(self.likelihood.predict(params, self.rows))
+
+    def terms_at(self, predicted: Sequence[PredictorValue]) -> RowTerms:
         terms = self.function(self.likelihood, predicted, self.rows)
         if not self.rows.leverage_weights and all(own.slope is None for own in predicted):
             return terms

@@ -54,21 +54,10 @@ class Problem:
                 curve.function, np.linalg.solve(transforms[MEAN], curve.start), transforms[MEAN]
             )
 
-        basis, family = _basis(likelihood, rows, transforms), likelihood.family.parent
-        limit = family.tau_limit(y)
-
-        def in_working(predictor: Predictor) -> Predictor:
-            if predictor.part == MEAN:
-                return replace(predictor, curve=curve, unit=unit)
-            if predictor.part == POWER and family.power_range:
-                return replace(predictor, link=bounded(*family.power_range))
-            if not predictor.is_dispersion:
-                return predictor
-            keep_within = soft_limit if predictor.is_constant else sharp_limit
-            return replace(predictor, link=limit and keep_within(*limit))
-
-        predictors = map(in_working, likelihood.predictors)
-        working = replace(likelihood, predictors=tuple(predictors))
+        working, basis = (
+            working_likelihood(likelihood, y, curve, unit),
+            _basis(likelihood, rows, transforms),
+        )
         return cls(
             working, rows.map(partial(_in_working, transforms if curve is None else {})), basis
         )
@@ -98,6 +87,26 @@ class Problem:
 
     def _constants(self) -> list[Predictor]:
         return [predictor for predictor in self.likelihood.predictors if predictor.is_constant]
+
+
+def working_likelihood(
+    likelihood: Likelihood, y: Array, curve: Curve | None = None, unit: float | None = None
+) -> Likelihood:
+    """Return the likelihood with its dispersions and any power unconstrained."""
+    family = likelihood.family.parent
+    limit = family.tau_limit(y)
+
+    def in_working(predictor: Predictor) -> Predictor:
+        if predictor.part == MEAN:
+            return replace(predictor, curve=curve, unit=unit or _unit(likelihood, y))
+        if predictor.part == POWER and family.power_range:
+            return replace(predictor, link=bounded(*family.power_range))
+        if not predictor.is_dispersion:
+            return predictor
+        keep_within = soft_limit if predictor.is_constant else sharp_limit
+        return replace(predictor, link=limit and keep_within(*limit))
+
+    return replace(likelihood, predictors=tuple(map(in_working, likelihood.predictors)))
 
 
 def _as_reported(constant: Predictor, params: Array) -> tuple[float, float]:

@@ -63,6 +63,14 @@ class Coding:
             else numeric
         )
 
+    def products_by_term(self, values: Mapping[str, Array]) -> dict[str, list[Product]]:
+        owners = {j: term for term, columns in self.terms.items() for j in columns}
+        found, first = {term: list[Product]() for term in self.terms}, 0
+        for product in self.products:
+            found[owners[first]].append(product)
+            first += math.prod((values[n] if own is None else own).shape[1] for n, own in product)
+        return found
+
     @cached_property
     def _as_codes(self) -> list[bool]:
         dummies = [

@@ -43,6 +43,11 @@ class Expression:
         return self.code == placeholder(0)
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether it is the bare name of a matrix, whose columns are called name[j]."""
+        return self.code.startswith(STACKED) and self.columns[0] == f"{self.name}[0]"
+
+    @property
     def smooths(self) -> int:
         """How often it calls our s(), and not a function of the caller's by that name."""
         if "s (" not in self.code or "s" in self.outside:

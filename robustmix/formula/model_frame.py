@@ -228,7 +228,7 @@ def _unrounded(values: Array) -> Array:
     return whole + 0.0 if is_blurred and np.allclose(values, whole, 1e-13, 1e-11) else values
 
 
-def _spans_constant(design: Design) -> bool:
+def spans_constant(design: Design) -> bool:
     """Say whether a design has an intercept, by any name, or columns that add up to one."""
     numeric = numeric_columns(design)[0]
     some = numeric[:: 1 + len(numeric) // 200]
@@ -251,7 +251,7 @@ def describe(sample: ModelFrame, options: RowOptions, **known: Any) -> Metadata:
         constant=[
             part
             for part, x in rows.designs.items()
-            if not part.startswith(RANDOM) and _spans_constant(x)
+            if not part.startswith(RANDOM) and spans_constant(x)
         ],
         **known,
     )

@@ -21,6 +21,7 @@ from robustmix.inference.bread import flat_directions
 from robustmix.inference.prediction import simulator
 from robustmix.inference.resampling import resample
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.messages import progress_bar
 from robustmix.numerics.low_rank import row_norms
 from robustmix.numerics.threads import portable
 
@@ -123,16 +124,12 @@ def run(
     progress: bool | None,
 ) -> list[Any]:
     """Return the replicates that succeeded. Each has its own seed, so ``n_jobs`` changes none."""
-    from tqdm import tqdm
-
     seeds = np.random.SeedSequence(seed).spawn(reps)
     job = delayed(portable(partial(_batch, replicate)))
     batches = (job(seeds[i : i + _BATCH]) for i in range(0, reps, _BATCH))
     outcomes: list[Any] = []
     streams = get_active_backend()[0].supports_return_generator
-    with tqdm(
-        total=reps, desc="bootstrap", disable=None if progress is None else not progress
-    ) as bar:
+    with progress_bar(reps, "bootstrap", progress) as bar:
         for batch in Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(batches):
             outcomes += batch
             bar.update(len(batch))

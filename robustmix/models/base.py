@@ -42,8 +42,9 @@ from robustmix.messages import (
 )
 from robustmix.models import cloning
 from robustmix.models import options as fit_options
-from robustmix.models.checks import check
+from robustmix.models.checks import check, is_wide
 from robustmix.models.dask import on_cluster, refuse_on_dask
+from robustmix.models.regularized import regularized_state
 from robustmix.models.support import check_options
 from robustmix.numerics.low_rank import dense
 from robustmix.numerics.threads import numerics
@@ -53,6 +54,7 @@ from robustmix.results.distribution import FittedDistribution
 from robustmix.results.fit import Fit, FitState, record_fit, record_posterior
 from robustmix.results.goodness_of_fit import with_t
 from robustmix.results.mixed import MixedResults
+from robustmix.results.regularized import RegularizedResults
 from robustmix.results.specification import Specification
 
 _DATA_OPTIONS = {  # in the order in which `_read_arrays` takes them
@@ -143,7 +145,8 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
         """Specify the model for new data, and refuse what it cannot fit. Loading skips this."""
         self._attach(self._specify(options, metadata, sample))
-        check(self._spec)
+        self._is_checked = not is_wide(self._spec)  # which `fit` refuses, and not `fit_regularized`
+        check(self._spec, is_penalised=not self._is_checked)
 
     @classmethod
     def from_formula(
@@ -370,7 +373,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         """
         spec, method, seed = self._spec, self._method(method_name(method)), as_seed(seed)
         use_t = use_t is not None and switch("use_t", use_t)
-        if not self._is_checked:
+        if not self._is_checked or is_wide(spec):
             check(spec)
         if spec.dask_data is not None:
             refuse_on_dask(method, bool(cov_kwds), options)
@@ -384,6 +387,77 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         else:
             state = record_fit(spec, estimate, method, cov_type, clusters, seed)
         return self._results(with_t(Fit(spec, state), use_t))
+
+    @numerics()
+    def fit_regularized(
+        self,
+        penalty: str = "lasso",
+        alpha: Any = "bic",
+        method: str = "ml",
+        *,
+        keep: Any = None,
+        folds: Any = 10,
+        groups: Any = None,
+        n_alphas: int = 100,
+        maxiter: int = 200,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> RegularizedResults:
+        """Minimise -loglike / n + sum_j penalty(alpha, sd_j b_j), to select or shrink the terms.
+
+        This is for `GLM`, `ZeroInflated` and `Hurdle`, with any number of rows. Intercepts and
+        dispersions are free. As in glmnet, a Gaussian `GLM` has half its mean squared error in
+        place of -loglike / n.
+
+        Parameters
+        ----------
+        penalty : {"lasso", "ridge", "scad"}
+            With t = |sd_j b_j|: alpha t (Tibshirani 1996), alpha t^2 / 2, or Fan & Li's (2001),
+            which does not shrink large effects. Under the lasso and SCAD a term of d columns, such
+            as a factor, enters whole: t is the standard deviation of what it adds to the predictor,
+            and its alpha is sqrt(d) times as large (Yuan & Lin 2006).
+        alpha : "bic", "cv", float or dict
+            A number serves all parts, and a dict names each, as in {"mean": 0.2, "inflate": 0.05}.
+            "bic" and "cv" choose along a path, on which each part's alpha is in proportion to the
+            noise in its gradient. With more than sqrt(n) terms, BIC is Chen & Chen's (2008). Under
+            SCAD it is that of the selected terms' unpenalised fit.
+        method : {"ml", "robust"}
+            "robust" has bisquare equations in place of the score, and a bounded loss in BIC and
+            cross-validation. Rows that are far out in any covariate lose their weight.
+        keep : list of str, optional
+            Terms that are not penalised, such as ``["treated", "inflate_treated"]``.
+        folds, groups, seed
+            For "cv", as in `robustmix.cross_validate`.
+        n_alphas : int
+            The steps of the path. It ends early once it can only overfit.
+        maxiter : int
+            At each step.
+        progress : bool, optional
+            Whether to show a bar; by default only in a terminal or a notebook.
+
+        Examples
+        --------
+        >>> model = rmf.glm("art ~ .", datasets.load("bioChemists"), family="negbin")
+        >>> model.fit_regularized("scad", method="robust").selected
+        ['fem', 'kid5', 'ment']
+        """
+        state = regularized_state(
+            self._spec,
+            penalty,
+            alpha,
+            method,
+            keep=keep,
+            folds=folds,
+            groups=groups,
+            n_alphas=n_alphas,
+            maxiter=maxiter,
+            seed=as_seed(seed),
+            progress=progress,
+        )
+        return RegularizedResults(self, state)
+
+    def _restored(self, state: FitState) -> Results | RegularizedResults:
+        return RegularizedResults(self, state) if "path" in state.details else self._results(state)
 
     def _method(self, method: str) -> str:
         spec = self._spec

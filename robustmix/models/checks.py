@@ -19,6 +19,7 @@ from robustmix.numerics.rank import collinearity
 from robustmix.numerics.threads import numerics
 from robustmix.results.specification import Specification
 
+_LEAST_FOR_PENALTY = 10  # rows; so few are more likely a mistake than wide data
 _MOST_CROSSED = 25_000_000  # one factor's parameters times the others: 200 MB a matrix
 _TRUNCATED = (
     " But if a zero cannot be observed, the counts are truncated and that would be biased: use "
@@ -27,8 +28,8 @@ _TRUNCATED = (
 
 
 @numerics()
-def check(spec: Specification) -> None:
-    """Refuse data that no model could be fitted to."""
+def check(spec: Specification, *, is_penalised: bool = False) -> None:
+    """Refuse data that no model could be fitted to. A penalty makes up for too few rows."""
     if "exposure" in spec.metadata.options and spec.options["link"] != "log":
         raise ValueError(
             "exposure= multiplies the mean, which needs the log link. "
@@ -37,17 +38,20 @@ def check(spec: Specification) -> None:
     _check_size(spec)
     _check_response(spec)
     total, size = spec.metadata.total_weight, len(spec.names)
-    if total < size:
+    if total < size and not is_penalised:
         nobs, dropped = spec.metadata.nobs, spec.metadata.n_missing
         have = plural(total, "row") if total == nobs else f"a total weight of {total:g}"
         have += f" ({dropped:,} more have missing values)" if dropped else ""
         raise ValueError(
             f"The model has {size} parameters, but the data has only {have}. Use fewer terms, or "
-            f"more data{', or a smaller k in s()' * bool(spec.curves)}."
+            f"more data{', or a smaller k in s()' * bool(spec.curves)}"
+            f"{', or fit_regularized()' * is_wide(spec)}."
         )
     repeated = [name for name, count in Counter(spec.names).items() if count > 1]
     if repeated:
         raise ValueError(f"Two parameters would be called {listing(repeated)}. Rename that column.")
+    if is_penalised:
+        return
     rows, names = spec.rows, spec.metadata.names
     if SHARED in names:
         both = side_by_side([rows.designs[MEAN], rows.designs[SHARED]])
@@ -61,6 +65,12 @@ def check(spec: Specification) -> None:
         check_random_terms(spec)
     if rows.groups is not None and spec.components:
         _check_groups(spec, rows.groups)
+
+
+def is_wide(spec: Specification) -> bool:
+    """Say whether it has more parameters than rows, and yet could be fitted under a penalty."""
+    can_be = spec.is_plain and spec.has_linear_mean and not (spec.components or spec.dask_data)
+    return can_be and _LEAST_FOR_PENALTY <= spec.metadata.total_weight < len(spec.names)
 
 
 def _check_size(spec: Specification) -> None:

@@ -8,14 +8,12 @@ import pandas as pd
 
 from robustmix._typing import Array
 from robustmix.exceptions import BoundaryWarning, ConvergenceWarning
-from robustmix.formula.columns import group_numbers
 from robustmix.formula.new_data import NewRows
-from robustmix.messages import as_seed, listing, warn, whole_number
+from robustmix.messages import as_seed, listing, warn
 from robustmix.models.base import RegressionModel, require_model
-from robustmix.models.clusters import read_clusters
+from robustmix.models.folds import assign_folds, independent_units
 from robustmix.models.options import for_any_rows
 from robustmix.numerics.threads import on_workers
-from robustmix.results.specification import Specification
 
 _TRIM = 0.05
 
@@ -64,7 +62,9 @@ def cross_validate(
     dtype: float64
     """
     spec, seed = require_model(model, "cross_validate()")._spec, as_seed(seed)
-    fold, labels = _folds(spec, folds, _units(spec, groups, fit_options.get("cov_kwds")), seed)
+    fold, labels = assign_folds(
+        spec, folds, independent_units(spec, groups, fit_options.get("cov_kwds")), seed
+    )
     rows, observed = spec.data.rows, spec.observed
     options = for_any_rows(spec, fit_options)
 
@@ -113,36 +113,3 @@ def _trimmed_mean(values: Array, weights: Array) -> float:
     order = np.argsort(values)
     kept = np.clip(np.cumsum(weights[order]) - _TRIM * weights.sum(), 0, weights[order])
     return float(np.average(values[order][kept > 0], weights=kept[kept > 0]))
-
-
-def _numbered(spec: Specification, option: str, given: Any) -> tuple[Array, list[Any]]:
-    name = given if isinstance(given, str) else option
-    return group_numbers(spec.data.selection.per_row(option, given), name)
-
-
-def _units(spec: Specification, groups: Any, cov_kwds: Any) -> Array:
-    """Number the sets of rows that must stay together."""
-    rows = spec.data.rows
-    if groups is not None:
-        return _numbered(spec, "groups", groups)[0]
-    if cov_kwds and cov_kwds.get("groups") is not None:
-        return read_clusters(spec, cov_kwds["groups"], cov_kwds.get("strata")).codes
-    if rows.levels and spec.has_crossed_groups:
-        return next(iter(rows.levels.values()))
-    if rows.groups is None:
-        return np.arange(len(rows))
-    return np.unique(rows.groups, return_inverse=True)[1]
-
-
-def _folds(spec: Specification, folds: Any, units: Array, seed: int) -> tuple[Array, list[Any]]:
-    """Return each row's fold, and the folds' labels."""
-    if isinstance(folds, str) or np.ndim(folds):
-        fold, labels = _numbered(spec, "folds", folds)
-    else:
-        # A stream of its own: data simulated from the same seed must not share these numbers.
-        order = np.random.default_rng(seed).spawn(1)[0].permutation(units.max() + 1)
-        count = min(whole_number("folds", folds, 2), len(order))
-        fold, labels = order[units] % count, list(range(1, count + 1))
-    if len(labels) < 2:
-        raise ValueError("Cross-validation needs at least two folds, and all rows are in one.")
-    return fold, labels

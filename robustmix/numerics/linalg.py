@@ -153,3 +153,9 @@ def weighted_quantile(values: Array, weights: Array, level: float) -> Numeric:
     ends = [(share < level + slack).sum(axis=-1, keepdims=True) for slack in (-1e-12, 1e-12)]
     positions = np.minimum(np.concatenate(ends, axis=-1), values.shape[-1] - 1)
     return np.take_along_axis(ordered, positions, axis=-1).mean(axis=-1)
+
+
+def definite(symmetric: Array) -> Array:
+    """Turn negative eigenvalues positive: zero inflation need not give a concave likelihood."""
+    values, vectors = np.linalg.eigh(symmetric)
+    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T

@@ -21,7 +21,7 @@ from robustmix.exceptions import FitWarning
 from robustmix.inference.prediction import confidence_limits
 from robustmix.inference.wald import critical_value, normal_alpha, two_sided
 from robustmix.messages import number_between, plural
-from robustmix.results.fit import Fit
+from robustmix.results.fit import Fit, FitState
 from robustmix.results.specification import Specification
 
 TIDY_COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
@@ -369,21 +369,11 @@ def folded(report: Report, terms: Mapping[str, list[str]]) -> Report:
 
 def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     state, metadata, method = fit.state, fit.spec.metadata, fit.method
-    if metadata.design_info is None:
-        yield "Response", metadata.response
-    else:
-        yield "Formula", metadata.design_info.formula
-    for option, column in metadata.options.items():
-        if option != "groups" or metadata.groups is None:
-            yield _OPTION_TITLES.get(option, option.capitalize()), column or "an array"
+    *about, rows = data_facts(fit.spec)
+    yield from about
     yield method_fact(state.method, method, {**state.settings, **(state.chosen_settings or {})})
 
-    rows = f"{metadata.nobs:,} used"
-    if metadata.total_weight != metadata.nobs:
-        rows += f", standing for {metadata.total_weight:,.10g}"
-    if metadata.n_missing:
-        rows += f"; {metadata.n_missing:,} dropped for missing values"
-    yield "Rows", rows
+    yield rows
     if metadata.groups is not None:
         column = metadata.options["groups"] or "an array"
         yield fit.spec.groups_title, f"{len(metadata.groups):,}, by {column}"
@@ -393,10 +383,7 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
             "; ".join(f"{len(own):,} by {name}" for name, own in metadata.levels.items()),
         )
     yield from state.details.get("facts", {}).items()
-    if state.n_outliers is not None:
-        count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / metadata.nobs:.1%})"
-        pointer = "; see outliers()" if state.n_outliers else ""
-        yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
+    yield from downweighted_fact(fit.spec, state)
     yield covariance_fact(state.cov_type, state.n_clusters, state.details.get("design", ""))
     if np.isfinite(state.t_df):
         yield "Tests", f"t, with {state.t_df:,.10g} degrees of freedom"
@@ -413,6 +400,31 @@ def facts(fit: Fit) -> Iterator[tuple[str, str]]:
     if fit.is_posterior:
         yes, no = "yes", "NO"
     yield "Converged", yes if state.converged else no
+
+
+def data_facts(spec: Specification) -> Iterator[tuple[str, str]]:
+    """Yield the formula, the options that have a value for each row, and last the rows."""
+    metadata = spec.metadata
+    if metadata.design_info is None:
+        yield "Response", metadata.response
+    else:
+        yield "Formula", metadata.design_info.formula
+    for option, column in metadata.options.items():
+        if option != "groups" or metadata.groups is None:
+            yield _OPTION_TITLES.get(option, option.capitalize()), column or "an array"
+    rows = f"{metadata.nobs:,} used"
+    if metadata.total_weight != metadata.nobs:
+        rows += f", standing for {metadata.total_weight:,.10g}"
+    if metadata.n_missing:
+        rows += f"; {metadata.n_missing:,} dropped for missing values"
+    yield "Rows", rows
+
+
+def downweighted_fact(spec: Specification, state: FitState) -> Iterator[tuple[str, str]]:
+    if state.n_outliers is not None:
+        count = f"{plural(state.n_outliers, 'row')} ({state.n_outliers / spec.metadata.nobs:.1%})"
+        pointer = "; see outliers()" if state.n_outliers else ""
+        yield "Downweighted", f"{count} with a weight below {OUTLIER_WEIGHT}{pointer}"
 
 
 def method_fact(name: str, method: Method, settings: Mapping[str, Any]) -> tuple[str, str]:

@@ -8,17 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from robustmix._typing import Array
+from robustmix.numerics.linalg import definite
 from robustmix.numerics.newton import Evaluation, newton
 
 _LEAST_PRECISION = 1e-3  # of a typical coefficient's prior, or separation would go unchecked
 _MOST_VARIANCE = 10.0  # of rho: over a wider range the fit is far from linear in it
 _MOST_PRECISION = 1e9  # times the information; more changes nothing, and costs digits
-
-
-def definite(symmetric: Array) -> Array:
-    """Turn negative eigenvalues positive: zero inflation need not give a concave likelihood."""
-    values, vectors = np.linalg.eigh(symmetric)
-    return (vectors * np.maximum(np.abs(values), 1e-10)) @ vectors.T
 
 
 def profiled(information: Array, kept: Array, others: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Lasso, ridge and SCAD fits."""
