@@ -65,7 +65,8 @@ class Spline:
         self.knots = quantile_knots(distinct, int(k), self.period)
         self.finer = quantile_knots(distinct, 3 * int(k) - 2 * (not self.period), self.period)
         basis, self.roughness = diagonal_basis(x, self.knots, self.period)
-        self.values, self.levels = basis.values, None
+        self.values = basis.values
+        self.levels: list[Any] | None = None
         if by is not None:
             self._learn_by(by)
 

@@ -26,7 +26,7 @@ def describe_curves(
     """Return each curve's edf and the contrasts that test it, and warn of too few knots."""
     smoothing, sample, params = estimate.smoothing, spec.data, estimate.all_params
     assert smoothing is not None
-    if len(estimate.problem.rows) < len(sample.rows):
+    if estimate.leverage_weights is not None and len(estimate.problem.rows) < len(sample.rows):
         sample = sample[np.flatnonzero(estimate.leverage_weights)]
     keys = {p.blocks[0].design: key for key, p in enumerate(spec.likelihood.predictors)}
     described, warnings = {}, []

@@ -56,7 +56,7 @@ def fit_robust_smooth(
     equations = Equations(problem.likelihood, problem.rows, pilot.function)
     settings = {"tuning": tuning, "x_weights": x_weights}
     estimate = smooth_estimate(problem, equations, problem.working(params), control, reml=reml)
-    estimate = replace(estimate, settings=settings | estimate.settings, choices=pilot.choices)
+    estimate = replace(estimate, settings={**settings, **estimate.settings}, choices=pilot.choices)
 
     weights, leverage = row_weights(rows, equations, estimate.solution.params)
     estimate = replace(estimate, weights=weights, leverage_weights=leverage)

@@ -96,7 +96,8 @@ def choose_smoothness(
     """
     layout, params, size = _Layout.of(fitter.likelihood, len(start)), start, len(start)
     own, edf, rho = layout.penalised, np.ones(size), None
-    penalty, pace, path = Penalty(np.zeros(size), np.zeros(size)), _Pace(), []
+    penalty, pace = Penalty(np.zeros(size), np.zeros(size)), _Pace()
+    path: list[tuple[Array, float]] = []
     solution, smoothing, is_sloped = None, None, np.isin(np.arange(size), layout.nuisance)
     for number in range(maxiter + 2):
         if not (plain := fitter.evaluate(params)).finite():
@@ -113,7 +114,7 @@ def choose_smoothness(
 
         precisions, slopes = np.zeros((2, size))
         precisions[own] = ratio * criterion.precisions(rho)
-        for j in np.flatnonzero(is_sloped):
+        for j in np.flatnonzero(is_sloped).tolist():
             slopes[j] = _determinant_slope(fitter, layout, params, plain, precisions, j, reml)
             reach = abs(params[j]) if j >= fitter.likelihood.size else 1.0
             is_sloped[j] = abs(slopes[j]) * reach > _NO_GAIN
