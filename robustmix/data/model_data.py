@@ -168,6 +168,10 @@ class ModelData:
         """What a row's squared term is multiplied by, in the variance of a weighted sum."""
         return self.weights**2 if self.is_survey else self.weights
 
+    def variance_terms(self, weighted: Array) -> Array:
+        """Return what each row adds to the variance of a sum, given its ``weighted`` term."""
+        return weighted**2 if self.is_survey else weighted**2 / self.weights.clip(1e-300)
+
     def fitting_weights(self, part: str) -> Array:
         return (
             self.weights * self.leverage_weights[part]

@@ -333,10 +333,10 @@ def plot_coefficients(
 
     Parameters
     ----------
-    results : dict or list
+    results : dict, list or Results
         Fits by label; a list is labelled by method.
     names : list of str, optional
-        The parameters to show. By default all; those at a boundary are left blank.
+        The parameters to show, by default all but a smooth's. Those at a boundary are left blank.
     alpha : float
     ax : matplotlib Axes, optional
 
@@ -351,6 +351,7 @@ def plot_coefficients(
     'estimate and 95% interval'
     """
     if not isinstance(results, Mapping):
+        results = [results] if hasattr(results, "summary2") else list(results)
         methods = [result.method for result in results]
         results = {
             m if methods.count(m) == 1 else f"{m} {j + 1}": results[j]
@@ -361,7 +362,11 @@ def plot_coefficients(
         for label, result in results.items()
     }
     known = list(dict.fromkeys(name for table in tables.values() for name in table.index))
-    names = known if names is None else [choose("names", name, known) for name in names]
+    if names is None:
+        specs = [result._spec for result in results.values() if hasattr(result, "_spec")]
+        basis = {spec.names[j] for spec in specs for j in spec.basis_positions}
+        names = [name for name in known if name not in basis]
+    names = [choose("names", name, known) for name in np.ravel(names).tolist()]
     bounded = {
         label: t[np.isfinite(t).all(axis=1)].reindex(names).to_numpy()
         for label, t in tables.items()

@@ -253,6 +253,12 @@ def pool(fits: Mapping[Any, Any] | Iterable[Any], *, use_t: bool = True) -> Pool
     first, *others = given = fits_of(results, "pool()")
     if not others:
         raise ValueError("pool() needs a fit to each of at least two imputations.")
+    if curves := [name for fit in given for name, *_ in fit.spec.located_curves()]:
+        raise ValueError(
+            f"pool() cannot average the coefficients of {curves[0]}, since each imputation has its "
+            "own basis and smoothness. Use a spline with fixed knots, such as "
+            "bs(x, knots=(40, 60), lower_bound=18, upper_bound=90)."
+        )
     for number, fit in enumerate(others, 2):
         ours, theirs = _identity(first), _identity(fit)
         for what in (what for what in ours if ours[what] != theirs[what]):

@@ -8,23 +8,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from robustmix._typing import Array
 from robustmix.diagnostics import influence
 from robustmix.diagnostics.plots import plot_coefficients
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.estimators.starts import subsample
-from robustmix.inference.multiplicity import adjusted
+from robustmix.inference.multiplicity import adjusted_pvalues
+from robustmix.inference.wald import two_sided
 from robustmix.messages import listing, plural
 from robustmix.numerics.design import MOST_COLUMNS
 from robustmix.results.base import Results
 from robustmix.results.fit import Fit, FitState, relabelled
+from robustmix.results.smooths import term_test
 from robustmix.results.specification import MANY_LEVELS
 from robustmix.results.summary import Report, Section, Summary, facts, number
 
 # The least variance of a gap, over the robust estimate's. A few rows in the tails make up a small
 # gap, so it is far from normal. The second bound serves where the efficiency is unknown.
 _LEAST_LOSS, _UNKNOWN_LOSS = 0.16, 0.25
+_CURVE_LOSS = 0.5  # the two fits also differ in the smoothness that they choose
 _MOST_NAMED = 10
 
 
@@ -57,7 +61,8 @@ class RobustComparison:
     def table(self) -> pd.DataFrame:
         """Each fit's estimates and errors, the ``p_value`` of each gap, and whether it ``differs``.
 
-        The p-values are adjusted by Holm's method, and are NaN at a boundary.
+        The p-values are adjusted by Holm's method, and are NaN at a boundary. A smooth's
+        coefficients are tested together, and all have that test's p-value.
         """
         fit, spec = self.robust._fit, self.robust._spec
         ours, errors = fit.state.params, fit.state.covariance.errors
@@ -68,10 +73,17 @@ class RobustComparison:
         z[np.isinf(errors) | np.isinf(ml_errors) | (errors == 0)] = np.nan
         if spec.title != self.ml._spec.title:  # a t distribution's scale is no standard deviation
             z[[not is_coefficient for *_, is_coefficient in spec.described()]] = np.nan
-        tested = np.setdiff1d(np.flatnonzero(~np.isnan(z)), spec.fixed_effects(MANY_LEVELS))
-        pvalues = np.full(len(z), np.nan)
-        if tested.size:
-            pvalues[tested] = adjusted(z[tested], "holm", 0, self._alpha)[0]
+        pvalues, leader = two_sided(z, np.inf), np.arange(len(z))
+        pvalues[spec.fixed_effects(MANY_LEVELS)] = np.nan
+        for *_, own in spec.located_curves():
+            described = fit.state.details["smooths"]
+            statistic, df = term_test(spec, described, ml - ours, fit.state.covariance, list(own))
+            pvalues[own], leader[own] = np.nan, own[0]
+            if not np.isnan(z[own]).any():
+                pvalues[own[0]] = special.chdtrc(df, statistic / _CURVE_LOSS)
+        if (tested := ~np.isnan(pvalues)).any():
+            pvalues[tested] = adjusted_pvalues(pvalues[tested], "holm", self._alpha)
+        pvalues = pvalues[leader]
         columns = {"ml": ml, "ml_std_error": ml_errors, "robust": ours, "robust_std_error": errors}
         if self.without_outliers is not None:
             columns["without_outliers"] = self._by_name(self.without_outliers)[0]
@@ -117,17 +129,29 @@ class RobustComparison:
         """Return the table and the verdict, with ``as_text``, ``as_html`` and so on."""
         table, spec = self.table, self.robust._spec
         hidden = {j for own in spec.large_terms(MANY_LEVELS).values() for j in own}
+        hidden |= set(spec.basis_positions)
         shown = ["ML", "std err", self.robust.method, "std err", "ML without"][: table.shape[1] - 2]
 
+        def test(j: int) -> str:
+            pvalue, differs = table.iloc[j, -2:]
+            return "" if np.isnan(pvalue) else f"{pvalue:.3f}{' *' if differs else '  '}"
+
         def line(j: int) -> list[str]:
-            *values, pvalue, differs = table.iloc[j]
-            test = "" if np.isnan(pvalue) else f"{pvalue:.3f}{' *' if differs else '  '}"
-            return [spec.names[j], *map(number, values), test]
+            return [spec.names[j], *map(number, table.iloc[j, :-2]), test(j)]
+
+        def curve_line(name: str, first: int) -> list[str]:
+            fits = (self.ml, None, self.robust, None, self.without_outliers)[: len(shown)]
+            edf = ["" if own is None else f"{own.smooths.edf[name]:.2f}" for own in fits]
+            return [name, *edf, test(first)]
 
         sections = [
             Section(part.title, [line(j) for j in positions if j not in hidden])
             for part, positions in spec.located_parts()
         ]
+        if curves := [curve_line(name, own[0]) for name, *_, own in spec.located_curves()]:
+            header = ["", *(name.replace("std err", "") for name in shown), "p (gap)  "]
+            heading = "Smooth terms: each fit's edf, and a test of the gap between the curves"
+            sections.append(Section(heading, curves, header))
         kept = ("Formula", "Response", "Rows", "Downweighted", "Outlying groups")
         about = [fact for fact in facts(self.robust._fit) if fact[0] in kept]
         named = [
@@ -140,6 +164,12 @@ class RobustComparison:
             Report(title, [*about, ("Verdict", self._verdict())], header, sections, named)
         )
 
+    def _terms(self, names: pd.Index) -> list[str]:
+        """Return these parameters' names, with a smooth's in place of its coefficients'."""
+        spec = self.robust._spec
+        curves = {spec.names[j]: name for name, *_, own in spec.located_curves() for j in own}
+        return list(dict.fromkeys(curves.get(name, name) for name in names))
+
     def _verdict(self) -> str:
         table, rows = self.table, self.outliers.index
         differing = table[table["differs"]]
@@ -147,11 +177,11 @@ class RobustComparison:
             return "A fit did not converge, so the two cannot be compared."
         open_ended = np.isinf(table[["ml_std_error", "robust_std_error"]])
         one_sided = table.index[open_ended.sum(axis=1) == 1]
-        caveat = f" Only one fit has {listing(one_sided, 5)} at a boundary." * bool(len(one_sided))
+        caveat = f" Only one fit has {listing(self._terms(one_sided), 5)} at a boundary." * bool(len(one_sided))
         if differing.empty:
             advice = "" if caveat else ", so maximum likelihood can be reported"
             return f"No estimate differs by more than chance{advice}.{caveat}"
-        verdict = f"The fits differ in {listing(differing.index, 6)} (*)."
+        verdict = f"The fits differ in {listing(self._terms(differing.index), 6)} (*)."
         if self.without_outliers is None:
             return f"{verdict} {self._remark}{caveat}"
         gaps = differing[["ml", "without_outliers"]].sub(differing["robust"], axis=0).abs()

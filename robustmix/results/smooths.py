@@ -37,7 +37,7 @@ def describe_curves(
         contrasts = _contrasts(gram, covariance.rows(own), smoothing.test_df[own].sum())
         described[name] = {"edf": float(smoothing.edf[own].sum()), "contrasts": contrasts}
         bases = curve.on_finer_knots(sample.columns, sample.selection.index)
-        squares = (functions / sample.rows.weights) ** 2 * sample.rows.weights_of_squares
+        squares = sample.rows.variance_terms(functions)
         pvalue, missing = _beyond_basis(*bases, functions, weights, squares)
         size = params[own] @ gram @ params[own]
         if estimate.solution.converged and pvalue < _LEVEL and missing > _MATERIAL**2 * size:

@@ -62,7 +62,7 @@ class TuningPath:
         Parameters
         ----------
         names : list of str, optional
-            By default the first twelve.
+            By default the first twelve, those of smooths aside.
         alpha : float
         ax : Axes, optional
             One for each name.
@@ -74,8 +74,8 @@ class TuningPath:
         >>> path.plot("year").axes[0].get_title()
         'year'
         """
-        params = self.params
-        given = params.columns[:_MOST_PANELS] if names is None else np.ravel(names).tolist()
+        params, basis = self.params, next(iter(self.fits.values()))._spec.basis_positions
+        given = params.columns.delete(basis)[:_MOST_PANELS] if names is None else np.ravel(names).tolist()
         limits = np.array([fit.conf_int(alpha) for fit in self.fits.values()])
         tables = {
             name: np.column_stack([params[name], limits[:, params.columns.get_loc(name)]])

@@ -166,7 +166,7 @@ def _variance_ratios(fitter: Fitter, params: Array, edf: float) -> Array:
     prior = float(len(fitter.likelihood.components) > 1)
     shrinkage = max(1 - edf / rows.weights.sum(), 1 / 3)
     for key, (functions, slopes) in fitter.scores(params).items():
-        variance = (functions / rows.weights) ** 2 @ rows.weights_of_squares / shrinkage
+        variance = rows.variance_terms(functions).sum() / shrinkage
         ratios[key] = (variance + prior + 1e-100) / (max(slopes.sum(), 0) + prior + 1e-100)
     if not fitter.is_robust:
         return ratios
