@@ -3,7 +3,7 @@ VENV ?= .venv
 EXTRAS ?= test,bayes,marginaleffects
 BIN := $(VENV)/bin
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadgroup
-STUDIES := references robustness families hall_shen mixtures hellinger contamination semiparametric clustered random_effects bayes after_fit outlier_tests
+STUDIES := references robustness families hall_shen mixtures hellinger contamination semiparametric clustered random_effects bayes after_fit outlier_tests smooths regularized
 
 .PHONY: demo test coverage lint docs vignettes bench validation
 

@@ -1,7 +1,7 @@
 # One workload of speed.py, fitted by an R package. Arguments: package, workload, formula, the
 # data's file and column names, the most runs, and the seconds after which no run starts.
 arguments <- commandArgs(TRUE)
-package <- arguments[1]
+package <- sub(",.*", "", arguments[1])
 if (!requireNamespace(package, quietly = TRUE)) quit(status = 3)
 suppressMessages(library(package, character.only = TRUE))
 formula <- as.formula(arguments[3])
@@ -43,6 +43,21 @@ fit <- switch(arguments[2],
   },
   ratings = function() {
     with_errors(if (package == "lme4") lmer(formula, data, FALSE) else glmmTMB(formula, data))
+  },
+  smooths = function() {
+    cubic <- as.formula(gsub(")", ", bs = 'cr')", arguments[3], fixed = TRUE))
+    with_errors(switch(arguments[1],
+      "mgcv, gam" = gam(cubic, nb(), data, method = "REML"),
+      "mgcv, bam" = bam(cubic, nb(), data),
+      "mgcv, discrete bam" = bam(cubic, nb(), data, discrete = TRUE)
+    ))
+  },
+  lasso = function() {
+    glmnet.control(fdev = 0, devmax = 1) # or it stops before the hundredth step
+    x <- as.matrix(data[names(data) != "y"])
+    path <- glmnet(x, data$y, "poisson")
+    stopifnot(length(path$lambda) == 100)
+    sum(dpois(data$y, predict(path, x, min(path$lambda), type = "response"), log = TRUE))
   },
   mixed = function() {
     with_errors(glmmTMB(y ~ x0 + x1 + (1 | group), data, family = poisson, ziformula = ~x0))

@@ -2,7 +2,7 @@
 
 Run ``python benchmarks/speed.py [workload ...]``. Every contestant has a process of its own, and
 the same data. With no arguments, this rewrites the tables and the plot in the docs; with
-``random``, the table of random effects.
+``random`` or ``penalised``, just that table.
 """
 
 import shutil
@@ -116,7 +116,25 @@ RANDOM = {
     ),
     "ratings": ("InstEval, 73,421 ratings", w.ratings, w.RATINGS, 3, ["lme4", "glmmTMB"]),
 }
+PENALISED = {
+    "smooths": (
+        "Negbin, four smooths, 1e5 rows",
+        lambda: w.additive_counts(10**5),
+        w.FOUR_SMOOTHS,
+        5,
+        ["mgcv, gam", "mgcv, bam", "mgcv, discrete bam"],
+    ),
+    "lasso": (
+        "Poisson lasso path, 10,000 rows by 1,000",
+        lambda: w.wide_counts(10_000, 1000),
+        "y ~ .",
+        5,
+        ["glmnet"],
+    ),
+}
 WITH_ROBUST = (
+    "smooths",
+    "lasso",
     "zip",
     "zinb",
     "dispersion",
@@ -142,6 +160,11 @@ def ours(workload, formula, data, method="ml"):
     elif workload == "huber":
         model = rmf.glm(formula, data, family="poisson")
         result = model.fit("res", psi="huber", x_weights="none")
+    elif workload == "smooths":
+        result = rmf.glm(formula, data, family="negbin").fit(method)
+    elif workload == "lasso":
+        result = rmf.glm(formula, data, family="poisson").fit_regularized(method=method)
+        assert len(result.path) == 100
     elif workload == "ratings":
         result = rmf.glm(formula, data).fit(method)
     elif workload in ("factors", "levels", "crossed", "million"):
@@ -228,6 +251,8 @@ def contestant(name, workload, formula, path, columns, runs, patience):
     warnings.simplefilter("ignore" if workload == "levels" else "default")  # some have only zeros
 
     def loglike(result):
+        if workload == "lasso":
+            return result.path.loglike.iloc[-1]
         assert np.isfinite(result.bse).all() or workload == "levels"
         return result.params.x0 if workload in BY_COEFFICIENT else result.llf
 
@@ -266,7 +291,7 @@ def contestant(name, workload, formula, path, columns, runs, patience):
 def measure(name, workload, arguments):
     """Return what a contestant printed, or None if it is not installed."""
     command = [sys.executable, __file__, "--contestant"]
-    if name in ("pscl", "flexmix", "robustbase", "glmmTMB", "lme4"):
+    if name.split(",")[0] in ("pscl", "flexmix", "robustbase", "glmmTMB", "lme4", "mgcv", "glmnet"):
         command = ["Rscript", str(Path(__file__).with_name("peers.R"))]
     if not shutil.which(command[0]):
         return None
@@ -297,7 +322,10 @@ def compared(title, own, peer, theirs):
         gain = np.nan
     if peer.endswith("iterative"):  # its log-likelihood is a stochastic estimate
         gain = np.nan
-    assert not gain < -1e-3, f"{title}: {peer} reached a log-likelihood higher by {-gain}"
+    is_penalised = peer.startswith(("mgcv", "glmnet"))  # then neither fit maximises it
+    assert is_penalised or not gain < -1e-3, (
+        f"{title}: {peer} reached a log-likelihood higher by {-gain}"
+    )
     gain = "" if np.isnan(gain) else f"{round(gain, 4) + 0:+.4f}"
     return [title, shown(own), peer, shown(theirs), f"{ratio:.1f}", gain]
 
@@ -306,7 +334,7 @@ def contest(workloads):
     """Return the table's rows, and its text with the notes."""
     rows, notes = [], []
     for workload in workloads:
-        title, make, formula, runs, peers = (WORKLOADS | RANDOM)[workload]
+        title, make, formula, runs, peers = (WORKLOADS | RANDOM | PENALISED)[workload]
         with tempfile.TemporaryDirectory() as folder:
             data, path = make(), f"{folder}/data"
             data.to_numpy(float).T.tofile(path)
@@ -355,10 +383,11 @@ def main(chosen):
         rows, text = contest(WORKLOADS)
         publish("speed", "peers", text)
         plot([row for row in rows if row[4]])
-    if chosen in ([], ["random"]):
-        publish("speed", "random effects", contest(RANDOM)[1])
-    else:
-        print(contest(chosen)[1])
+    tables = {"random": ("random effects", RANDOM), "penalised": ("penalised", PENALISED)}
+    for name in [own for own in chosen or tables if own in tables]:
+        publish("speed", tables[name][0], contest(tables[name][1])[1])
+    if others := [own for own in chosen if own not in tables]:
+        print(contest(others)[1])
 
 
 def plot(rows):

@@ -14,6 +14,7 @@ THREE_FACTORS = "y ~ x0 + x1 + x2 + f0 + f1 + f2"
 ONE_FACTOR = "y ~ x0 + x1 + x2 + f0"
 MIXTURE = "y ~ x0 + x1"
 CROSSED = "y ~ x0 + x1 + (1 | f0) + (1 | f1)"
+FOUR_SMOOTHS = "y ~ s(x0) + s(x1) + s(x2) + s(x3)"
 RATINGS = "y ~ x0 + (1 | f0) + (1 | f1) + (1 | f2)"
 
 
@@ -92,6 +93,20 @@ def crossed_counts(rows, levels, *, inflated=False):
         data[name] = rng.integers(count, size=rows)
         eta += rng.normal(0, deviation, count)[data[name]]
     return data.assign(y=rng.poisson(np.exp(eta)) * ~(inflated & (rng.random(rows) < expit(-1))))
+
+
+def additive_counts(rows):
+    """Negative binomial counts on Gu & Wahba's three curves, and a fourth covariate of no effect."""
+    from smooths import sample
+
+    return sample("Gu & Wahba", "negbin", 0, rows)[["x0", "x1", "x2", "x3", "y"]]
+
+
+def wide_counts(rows, columns):
+    """Poisson counts on five of many correlated covariates."""
+    from regularized import sample
+
+    return sample(0, "glm", "poisson", rows, columns)[0]
 
 
 def ratings():

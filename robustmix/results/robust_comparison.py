@@ -177,7 +177,9 @@ class RobustComparison:
             return "A fit did not converge, so the two cannot be compared."
         open_ended = np.isinf(table[["ml_std_error", "robust_std_error"]])
         one_sided = table.index[open_ended.sum(axis=1) == 1]
-        caveat = f" Only one fit has {listing(self._terms(one_sided), 5)} at a boundary." * bool(len(one_sided))
+        caveat = f" Only one fit has {listing(self._terms(one_sided), 5)} at a boundary." * bool(
+            len(one_sided)
+        )
         if differing.empty:
             advice = "" if caveat else ", so maximum likelihood can be reported"
             return f"No estimate differs by more than chance{advice}.{caveat}"

@@ -75,7 +75,11 @@ class TuningPath:
         'year'
         """
         params, basis = self.params, next(iter(self.fits.values()))._spec.basis_positions
-        given = params.columns.delete(basis)[:_MOST_PANELS] if names is None else np.ravel(names).tolist()
+        given = (
+            params.columns.delete(basis)[:_MOST_PANELS]
+            if names is None
+            else np.ravel(names).tolist()
+        )
         limits = np.array([fit.conf_int(alpha) for fit in self.fits.values()])
         tables = {
             name: np.column_stack([params[name], limits[:, params.columns.get_loc(name)]])
