@@ -96,7 +96,7 @@ def crossed_counts(rows, levels, *, inflated=False):
 
 
 def additive_counts(rows):
-    """Negative binomial counts on Gu & Wahba's three curves, and a fourth covariate of no effect."""
+    """Negative binomial counts on Gu & Wahba's three curves, and a covariate of no effect."""
     from smooths import sample
 
     return sample("Gu & Wahba", "negbin", 0, rows)[["x0", "x1", "x2", "x3", "y"]]
