@@ -110,6 +110,7 @@ class Solver:
         The tolerance is on each term's violation, over the root of its information.
         """
         groups, last = self.model.groups, np.inf
+        is_active = np.zeros(len(alphas), dtype=bool)
         self._leave_boundaries()
         for steps in count():
             here, scale = self.point, self.loss_scale()
@@ -125,12 +126,14 @@ class Solver:
                 break
             if steps > _PATIENCE and self.model.diverged(here.params).any():
                 break
+            # Only the terms of the last step show whether its information was good.
+            is_stale = gaps[is_active].max(initial=0.0) > max(_SLOW * last, tol)
             # Terms enter a few at a time, since most violations vanish once the worst are in.
             is_active = (sizes > 0) | (weights == 0)
             entering = np.argsort(np.where(is_active, 0.0, -gaps))[: 10 + is_active.sum()]
             is_active[entering[gaps[entering] > 0]] = True
             own = np.flatnonzero(is_active[groups])
-            hessian = self._hessian(own, gradient, pulls, bends, is_stale=gaps.max() > _SLOW * last)
+            hessian = self._hessian(own, gradient, pulls, bends, is_stale=is_stale)
             model = GroupLasso(
                 hessian, hessian @ here.params[own] - gradient[own], groups[own], weights
             )
