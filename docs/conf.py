@@ -24,12 +24,17 @@ html_theme, html_title = "furo", "robustmix"
 html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # 100 columns fit
 
 CONTENTS = {
-    "Course": ["vignettes/*"],
+    "Course: first fits": ["vignettes/0[1-5]*"],
+    "Course: variances, curves, selection": ["vignettes/0[6-9]*", "vignettes/10*"],
+    "Course: groups": ["vignettes/1[1-4]*"],
+    "Course: mixtures": ["vignettes/1[5-8]*"],
+    "Course: your own models": ["vignettes/19*", "vignettes/2*"],
     "Using it": ["choosing", "from_r", "from_texts", "formulas", "models", "input"],
     "After the fit": ["reporting", "inference", "diagnostics", "other_libraries"],
     "Variances and weights": ["dispersion", "weights"],
+    "Curves and selection": ["smooths", "semiparametric", "regularization"],
     "Groups": ["random_effects", "factors", "groups"],
-    "Models": ["mixtures", "semiparametric", "bayes", "families"],
+    "Models": ["mixtures", "bayes", "families"],
     "Methods": ["methods", "robust", "hellinger", "contamination"],
     "Reference": ["api", "limits", "validation", "speed", "architecture"],
 }

@@ -3,6 +3,7 @@
 #
 # A zero-inflated model assumes that the log odds of a structural zero are linear in the covariates,
 # which need not be true. Among people aged 66 and over, does staying away simply fade with age?
+# Roemmele's (2019) kernel estimate answers that, and comes with a test against the straight line.
 
 # %%
 import matplotlib.pyplot as plt
@@ -60,10 +61,11 @@ print(
 # The spline finds the same dip with three parameters, and its AIC is nearly as low. The effect of
 # a chronic condition hardly depends on the choice.
 #
-# - Prefer the **smooth curve** to explore: the data choose how much it bends, and it can be tested
+# - Prefer the **kernel curve** to explore: the data choose how much it bends, and it can be tested
 #   against any parametric shape.
-# - Prefer a **spline** when the zero part needs other terms too, or a Wald test, or a method such
-#   as `"bayes"`. You choose its `df`, and its tests do not allow for that choice.
+# - Prefer **`s()`**, of lesson 8, when the zero part needs other terms too, or the counts a curve.
+# - Prefer a **spline** of fixed size for a method such as `"bayes"`. You choose its `df`, and its
+#   tests do not allow for that choice.
 #
 # ## Limits
 #

@@ -37,14 +37,14 @@ def read_dask(
     missing: str,
     shared: str | None = None,
     dispersion: str | None = None,
-    takes_random: bool = False,
+    takes_penalised: bool = False,
     **per_row: Any,
 ) -> tuple[Metadata, ModelFrame, Partitions, Frame]:
     """Return a description, a few rows, each partition's `ModelFrame` and the frame."""
     _refuse_arrays(subset=subset, **per_row)
     empty, named = Source(data._meta), [subset, *per_row.values()]
     terms = read_terms(
-        formula, empty, arrange, environment, shared, dispersion, named, takes_random
+        formula, empty, arrange, environment, shared, dispersion, named, takes_penalised
     )
     if terms.random:
         raise ValueError(

@@ -68,7 +68,7 @@ def read_formula(
     missing: str,
     shared: str | None = None,
     dispersion: str | None = None,
-    takes_random: bool = False,
+    takes_penalised: bool = False,
     **per_row: Any,
 ) -> tuple[Metadata, ModelFrame]:
     source = Source(data)
@@ -81,7 +81,7 @@ def read_formula(
         shared,
         dispersion,
         [subset, *per_row.values()],
-        takes_random,
+        takes_penalised,
     )
     selection, columns = terms.select(source, options, subset=subset, missing=missing)
     return learn_sample(terms, options, selection, columns, {})
@@ -95,7 +95,7 @@ def read_terms(
     shared: str | None,
     dispersion: str | None,
     options: list[Any],
-    takes_random: bool,
+    takes_penalised: bool,
 ) -> Terms:
     """Parse the formula. Its '.' leaves out the columns that ``options`` name."""
     tokens = tokenise(formula)
@@ -108,7 +108,7 @@ def read_terms(
         tokens,
         reader,
         [name for name in source.names if name not in spoken_for],
-        takes_random=takes_random,
+        takes_penalised=takes_penalised,
     )
     if shared_tokens:
         parsed = replace(parsed, shared=parse_side(shared_tokens, reader, []))
@@ -131,7 +131,7 @@ def read_terms(
             random.append(
                 RandomFormula(part, design, own.effects.text, own.columns, own.correlated)
             )
-    check_placement(parsed, {**sides, **designs}, is_allowed=takes_random)
+    check_placement(parsed, {**sides, **designs}, is_allowed=takes_penalised)
     return Terms(parsed, {**sides, **designs}, text, borrowed, tuple(random))
 
 

@@ -57,7 +57,7 @@ class Parsed:
 
 
 def parse(
-    tokens: list[Token], reader: Reader, dot_columns: Collection[str], *, takes_random: bool
+    tokens: list[Token], reader: Reader, dot_columns: Collection[str], *, takes_penalised: bool
 ) -> Parsed:
     """Parse a whole formula. '.' means the ``dot_columns`` that have no other role in it."""
     halves = split(tokens, "~")
@@ -71,7 +71,7 @@ def parse(
         raise ValueError("A formula has at most one '|'. Write 'y ~ x1 + x2 | z1 + z2'.")
     response = _response(halves[0], reader)
     fixed, bracketed = zip(
-        *(_without_random(own) if takes_random else (own, []) for own in pieces), strict=True
+        *(_without_random(own) if takes_penalised else (own, []) for own in pieces), strict=True
     )
     random = [
         tuple(dict.fromkeys(term for own in found for term in _random(own, reader)))

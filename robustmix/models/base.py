@@ -113,7 +113,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
 
     _own_data_options: ClassVar[tuple[str, ...]] = ()
     _works_on_dask: ClassVar[bool] = True
-    _takes_random_terms: ClassVar[bool] = False
+    _takes_penalised_terms: ClassVar[bool] = False  # random effects and smooths
     _results_class: ClassVar[type[Results]] = Results
     _nuisance: Array = np.zeros(0)  # what the likelihood needs after the parameters
     _keeps_empty_groups: ClassVar[bool] = False
@@ -170,7 +170,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         plain = cls._read_options(**given)
         if "re_formula" in for_data:  # a third list of terms, which is read as shared ones are
             for_data["shared"] = for_data.pop("re_formula") or "1"
-        for_data |= _reading(plain, for_data) | {"takes_random": cls._takes_random_terms}
+        for_data |= _reading(plain, for_data) | {"takes_penalised": cls._takes_penalised_terms}
         arguments = formula, data, partial(cls._arranged, plain), capture(eval_env, 1)
         if not (is_dask(data) and cls._works_on_dask):
             return cls._create(plain, *read_formula(*arguments, **for_data))

@@ -51,7 +51,7 @@ class GLM(RegressionModel):
 
     _kind = "glm"
     _own_data_options = FURTHER_OPTIONS
-    _takes_random_terms = True
+    _takes_penalised_terms = True
 
     def __init__(
         self,

@@ -157,7 +157,7 @@ class ZeroInflated(WithZeros):
 
     _kind = "zeroinfl"
     _title = "Zero-inflated"
-    _takes_random_terms = True
+    _takes_penalised_terms = True
 
     @classmethod
     def _specify(
@@ -188,7 +188,7 @@ class Hurdle(WithZeros):
 
     _kind = "hurdle"
     _title = "Hurdle"
-    _takes_random_terms = True
+    _takes_penalised_terms = True
     _is_hurdle = True
     _prefix = "nonzero_"
     _zero_meaning = "fewer zeros"

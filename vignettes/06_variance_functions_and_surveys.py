@@ -165,9 +165,9 @@ print(f"Bootstrap std err: {survey.bootstrap(499).bse['meals']:.4f}")
 # ## Limits
 #
 # - AIC says which distribution fits best, not that any fits. Here NB1 wins over NB2, but its line
-#   lies below most of the points. Lesson 6 goes on to models with extra zeros.
+#   lies below most of the points. Lesson 2 has models with extra zeros.
 # - The `nmes` data come from a survey too, but have no weights: those fits describe the sample.
-# - The beta-binomial treats a herd's quarters as independent. Lesson 11 is about repeated counts.
+# - The beta-binomial treats a herd's quarters as independent. Lesson 13 is about repeated counts.
 # - A fit with `sample_weights` has no AIC or likelihood-ratio test. Use `wald_test_terms()`.
 # - The design-based errors have no finite population correction, so they are a little too large
 #   when much of a stratum is sampled.

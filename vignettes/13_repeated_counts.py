@@ -65,7 +65,7 @@ print(pd.DataFrame(drug).T.set_axis(["lower", "upper"], axis=1).round(2))
 #
 # ## Limits
 #
-# - The mixed model takes the intercepts to be normal. Lesson 17 has its robust fit, and more terms.
+# - The mixed model takes the intercepts to be normal. Lesson 12 has its robust fit, and more terms.
 # - A GEE relies on the family to separate structural zeros from sampling zeros, so the family must
 #   be right for the marginal distribution. If groups differ in their rates, use `negbin`.
 # - With fewer than about 40 groups, a GEE's standard errors are too small.

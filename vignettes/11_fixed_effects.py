@@ -48,7 +48,7 @@ print(trends.summary2().tables[1].filter(like="period", axis=0).round(3))
 
 # %% [markdown]
 # With four rows a patient, only the Poisson model is safe from bias: a negative binomial would
-# understate its dispersion. Lesson 11 fits random effects, which avoid that and can estimate the
+# understate its dispersion. Lesson 12 fits random effects, which avoid that and can estimate the
 # treatment's effect, but assume that the patients' effects are unrelated to the covariates.
 #
 # ## Twenty thousand levels
