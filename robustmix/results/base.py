@@ -1286,13 +1286,18 @@ class Results(Estimates):
         >>> robustmix.load(io.BytesIO(file.getvalue())).nobs
         915
         """
-        saved = type(self)(self.model, self._state)
-        if remove_data:
-            saved.remove_data()
-        write_atomically(saved, fname)
+        save_copy(self, fname, remove_data=remove_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.restore, (saving.flatten(self),)
+
+
+def save_copy(result: Any, fname: Any, *, remove_data: bool) -> None:
+    """Write a copy, so that the result itself keeps its rows."""
+    saved = type(result)(result.model, result._state)
+    if remove_data:
+        saved.remove_data()
+    write_atomically(saved, fname)
 
 
 def fit_of(result: Any) -> Fit:

@@ -16,11 +16,10 @@ from robustmix.exceptions import UnavailableError
 from robustmix.formula.narrowing import narrowed
 from robustmix.messages import listing
 from robustmix.results import summary
-from robustmix.results.base import Results
+from robustmix.results.base import Results, save_copy
 from robustmix.results.fit import FitState
 from robustmix.results.regularized_fit import selectable_terms
 from robustmix.results.specification import Model
-from robustmix.storage.files import write_atomically
 
 # The members of `Results` that need no covariance.
 _SHARED = """model method converged warnings params llf nobs predict fittedvalues log_score simulate
@@ -242,10 +241,7 @@ class RegularizedResults(saving.Saveable):
         >>> robustmix.load(io.BytesIO(file.getvalue())).selected
         ['ment']
         """
-        saved = type(self)(self.model, self._state)
-        if remove_data:
-            saved.remove_data()
-        write_atomically(saved, fname)
+        save_copy(self, fname, remove_data=remove_data)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saving.restore, (saving.flatten(self),)
