@@ -107,6 +107,14 @@ def _findings(
             "infinity, as under separation. Use a larger alpha, or the lasso or ridge."
         )
         found.append(FitWarning("separation", message, names))
+    is_lost = (path.rejected_with > 0.5)[model.groups] & (chosen.params == 0)
+    if names := tuple(np.array(spec.names)[is_lost].tolist()):
+        message = (
+            f"The rejected rows are largely those marked by {listing(names)}, which is not "
+            "selected. They may be a real effect and not outliers: see outliers(), and try a "
+            "smaller alpha or keep=."
+        )
+        found.append(FitWarning("depleted-level", message, names))
     if not chosen.converged:
         message = (
             "The fit at this penalty did not converge, so its numbers are not to be trusted. Try a "
@@ -117,8 +125,8 @@ def _findings(
         other = "alpha='cv'" if settings["rule"] == "bic" else "a larger penalty of your own"
         message = (
             f"The criterion was still falling where the path had to end, at {chosen.df:.0f} "
-            f"parameters for {spec.metadata.total_weight:,.10g} rows. So many may well overfit: "
-            f"look at plot_path(), and try {other}."
+            f"parameters for {spec.metadata.total_weight:,.10g} rows, so the choice of terms is "
+            f"doubtful. Look at plot_path(), and try {other}."
         )
         found.append(FitWarning("path-end", message))
     return found

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import robustmix.formula.api as rmf
-from robustmix import datasets
+from robustmix import MisfitWarning, datasets
 from tests.samples import DATA, build, numerical_jacobian, sample
 
 GLMNET = json.loads((DATA / "penalised.json").read_text())["glmnet"]
@@ -180,3 +180,40 @@ def test_a_saved_path_loads_whole(result, is_stored):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         build().fit_regularized(**options)
+
+
+def gaussian(rows, columns, slopes, sigma):
+    data = wide(rows, columns).assign(t=lambda d: 1.0 * (d.index % 8 == 1))
+    noise = np.random.default_rng(1).normal(0, sigma, rows)
+    return data.assign(y=data[list(slopes)] @ pd.Series(slopes) + noise)
+
+
+@pytest.mark.parametrize("effect", [8, 500])
+@pytest.mark.parametrize("options", [{}, {"keep": "t"}, {"alpha": "cv", "folds": 3}])
+def test_a_strong_effect_is_not_taken_for_outliers(effect, options):
+    data = gaussian(200, 4, {"t": effect, "x0": 0.5}, 1)
+    data.loc[::40, "y"] = -1e4
+    fit = rmf.glm("y ~ .", data).fit_regularized("scad", method="robust", n_alphas=20, **options)
+    assert fit.params.t == pytest.approx(effect, abs=0.6) and len(fit.outliers()) == 5
+
+
+def test_a_penalty_that_holds_back_a_strong_effect_says_what_was_rejected():
+    model = rmf.glm("y ~ .", gaussian(200, 4, {"t": 15}, 1))
+    with pytest.warns(MisfitWarning, match="largely those marked by 't'"):
+        model.fit_regularized(alpha=2, method="robust")
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_the_robust_path_follows_a_strong_signal(family):
+    data = gaussian(200, 6, {"x0": 1, "x1": 0.5}, 0.05 * (family == "gaussian"))
+    if family == "poisson":
+        data["y"] = np.random.default_rng(2).poisson(np.exp(6 + data.y))
+    fit = rmf.glm("y ~ .", data, family=family).fit_regularized("scad", method="robust")
+    assert_allclose(fit.params[["x0", "x1"]], [1, 0.5], atol=0.02)
+
+
+@pytest.mark.parametrize("method", ["ml", "robust"])
+def test_sigma_does_not_collapse_on_wide_data(method):
+    data = gaussian(60, 150, {"x0": 2, "x1": 2, "x2": 2}, 1)
+    data.loc[:5, "y"] += 50 * (method == "robust")
+    assert rmf.glm("y ~ .", data).fit_regularized("scad", method=method).selected == TRUE[:3]

@@ -5,21 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
-from scipy import special
 
 from robustmix._typing import Array
-from robustmix.data.model_data import ModelData
 from robustmix.estimators.equations import RowFunction, score_function
+from robustmix.estimators.regularized.criteria import (
+    can_collapse,
+    row_losses,
+    search_price,
+    total_loss,
+)
 from robustmix.estimators.regularized.penalties import PENALTIES, SizePenalty
+from robustmix.estimators.regularized.robust import (
+    bisquare_for,
+    rejected_with,
+    retune,
+    solve_robustly,
+)
 from robustmix.estimators.regularized.solver import Point, Solver
 from robustmix.estimators.regularized.standardised import Standardised
-from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
 from robustmix.estimators.starts import plain_starts, resistant_start
-from robustmix.likelihoods.likelihood import Density
-from robustmix.numerics.linalg import weighted_quantile
 from robustmix.numerics.proximal import group_norms
 
 _ON_PATH, _EXACT = 0.005, 1e-9  # violations: in standard errors, and per row
@@ -29,8 +35,6 @@ _LEAST_INFORMATION = 0.02  # that a zero part is credited with: that of 2% of ze
 _PATIENCE = 0.2  # of the steps: so many past the best end a path that has few rows per parameter
 _HELD_AT_ZERO = 1e100  # an alpha
 _REFIT_STEPS = 8  # enough, unless the terms separate the rows
-_MOST_LOSS = 6.0  # that one row can cost a robust fit: a deviance residual of 3.5
-_MEDIAN_DEVIANCE = 0.455  # that of a chi-square with one degree of freedom
 
 
 @dataclass(frozen=True)
@@ -68,12 +72,16 @@ class Step:
         value = self.bic if np.isnan(self.cv_loss) else self.cv_loss
         return value if self.converged and np.isfinite(value) else np.inf
 
+    def has_terms_of(self, params: Array) -> bool:
+        return np.array_equal(self.params != 0, params != 0)
+
 
 @dataclass(frozen=True)
 class Path:
     steps: list[Step]
     chosen: int
     is_cut: bool  # it ended before its smallest alpha
+    rejected_with: Array  # for each term, how much of the chosen fit's rejections it explains
 
 
 def fit_path(
@@ -91,17 +99,17 @@ def fit_path(
     best, is_cut = 0, False
     for alphas in _alphas(solver, plan):
         if plan.is_robust:
-            solver.use(_bisquare_for(model, solver.point.params))
+            retune(solver, _by_term(model, alphas), tol=tol, maxiter=plan.maxiter)
         steps.append(step := _solved(solver, plan, alphas, tol, steps[-1] if steps else None))
         for other in others:
             other.use(solver.function)
-            other.solve(_by_term(model, alphas), tol=tol, maxiter=plan.maxiter)
+            _solve(other, plan, alphas, tol)
         if others:
             steps[-1] = step = _with_held_out(step, others, held, plan.is_robust)
         advance()
         # Of fits with the same terms, and so the same refit, the last is the least shrunk.
-        is_tied = step.criterion == steps[best].criterion < np.inf and plan.penalty.is_unbiased
-        if is_tied or step.criterion < steps[best].criterion - 1e-9:
+        is_tied = plan.penalty.is_unbiased and not others and step.has_terms_of(steps[best].params)
+        if (is_tied and step.converged) or step.criterion < steps[best].criterion - 1e-9:
             best = len(steps) - 1
         if plan.alphas is None and (is_cut := _is_past_use(model, steps, best, plan)):
             break
@@ -111,7 +119,8 @@ def fit_path(
     solver.point = solver.evaluate(chosen.params)
     exact = _solved(solver, plan, chosen.alphas, _EXACT, chosen)
     steps[best] = replace(exact, cv_loss=chosen.cv_loss, cv_error=chosen.cv_error)
-    return Path(steps, best, is_cut)
+    explained = rejected_with(solver) if plan.is_robust else np.zeros(len(model.ranks))
+    return Path(steps, best, is_cut, explained)
 
 
 def _is_past_use(model: Standardised, steps: list[Step], best: int, plan: Plan) -> bool:
@@ -120,7 +129,8 @@ def _is_past_use(model: Standardised, steps: list[Step], best: int, plan: Plan) 
     has_failed = len(steps) > 2 and not any(step.converged for step in steps[-3:])
     has_failed |= bool(model.diverged(steps[-1].params).any())
     total = model.problem.rows.weights.sum()
-    most = total / 2 if plan.folds is None else 0.85 * total
+    most = total / max(np.log(total) * can_collapse(model), 2)
+    most = most if plan.folds is None else 0.85 * total
     return has_failed or df > most or (is_late and df > total / 10)
 
 
@@ -132,7 +142,7 @@ def _null_fit(model: Standardised, plan: Plan, rng: np.random.Generator) -> Solv
         start = model.from_constants(resistant_start(likelihood, rows, 1, rng))
     else:
         start = model.from_constants(next(plain_starts(likelihood, rows, rng)))
-    function = _bisquare_for(model, start) if plan.is_robust else score_function
+    function = bisquare_for(model, start) if plan.is_robust else score_function
     solver = Solver(model, PENALTIES["lasso"], function, model.problem.rows.weights, start)
     is_held = np.ones(len(likelihood.predictors)) if plan.alphas is None else plan.alphas > 0
     solver.solve(_by_term(model, _HELD_AT_ZERO * is_held), tol=_EXACT * 100, maxiter=plan.maxiter)
@@ -169,27 +179,36 @@ def _alphas(solver: Solver, plan: Plan) -> Iterator[Array]:
     yield from (level * ratios() for level in levels)
 
 
+def _solve(solver: Solver, plan: Plan, alphas: Array, tol: float) -> tuple[bool, int]:
+    solve = solve_robustly if plan.is_robust else Solver.solve
+    return solve(solver, _by_term(solver.model, alphas), tol=tol, maxiter=plan.maxiter)
+
+
 def _solved(solver: Solver, plan: Plan, alphas: Array, tol: float, last: Step | None) -> Step:
     model = solver.model
-    converged, iterations = solver.solve(_by_term(model, alphas), tol=tol, maxiter=plan.maxiter)
+    converged, iterations = _solve(solver, plan, alphas, tol)
     point, weights = solver.point, model.problem.rows.weights
     is_in, total = group_norms(point.params, model.groups) > 0, weights.sum()
     df = float(np.where(model.ranks > 0, model.ranks * is_in, 1).sum())
-    price = df * np.log(total) + _search_price(is_in[model.ranks > 0], total)
+    price = df * np.log(total) + search_price(is_in[model.ranks > 0], total)
+    if can_collapse(model):  # each false term then gains more than the one before
+        price /= max(1 - 2 * df / total, 0.1)
     if not plan.penalty.selects:
         information = solver.information(np.arange(len(point.params)))
         added = _by_term(model, alphas)[model.groups] / solver.loss_scale()
         whole = information + np.diag(added + 1e-12 * np.abs(information.diagonal()) + 1e-300)
         df = float(np.trace(np.linalg.solve(whole, information)))
         price = df * np.log(total)
-    bic = 2 * _total_loss(model, point, plan) + price
+    bic = 2 * total_loss(model, point, weights, is_robust=plan.is_robust) + price
     if plan.penalty.is_unbiased:
         # False terms would otherwise ride in on what the true ones gain from shrinking less.
-        is_same = last and np.array_equal(last.params != 0, point.params != 0)
-        if last and is_same and last.function is solver.function:
+        if last and last.has_terms_of(point.params) and last.function is solver.function:
             bic = last.bic
         else:
-            bic = min(bic, 2 * _total_loss(model, _refitted(solver, is_in, tol), plan) + price)
+            refitted = _refitted(solver, is_in, tol)
+            bic = min(
+                bic, 2 * total_loss(model, refitted, weights, is_robust=plan.is_robust) + price
+            )
     loglike = point.value * total
     return Step(alphas, point.params, solver.function, df, loglike, bic, converged, iterations)
 
@@ -202,50 +221,6 @@ def _refitted(solver: Solver, is_in: Array, tol: float) -> Point:
     return free.point
 
 
-def _total_loss(model: Standardised, point: Point, plan: Plan) -> float:
-    weights = model.problem.rows.weights
-    if plan.is_robust:
-        return float(weights[weights > 0] @ _losses(model, point, weights > 0, is_robust=True))
-    return -point.value * weights.sum()
-
-
-def _search_price(is_in: Array, total: float) -> float:
-    """Return what Chen & Chen's (2008) extended BIC adds: 2 gamma log C(candidates, chosen).
-
-    Gamma is the least that makes it consistent, which is 0 up to sqrt(n) candidates. Past half of
-    them the count of models falls again, and must not reward a larger one.
-    """
-    candidates, chosen = len(is_in), min(int(is_in.sum()), len(is_in) // 2)
-    gamma = 1 - np.log(total) / (2 * np.log(max(candidates, 2)))
-    ways = -special.betaln(chosen + 1, candidates - chosen + 1) - np.log(candidates + 1)
-    return float(2 * max(gamma, 0.0) * ways)
-
-
-def _density(model: Standardised, point: Point, some: Array) -> tuple[Density, ModelData]:
-    likelihood, rows = model.problem.likelihood, replace(model.problem.rows, designs={})[some]
-    predicted = [
-        predictor.natural(own[some] if np.ndim(own) else own, rows)
-        for predictor, own in zip(likelihood.predictors, point.linear, strict=True)
-    ]
-    return likelihood.density(predicted, rows), rows
-
-
-def _losses(model: Standardised, point: Point, some: Array, *, is_robust: bool) -> Array:
-    """Return minus the rows' log densities; if robust, at most a constant above their best."""
-    density, rows = _density(model, point, some)
-    own, losses = density.states[0], -density.log_density.value
-    assert own is not None
-    if is_robust:
-        is_mass = np.isin(rows.y, model.problem.likelihood.masses)
-        best = np.where(is_mass, 0.0, own.family.saturated(rows.y, own.at).value)
-        return np.fmin(losses, _MOST_LOSS - best)
-    if model.is_least_squares:  # an overfitted sigma would exaggerate the errors of held-out rows
-        return (rows.y - own.at.theta) ** 2 * (
-            1.0 if rows.var_weights is None else rows.var_weights
-        )
-    return losses
-
-
 def _with_held_out(step: Step, solvers: list[Solver], held: list[Array], is_robust: bool) -> Step:
     model = solvers[0].model
     weights = model.problem.rows.weights
@@ -253,27 +228,7 @@ def _with_held_out(step: Step, solvers: list[Solver], held: list[Array], is_robu
     for j, (solver, own) in enumerate(zip(solvers, held, strict=True)):
         if (own := own & (weights > 0)).any():
             sizes[j] = weights[own].sum()
-            sums[j] = weights[own] @ _losses(model, solver.point, own, is_robust=is_robust)
+            sums[j] = weights[own] @ row_losses(model, solver.point, own, is_robust=is_robust)
     mean = np.nan_to_num(sums.sum() / sizes.sum(), nan=np.inf, posinf=np.inf)
     variance = np.sum((sums - mean * sizes) ** 2) / sizes.sum() ** 2 * len(held) / (len(held) - 1)
     return replace(step, cv_loss=float(mean), cv_error=float(np.sqrt(variance)))
-
-
-def _bisquare_for(model: Standardised, params: Array) -> RobustFunction:
-    """Widen the bisquare while terms are missing, unless a dispersion takes up their part."""
-    likelihood, rows = model.problem.likelihood, model.problem.rows
-    family = likelihood.family
-    if family.dispersion or np.max(family.largest(rows.trials)) == 1:
-        return _bisquare(0)
-    own = likelihood.density(likelihood.predict(params, rows), rows).states[0]
-    assert own is not None
-    deviances = family.deviance(rows.y, own.at, own.log_density).value
-    counted = likelihood.is_informative(rows.y)
-    median = weighted_quantile(deviances[counted], rows.weights[counted], 0.5)
-    return _bisquare(int(np.log2(max(median / _MEDIAN_DEVIANCE / 2, 1.0)) + 0.5))
-
-
-@cache
-def _bisquare(steps: int) -> RobustFunction:
-    constant = round(DEFAULT_TUNING["bisquare"] * 2 ** (steps / 2), 3)
-    return RobustFunction.sided(constant, constant)

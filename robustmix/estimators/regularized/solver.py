@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from robustmix._typing import Array, Numeric
-from robustmix.estimators.equations import Equations, RowFunction
+from robustmix.estimators.equations import Equations, RowFunction, score_function
 from robustmix.estimators.regularized.penalties import SizePenalty
 from robustmix.estimators.regularized.standardised import Standardised
 from robustmix.likelihoods.likelihood import Likelihood
@@ -22,6 +22,7 @@ _SLOW = 0.3  # a step that leaves more of the violation calls for a new informat
 _PATIENCE = 20  # steps, after which a term that has run off ends the search
 _LONGEST_STEP = 2.0  # in any row's predictor
 _LEAST_CURVATURE = 1e-3  # a flatter predictor is near a boundary
+_SIGMA_CURVATURE = 0.5  # a floor: that of a log sigma is 2, or under a bisquare about 1
 _OFF_BOUNDARY = 4.0  # the log odds or log dispersion from which such a one starts again
 
 
@@ -34,7 +35,7 @@ class Point:
     value: float
     gradient: Array
     slopes: dict[tuple[int, int], Array]  # minus each row's share of the equations' derivatives
-    support: float | None  # the mean robustness weight
+    kept: Array | None  # each used row's robustness weight, times its share of the rows
 
     def curvatures(self) -> Array:
         """Return the information that a standardised column typically has, in each predictor."""
@@ -52,7 +53,7 @@ class Solver:
         weights: Array,
         start: Array,
     ) -> None:
-        self.model, self.penalty, self._used = model, penalty, weights > 0
+        self.model, self.penalty, self.weights, self._used = model, penalty, weights, weights > 0
         rows = replace(model.problem.rows, designs={}, weights=weights / weights.sum())
         self._equations = Equations(model.problem.likelihood, rows[self._used], function)
         self._units = np.array([predictor.unit for predictor in self.likelihood.predictors])
@@ -89,9 +90,12 @@ class Solver:
             block = predictors[key].blocks[0]
             gradient[block.span] = self._in_all(function.value) @ everyone.design(block.design)
             slopes |= {(key, other): -own for other, own in function.partials.items()}
-        kept = terms.robustness_weights
-        support = None if kept is None else float(kept.sum())
-        return Point(params, linear, float(terms.value.sum()), gradient, slopes, support)
+        if self.model.is_least_squares and terms.robustness_weights is not None:
+            # Sigma follows the shrinkage, so the weights hardly change: reweighted least squares.
+            plain = replace(self._equations, function=score_function).terms_at(predicted)
+            slopes[0, 0] = -plain.functions[0].partials[0] * terms.robustness_weights
+        value = float(terms.value.sum())
+        return Point(params, linear, value, gradient, slopes, terms.robustness_weights)
 
     def _in_all(self, values: Numeric) -> Array:
         column = np.zeros(len(self._used))
@@ -139,9 +143,18 @@ class Solver:
             )
             target, last = here.params.copy(), gaps.max()
             target[own] = model.minimum(target[own], noise * max(tol / 3, min(last, 1.0) / 100))
-            if not self._advance(target - here.params, alphas, scale):
+            if not self._move(target - here.params, alphas, scale):
                 return bool(last < 100 * tol), steps  # rounding can stop it just short
         return bool(gaps.max() <= tol), steps
+
+    def _move(self, step: Array, alphas: Array, scale: float) -> bool:
+        """Take a step. In least squares sigma follows on its own, as it rescales the penalty."""
+        if not self.model.is_least_squares:
+            return self._advance(step, alphas, scale)
+        is_sigma = self.model.keys[self.model.groups] == 1
+        has_moved = self._advance(step * ~is_sigma, alphas, scale)
+        step = is_sigma * self.point.gradient / max(self.point.curvatures()[1], _SIGMA_CURVATURE)
+        return self._advance(step, alphas, scale) or has_moved
 
     def _leave_boundaries(self) -> None:
         """Bring back a zero part or a dispersion that has run off, once its gradient turns."""
@@ -204,7 +217,7 @@ class Solver:
         is_concave = is_plain and all(
             slopes[key, key].min() >= 0 for key in range(len(self._units))
         )
-        if (is_concave and self.point.support is None) or is_positive_definite(hessian):
+        if (is_concave and self.point.kept is None) or is_positive_definite(hessian):
             return hessian
         scale = np.sqrt(np.outer(*[np.abs(hessian[diagonal]) + floor] * 2))
         return definite(hessian / scale) * scale
@@ -218,6 +231,8 @@ class Solver:
             remainder = self.penalty.remainder(sizes, alphas)[0]
             return float(np.sum(alphas * sizes * self.penalty.selects + remainder)) / scale
 
+        if not step.any():
+            return False
         changes = [predictor.change(step, rows) for predictor in predictors]
         longest = max(np.abs(own[self._used] if np.ndim(own) else own).max() for own in changes)
         share, before = min(_LONGEST_STEP / (longest + 1e-300), 1.0), cost(here.params)
@@ -226,9 +241,9 @@ class Solver:
             linear = [own + share * unit * change for own, change, unit in moved]
             there = self.evaluate(here.params + share * step, linear)
             gain = share * step @ (here.gradient + there.gradient) / 2
-            if here.support is None and abs(gain) > 1e-9:  # below which values are too noisy
+            if here.kept is None and abs(gain) > 1e-9:  # below which values are too noisy
                 gain = there.value - here.value
-            keeps_rows = here.support is None or there.support > 0.8 * here.support  # type: ignore[operator]
+            keeps_rows = here.kept is None or there.kept.sum() > 0.8 * here.kept.sum()  # type: ignore[union-attr]
             is_finite = np.isfinite(there.value + there.gradient.sum())
             if (
                 is_finite
