@@ -210,7 +210,9 @@ def plausible_rows(
     """Return the parameters of a high-breakdown linear fit, and the rows that are near it."""
     if n_starts is None:
         n_starts = 40 if rows.design(MEAN).shape[1] <= 20 else 5
-    rows = without_leverage_outliers(with_capped_weights(rows))
+    rows = with_capped_weights(rows)
+    if not likelihood.smooths:  # a curve needs the rows at its ends, or it would be extrapolated
+        rows = without_leverage_outliers(rows)
     family = likelihood.family.parent
     size = max(_RESISTANT_ROWS, 40 * rows.design(MEAN).shape[1])
     few = subsample(informative(likelihood, rows), size, rng)

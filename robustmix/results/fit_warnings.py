@@ -238,6 +238,9 @@ def _not_converged(spec: Specification, method: str, iterations: int) -> str:
     other = "method='robust' if a few rows are extreme"
     if not spec.methods[method].maximises_likelihood:
         other = "a family with a dispersion, such as 'negbin'"
+        other = "a larger tuning" if spec.likelihood.family.dispersion else other
+    if spec.curves:
+        other = "a smaller k in s()"
     if not spec.has_linear_mean:
         other = "a better start"
     if spec.effects:

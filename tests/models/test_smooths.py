@@ -239,3 +239,27 @@ def test_what_cannot_have_a_smooth_says_so(result):
         robustmix.pool([result, result])
     with pytest.raises(ValueError, match="smooth"):
         result.model.fit_regularized()
+
+
+@pytest.mark.parametrize("seed", [3, 6, 14])
+def test_the_robust_curve_keeps_the_far_end_of_a_skewed_covariate(seed):
+    rng = np.random.default_rng(seed)
+    x = np.exp(1.5 * rng.normal(size=200))
+    y = rng.poisson(np.e * np.sqrt(x) * rng.gamma(4, 0.25, 200))
+    model = rmf.glm("y ~ s(x)", {"x": x, "y": y}, family="negbin")
+    assert_allclose(model.fit("robust").fittedvalues, model.fit().fittedvalues, rtol=0.25)
+
+
+@pytest.mark.parametrize("seed", [8, 12])
+def test_a_rare_levels_curve_does_not_spoil_the_start(seed):
+    rng = np.random.default_rng(seed)
+    x, _, g = rng.random(300), rng.random(300), rng.choice(list("abc"), 300, p=[0.6, 0.3, 0.1])
+    rng.integers(0, 15, 300)
+    y = rng.poisson(np.exp(1 + np.sin(6 * x)) * rng.gamma(3, 1 / 3, 300)) * (rng.random(300) > 0.27)
+    fit = rmf.hurdle("y ~ g + s(x, by=g) | 1", {"x": x, "g": g, "y": y}, family="negbin").fit()
+    assert fit.converged and 0.2 < fit.params.alpha < 0.6
+
+
+def test_a_robust_fit_to_few_rows_allows_for_its_curves():
+    model = rmf.glm("rate ~ state + s(conc, by=state)", datasets.load("Puromycin"))
+    assert model.fit("robust").params.sigma == pytest.approx(model.fit().params.sigma, rel=0.15)

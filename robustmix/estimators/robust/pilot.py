@@ -63,18 +63,20 @@ def run_pilot(
     tuning: float | None,
     screens: bool,
     modal: bool = False,
+    size: float | None = None,
 ) -> Pilot:
-    """Choose the constant if ``tuning`` is None, and the rows to leave out if ``screens``."""
+    """Choose the constant if ``tuning`` is None, and the rows to leave out if ``screens``.
+
+    ``size`` is the number of parameters, if fitted curves in the offsets add to it.
+    """
     original = _sample(whole, rows, control)
-    # Residuals have about 1 - p / n of the errors' variance, which every cut-off must allow for.
-    shrinkage = max(1 - likelihood.size / original.weights.sum(), 1 / 3)
+    counts = size or likelihood.size, original.weights.sum()
+    shrinkage, usual = _shrinkage(*counts), usual_constant(*counts)
     original = original.reweighted(np.full(1, shrinkage))
     outlying = OutlyingRows.of(original, [] if likelihood.main.curve else list(rows.designs))
     bulk, checked = outlying.numbers < 0, outlying.influential() if screens else []
     problem = Problem.of(likelihood, original, 1.0 * bulk)
 
-    usual = DEFAULT_TUNING["bisquare"]
-    usual = usual if shrinkage > _MANY_PARAMETERS else round(usual / np.sqrt(shrinkage), 1)
     function = RobustFunction.sided(tuning or usual, tuning or usual)
     equations = Equations(problem.likelihood, problem.rows[outlying.without(checked)], function)
     start, candidates = _start(
@@ -121,6 +123,17 @@ def run_pilot(
         about_roots=root_choice.remark,
     )
     return Pilot(problem, chosen, fit.params, exclusion, choices, root_choice)
+
+
+def _shrinkage(size: float, total: float) -> float:
+    """Return the residuals' share of the errors' variance, which every cut-off must allow for."""
+    return max(1 - size / total, 1 / 3)
+
+
+def usual_constant(size: float, total: float) -> float:
+    """Return the bisquare's constant for so many parameters and rows."""
+    usual, shrinkage = DEFAULT_TUNING["bisquare"], _shrinkage(size, total)
+    return usual if shrinkage > _MANY_PARAMETERS else round(usual / np.sqrt(shrinkage), 1)
 
 
 def _sample(whole: Problem, rows: ModelData, control: Control) -> ModelData:

@@ -60,12 +60,21 @@ class Held:
             params[places] = own[ours.blocks[0].span][: len(places)]
         return params
 
-    def pilot(self, control: Control, tuning: float | None, *, screens: bool) -> Pilot:
+    def pilot(
+        self, control: Control, tuning: float | None, *, screens: bool, size: float | None = None
+    ) -> Pilot:
         """Do `run_pilot` from these parameters. Its choices number the whole designs' columns."""
         likelihood, rows, start = self.likelihood, self.rows, replace(control, start=self.params)
         problem = Problem.of(likelihood, rows)
         pilot = run_pilot(
-            problem, likelihood, rows, start, n_starts=None, tuning=tuning, screens=screens
+            problem,
+            likelihood,
+            rows,
+            start,
+            n_starts=None,
+            tuning=tuning,
+            screens=screens,
+            size=size,
         )
         ends = tuple(
             (part, int(self.columns[part][column]) if part in self.columns else column, side, edge)

@@ -13,6 +13,7 @@ from robustmix.estimators.extreme_means import with_extreme_means
 from robustmix.estimators.ml import default_starts, highest
 from robustmix.estimators.penalty import Penalty, RowScores
 from robustmix.estimators.problem import Problem
+from robustmix.estimators.smooth.held import Held
 from robustmix.estimators.smooth.selection import (
     EXACT,
     Fitter,
@@ -81,7 +82,13 @@ def smooth_start(problem: Problem, control: Control, n_starts: int | None) -> Ar
         "n_starts", default_starts(likelihood) if n_starts is None else n_starts, 1
     )
     pilot = Equations(likelihood, pilot_rows(likelihood, problem.rows, rng))
-    starts = list(islice(plain_starts(likelihood, pilot.rows, rng), count))
+    # Curves start flat: without a penalty, one with few rows in places would start wild.
+    flat = np.zeros(likelihood.size)
+    held = Held.of(likelihood, pilot.rows, flat)
+    starts = [
+        held.into(likelihood, flat, own)
+        for own in islice(plain_starts(held.likelihood, held.rows, rng), count)
+    ]
     pilot = lightly_penalised(pilot, starts[0])
     # The ridge keeps a start off the boundary, from which a lighter penalty could not bring it.
     return highest([pilot.solve(start, maxiter=30, tol=1e-2, ridge=1.0) for start in starts]).params

@@ -9,7 +9,8 @@ from robustmix.estimators.estimate import Control, Estimate
 from robustmix.estimators.problem import Problem
 from robustmix.estimators.res import ADAPTIVE, adaptive_options, row_weights, with_misfit
 from robustmix.estimators.robust.leverage_groups import suspects
-from robustmix.estimators.robust_function import DEFAULT_TUNING, RobustFunction
+from robustmix.estimators.robust.pilot import usual_constant
+from robustmix.estimators.robust_function import RobustFunction
 from robustmix.estimators.smooth.held import Held, ordinary_rows
 from robustmix.estimators.smooth.ml import fitter_of, lightly_penalised, smooth_estimate
 from robustmix.estimators.smooth.selection import ROUGH, choose_smoothness
@@ -43,12 +44,12 @@ def fit_robust_smooth(
     """
     tuning, screens = adaptive_options(tuning, x_weights, "smooth terms")
     rows, fixed = rows.with_matrices(), None if isinstance(tuning, str) else tuning
-    params = control.start
+    params, size = control.start, None
     if params is None:
-        params = _bulk_fit(likelihood, rows, control, fixed, screens, n_starts)
+        params, size = _bulk_fit(likelihood, rows, control, fixed, screens, n_starts)
 
     held = Held.of(likelihood, rows, params)
-    pilot = held.pilot(control, fixed, screens=screens)
+    pilot = held.pilot(control, fixed, screens=screens, size=size)
     rows = replace(rows, leverage_weights=pilot.exclusion(held.rows).leverage_weights)
     problem = Problem.of(likelihood, rows)
     if control.start is None:
@@ -73,8 +74,8 @@ def _bulk_fit(
     tuning: float | None,
     screens: bool,
     n_starts: int | None,
-) -> Array:
-    """Return a rough robust fit without the leverage points, as reported parameters."""
+) -> tuple[Array, float]:
+    """Return a rough robust fit without the leverage points, as reported, and its edf."""
     if screens:
         rows = rows[suspects(ordinary_rows(likelihood, rows)) < 0]
     problem, rng = Problem.of(likelihood, rows), control.rng()
@@ -86,10 +87,15 @@ def _bulk_fit(
         .solve(params, maxiter=30, tol=1e-2, ridge=PILOT_RIDGE)
         .params
     )
-    # The plausible rows lack the tails, so these curves are only a start for the bisquare's.
-    constant = tuning or DEFAULT_TUNING["bisquare"]
-    robust = Equations(problem.likelihood, problem.rows, RobustFunction.sided(constant, constant))
-    for equations, rounds in ((first, 2), (robust, 10)):
+
+    def smoothed(equations: Equations, start: Array, rounds: int) -> tuple[Array, float]:
         fitter = fitter_of(equations, rough)
-        params = choose_smoothness(fitter, params, maxiter=rounds, tol=ROUGH, reml=True)[0].params
-    return problem.reported(params)
+        solution, smoothing = choose_smoothness(fitter, start, maxiter=rounds, tol=ROUGH, reml=True)
+        return solution.params, len(start) if smoothing is None else smoothing.edf.sum()
+
+    # The plausible rows lack the tails, so these curves are only a start for the bisquare's.
+    params, size = smoothed(first, params, 2)
+    constant = tuning or usual_constant(size, problem.rows.weights.sum())
+    robust = Equations(problem.likelihood, problem.rows, RobustFunction.sided(constant, constant))
+    params, size = smoothed(robust, params, 10)
+    return problem.reported(params), size
