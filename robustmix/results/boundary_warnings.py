@@ -13,6 +13,7 @@ from robustmix.inference.covariance import Covariance
 from robustmix.inference.prediction import QUANTITIES, predict
 from robustmix.messages import listing, plural
 from robustmix.numerics.design import factor_terms, level_weights
+from robustmix.numerics.low_rank import row_norms
 from robustmix.results import outliers
 from robustmix.results.effect_warnings import parameters_of, singular_terms
 from robustmix.results.outliers import RejectionCounts
@@ -28,7 +29,10 @@ def boundary_warnings(
     thin = counts and outliers.is_thin(spec, counts)
     unbounded = np.isinf(uncertainty.errors)
     # A coefficient that diverges only together with a dispersion is not separated.
-    limits = np.flatnonzero(unbounded & spec.positive)
+    # Nor is a dispersion at its limit if it only leans a little on separated coefficients.
+    leans = spec.positive & (row_norms(uncertainty.flat) < 100 * row_norms(uncertainty.root))
+    leans &= (unbounded & ~spec.positive).any()
+    limits = np.flatnonzero(unbounded & spec.positive & ~leans)
     alone = unbounded
     if limits.size:
         alone = np.isinf(uncertainty.apart_from(limits).errors)
@@ -51,7 +55,7 @@ def boundary_warnings(
             kind = "singular-effects"
             if not (singular or part.signed):
                 findings.append(f"The data do not determine {names}: leave that random term out.")
-        elif part.design is None:
+        elif part.design is None and (part.is_random or not leans[open_positions].all()):
             kind = "singular-effects" if part.is_random else kind
             value = params[open_positions[0]]
             advice = part.limit or _limit_advice(spec, value)

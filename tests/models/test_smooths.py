@@ -250,14 +250,25 @@ def test_the_robust_curve_keeps_the_far_end_of_a_skewed_covariate(seed):
     assert_allclose(model.fit("robust").fittedvalues, model.fit().fittedvalues, rtol=0.25)
 
 
-@pytest.mark.parametrize("seed", [8, 12])
-def test_a_rare_levels_curve_does_not_spoil_the_start(seed):
+def with_a_rare_level(seed):
     rng = np.random.default_rng(seed)
     x, _, g = rng.random(300), rng.random(300), rng.choice(list("abc"), 300, p=[0.6, 0.3, 0.1])
     rng.integers(0, 15, 300)
     y = rng.poisson(np.exp(1 + np.sin(6 * x)) * rng.gamma(3, 1 / 3, 300)) * (rng.random(300) > 0.27)
-    fit = rmf.hurdle("y ~ g + s(x, by=g) | 1", {"x": x, "g": g, "y": y}, family="negbin").fit()
+    return {"x": x, "g": g, "y": y}
+
+
+@pytest.mark.parametrize("seed", [8, 12])
+def test_a_rare_levels_curve_does_not_spoil_the_start(seed):
+    fit = rmf.hurdle("y ~ g + s(x, by=g) | 1", with_a_rare_level(seed), family="negbin").fit()
     assert fit.converged and 0.2 < fit.params.alpha < 0.6
+
+
+def test_without_a_penalty_that_curve_is_separated_and_the_dispersion_is_not_blamed():
+    formula = "y ~ g * cr(x, df=4, constraints='center') | 1"
+    with pytest.warns(robustmix.BoundaryWarning, match="separation"):
+        fit = rmf.hurdle(formula, with_a_rare_level(12), family="negbin").fit()
+    assert [own.kind for own in fit.warnings] == ["separation"]
 
 
 def test_a_robust_fit_to_few_rows_allows_for_its_curves():
