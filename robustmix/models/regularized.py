@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.data.model_data import DISPERSION, ModelData
-from robustmix.estimators.leverage import distance_weights
+from robustmix.data.model_data import DISPERSION
+from robustmix.estimators.estimate import Control
 from robustmix.estimators.regularized.path import Plan, fit_path
 from robustmix.estimators.regularized.penalties import PENALTIES
+from robustmix.estimators.regularized.screening import Screened, screened_path
 from robustmix.estimators.regularized.standardised import Standardised, Terms
 from robustmix.families.quasi import Quasi
 from robustmix.messages import choose, listing, number_between, progress_bar, whole_number
@@ -17,8 +18,6 @@ from robustmix.models.folds import assign_folds, independent_units
 from robustmix.results.fit import FitState
 from robustmix.results.regularized_fit import record_path, selectable_terms
 from robustmix.results.specification import Specification
-
-_MOST_SCREENED = 0.2  # of the rows: any more are the long tails of many columns, and not errors
 
 
 def regularized_state(
@@ -56,14 +55,20 @@ def regularized_state(
         whole_number("n_alphas", n_alphas, 2),
         whole_number("maxiter", maxiter, 1),
     )
-    rows = spec.data.rows
-    leverage = _leverage_weights(rows) if plan.is_robust else np.ones(len(rows))
-    terms = _penalised_terms(spec, keep, together=plan.penalty.selects)
-    model = Standardised.of(spec.likelihood, rows.reweighted(leverage), terms)
-    _require_penalised(spec, model, plan)
-    with progress_bar(plan.steps, "path", progress) as bar:
-        path = fit_path(model, plan, np.random.default_rng(seed), bar.update)
-    return record_path(spec, model, path, {"penalty": penalty, "rule": rule}, method, leverage)
+    rows, terms = spec.data.rows, _penalised_terms(spec, keep, together=plan.penalty.selects)
+
+    def fit(weights: Array) -> Screened:
+        model = Standardised.of(spec.likelihood, rows.reweighted(weights), terms)
+        _require_penalised(spec, model, plan)
+        with progress_bar(plan.steps, "path", progress) as bar:
+            path = fit_path(model, plan, np.random.default_rng(seed), bar.update)
+        return Screened(model, path, weights)
+
+    if plan.is_robust:
+        found = screened_path(spec.likelihood, rows, fit, Control(seed=seed))
+    else:
+        found = fit(np.ones(len(rows)))
+    return record_path(spec, found, {"penalty": penalty, "rule": rule}, method)
 
 
 def _refuse_unsuited(spec: Specification) -> None:
@@ -122,10 +127,3 @@ def _require_penalised(spec: Specification, model: Standardised, plan: Plan) -> 
             "The terms without a penalty are collinear, or too many for the rows. Use a positive "
             "alpha, and fewer terms in keep= and dispersion=."
         )
-
-
-def _leverage_weights(rows: ModelData) -> Array:
-    """Screen one column at a time: with many columns there is no robust distance of them all."""
-    weights = distance_weights(rows.covariates, rows.weights)
-    lost = np.average(1 - weights, weights=rows.weights)
-    return weights if lost < _MOST_SCREENED else np.ones(len(rows))

@@ -9,9 +9,10 @@ from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION
 from robustmix.estimators.equations import Equations
 from robustmix.estimators.regularized.path import Path
+from robustmix.estimators.regularized.screening import Screened
 from robustmix.estimators.regularized.standardised import Standardised
 from robustmix.estimators.robust.misfit import misfit_warnings
-from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction, robustness_weights
+from robustmix.estimators.robust_function import OUTLIER_WEIGHT, RobustFunction
 from robustmix.exceptions import FitWarning
 from robustmix.inference.covariance import Covariance
 from robustmix.messages import listing
@@ -38,22 +39,25 @@ def selectable_terms(spec: Specification) -> dict[str, tuple[str, list[int]]]:
 
 
 def record_path(
-    spec: Specification,
-    model: Standardised,
-    path: Path,
-    settings: Mapping[str, Any],
-    method: str,
-    leverage: Array,
+    spec: Specification, found: Screened, settings: Mapping[str, Any], method: str
 ) -> FitState:
     """Keep the chosen fit as any other is kept, but with no covariance; and the path beside it."""
+    model, path = found.model, found.path
     problem, chosen = model.problem, path.steps[path.chosen]
     every = np.array([problem.reported(step.params) for step in path.steps])
     params, weights, warnings = every[path.chosen], None, _findings(spec, model, path, settings)
     if isinstance(chosen.function, RobustFunction):
-        equations = Equations(problem.likelihood, problem.rows, chosen.function)
-        weights = np.nan_to_num(leverage * robustness_weights(equations, chosen.params)).clip(0, 1)
-        settings = {**settings, "tuning": chosen.function.tuning}
+        weights, settings = (
+            found.row_weights(path.chosen),
+            {**settings, "tuning": chosen.function.tuning},
+        )
         warnings += _misfit(model, chosen.params, chosen.function)
+    if found.near_outliers:
+        message = (
+            "Some outliers lie so near the other rows that the path took them in, so it was fitted "
+            "again without them. See outliers(). If they are real, the family's tail is too short."
+        )
+        warnings.append(FitWarning("near-outliers", message))
     blocks = {
         p.blocks[0].design: (key, p.blocks[0].span)
         for key, p in enumerate(spec.likelihood.predictors)
@@ -91,7 +95,7 @@ def record_path(
         history=np.append(llf, params)[None],
         warnings=issue(warnings),
         weights=weights,
-        leverage_weights=None if weights is None else leverage,
+        leverage_weights=None if weights is None else found.weights,
         n_outliers=None if weights is None else int(np.sum(weights < OUTLIER_WEIGHT)),
         details={"path": kept},
     )
@@ -120,6 +124,8 @@ def _findings(
             "The fit at this penalty did not converge, so its numbers are not to be trusted. Try a "
             "larger alpha or maxiter."
         )
+        if settings["penalty"] == "scad":
+            message += " If a level has no finite estimate, only the lasso or ridge holds it back."
         found.append(FitWarning("not-converged", message))
     elif path.is_cut and not any(step.converged for step in path.steps[path.chosen + 1 :]):
         other = "alpha='cv'" if settings["rule"] == "bic" else "a larger penalty of your own"

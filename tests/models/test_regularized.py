@@ -217,3 +217,31 @@ def test_sigma_does_not_collapse_on_wide_data(method):
     data = gaussian(60, 150, {"x0": 2, "x1": 2, "x2": 2}, 1)
     data.loc[:5, "y"] += 50 * (method == "robust")
     assert rmf.glm("y ~ .", data).fit_regularized("scad", method=method).selected == TRUE[:3]
+
+
+@pytest.mark.parametrize("value", [7, 999])
+def test_a_tenth_of_a_covariate_may_be_miscoded(value):
+    data = wide(400, 4, inflated=False)
+    data.loc[:39, "x0"] = value
+    fit = rmf.glm("y ~ .", data, family="poisson").fit_regularized(
+        "scad", method="robust", n_alphas=30
+    )
+    assert fit.params.x0 == pytest.approx(0.5, abs=0.06) and not fit.weights[:40].any()
+
+
+def test_a_far_cluster_that_follows_the_model_is_kept():
+    data = wide(400, 4).assign(x0=lambda d: d.x0 + 9 * (d.index < 40))
+    data["y"] = data.x0 + np.random.default_rng(1).normal(size=400)
+    fit = rmf.glm("y ~ .", data).fit_regularized("scad", method="robust", n_alphas=30)
+    assert fit.weights[:40].mean() > 0.8
+
+
+@pytest.mark.filterwarnings("ignore:Some outliers lie so near")
+@pytest.mark.parametrize("where", ["anywhere", "at one end"])
+def test_outliers_do_not_hide_in_a_dispersion(where):
+    data = wide(400, 6)
+    is_bad = data.index < 48 if where == "anywhere" else data.x5 > 1.4
+    data.loc[is_bad, "y"] = 50 + data.index[is_bad] % 20
+    model = rmf.zeroinfl("y ~ . | x3", data, family="negbin")
+    fit = model.fit_regularized("scad", method="robust", n_alphas=30)
+    assert fit.selected == TRUE and fit.params.alpha < 0.1

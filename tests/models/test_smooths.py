@@ -274,3 +274,15 @@ def test_without_a_penalty_that_curve_is_separated_and_the_dispersion_is_not_bla
 def test_a_robust_fit_to_few_rows_allows_for_its_curves():
     model = rmf.glm("rate ~ state + s(conc, by=state)", datasets.load("Puromycin"))
     assert model.fit("robust").params.sigma == pytest.approx(model.fit().params.sigma, rel=0.15)
+
+
+@pytest.mark.filterwarnings("ignore::robustmix.BoundaryWarning", "ignore::robustmix.MisfitWarning")
+def test_the_determinant_does_not_drive_a_dispersion_off():
+    rng = np.random.default_rng(1)
+    x = rng.random(500)
+    y = rng.poisson(np.exp(np.sin(6.28 * x) - 0.5))
+    y *= rng.random(500) > special.expit(np.cos(5 * x) - 1)
+    is_bad = rng.random(500) < 0.1
+    y[is_bad] = rng.integers(50, 80, is_bad.sum())
+    fit = rmf.zeroinfl("y ~ s(x) | s(x)", {"x": x, "y": y}, family="negbin").fit("robust")
+    assert fit.converged and np.array_equal(fit.weights < 0.1, is_bad)

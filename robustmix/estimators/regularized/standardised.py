@@ -77,14 +77,7 @@ class Standardised:
         return (group_norms(params, self.groups) > _DIVERGED * units[self.keys]) & (self.ranks > 0)
 
     def narrowed(self, kept: Array) -> tuple[Likelihood, ModelData]:
-        """Return the model of the marked parameters. A part that has none gets a constant."""
-        likelihood, rows, designs = self.problem.likelihood, self.problem.rows, {}
-        for block in (predictor.blocks[0] for predictor in likelihood.predictors):
-            if block.design is not None:
-                own = rows.matrix(block.design)[:, kept[block.span]]
-                designs[block.design] = own if own.size else np.ones((len(rows), 1))
-        widths = {part: design.shape[1] for part, design in designs.items()}
-        return with_widths(likelihood, widths), replace(rows, designs=designs)
+        return narrowed(self.problem.likelihood, self.problem.rows, kept)
 
     def from_constants(self, constants: Array) -> Array:
         """Return the parameters that give each predictor its constant, if it has an intercept."""
@@ -95,6 +88,17 @@ class Standardised:
             if block.design is None or block.design in self.intercepts:
                 params[block.span.start + self.intercepts.get(block.design or "", 0)] = constant
         return params
+
+
+def narrowed(likelihood: Likelihood, rows: ModelData, kept: Array) -> tuple[Likelihood, ModelData]:
+    """Return the model of the marked parameters. A part that has none gets a constant."""
+    designs = {}
+    for block in (predictor.blocks[0] for predictor in likelihood.predictors):
+        if block.design is not None:
+            own = rows.matrix(block.design)[:, kept[block.span]]
+            designs[block.design] = own if own.size else np.ones((len(rows), 1))
+    widths = {part: design.shape[1] for part, design in designs.items()}
+    return with_widths(likelihood, widths), replace(rows, designs=designs)
 
 
 def _whitened(

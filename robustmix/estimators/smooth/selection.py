@@ -18,6 +18,7 @@ _PATIENCE, _GOOD_ENOUGH = 25, 1e-3  # after so many rounds, such a move ends a s
 _FIRST_SHARE = 0.1  # of a typical coefficient's information, as its first penalty
 _NUDGE = 1e-4  # of a log dispersion or a standard deviation
 _NO_GAIN = 0.005  # a slope that offers less, in log-likelihood, only holds a fit off its boundary
+_RUN_OFF = 15.0  # a move of a log dispersion, in one round
 _ROBUST_RATIOS = 0.5, 2.0  # a bisquare's variance is about 0.8 of its slope, if the model holds
 
 
@@ -136,6 +137,11 @@ def choose_smoothness(
         variances[own] = ratio * precisions[own]
         smoothing = Smoothing(penalty, edf.copy(), test_df, variances, np.zeros((size, 0)), {})
         solution = fitter.solve(penalty, params)
+        if (has_run := is_sloped & (np.abs(solution.params - params) > _RUN_OFF)).any():
+            # Towards a boundary the likelihood is flat, and a slope alone has no maximum.
+            is_sloped &= ~has_run
+            penalty = Penalty(precisions, slopes * is_sloped)
+            smoothing, solution = replace(smoothing, penalty=penalty), fitter.solve(penalty, params)
         params, path = solution.params, path[:-1] + solution.path
     assert solution is not None and smoothing is not None
     root = np.zeros((size, len(best)))
