@@ -412,7 +412,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
         Parameters
         ----------
         penalty : {"lasso", "ridge", "scad"}
-            With t = |sd_j b_j|: alpha t (Tibshirani 1996), alpha t^2 / 2, or Fan & Li's (2001),
+            With t = abs(sd_j b_j): alpha t (Tibshirani 1996), alpha t^2 / 2, or Fan & Li's (2001),
             which does not shrink large effects. Under the lasso and SCAD a term of d columns, such
             as a factor, enters whole: t is the standard deviation of what it adds to the predictor,
             and its alpha is sqrt(d) times as large (Yuan & Lin 2006).
