@@ -111,6 +111,12 @@ def _findings(
             "infinity, as under separation. Use a larger alpha, or the lasso or ridge."
         )
         found.append(FitWarning("separation", message, names))
+    if path.has_vanishing_mean:
+        message = (
+            "The dispersion is at its limit, and the mean before truncation has gone to zero, so "
+            "its intercept is arbitrary. Try a smaller alpha, or another family."
+        )
+        found.append(FitWarning("dispersion-limit", message))
     is_lost = (path.rejected_with > 0.5)[model.groups] & (chosen.params == 0)
     if names := tuple(np.array(spec.names)[is_lost].tolist()):
         message = (

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import robustmix.formula.api as rmf
-from robustmix import MisfitWarning, datasets
-from tests.samples import DATA, build, numerical_jacobian, sample
+from robustmix import BoundaryWarning, MisfitWarning, datasets
+from tests.samples import DATA, build, draw, numerical_jacobian, sample
 
 GLMNET = json.loads((DATA / "penalised.json").read_text())["glmnet"]
 TRUE = ["x0", "x1", "x2", "inflate_x3"]
@@ -245,3 +245,15 @@ def test_outliers_do_not_hide_in_a_dispersion(where):
     model = rmf.zeroinfl("y ~ . | x3", data, family="negbin")
     fit = model.fit_regularized("scad", method="robust", n_alphas=30)
     assert fit.selected == TRUE and fit.params.alpha < 0.1
+
+
+@pytest.mark.parametrize(("family", "method"), [("negbin", "robust"), ("tweedie", "ml")])
+def test_a_hurdle_leaves_the_boundary_of_its_empty_model(family, method):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame(rng.normal(size=(400, 5))).add_prefix("x")
+    y = draw(family, (0.7 + 1.1 * data.x0 - 0.7 * data.x1).to_numpy(), None, rng)
+    model = rmf.hurdle("y ~ . | 1", data.assign(y=y * (rng.random(400) > 0.3)), family=family)
+    fit = model.fit_regularized("scad", method=method, n_alphas=12)
+    assert_allclose(fit.params[:3], model.fit(method).params[:3], atol=0.1)
+    with pytest.warns(BoundaryWarning, match="mean before truncation"):
+        model.fit_regularized(alpha=10)

@@ -82,6 +82,7 @@ class Path:
     chosen: int
     is_cut: bool  # it ended before its smallest alpha
     rejected_with: Array  # for each term, how much of the chosen fit's rejections it explains
+    has_vanishing_mean: bool
 
 
 def fit_path(
@@ -93,7 +94,7 @@ def fit_path(
     tol, steps = _ON_PATH / np.sqrt(total), list[Step]()
     held = [] if plan.folds is None else [plan.folds == j for j in np.unique(plan.folds)]
     others = [
-        Solver(model, plan.penalty, solver.function, rows.weights * ~own, solver.point.params)
+        Solver(model, plan.penalty, solver.function, rows.weights * ~own, solver.start)
         for own in held
     ]
     best, is_cut = 0, False
@@ -120,7 +121,7 @@ def fit_path(
     exact = _solved(solver, plan, chosen.alphas, _EXACT, chosen)
     steps[best] = replace(exact, cv_loss=chosen.cv_loss, cv_error=chosen.cv_error)
     explained = rejected_with(solver) if plan.is_robust else np.zeros(len(model.ranks))
-    return Path(steps, best, is_cut, explained)
+    return Path(steps, best, is_cut, explained, solver.has_vanishing_mean())
 
 
 def _is_past_use(model: Standardised, steps: list[Step], best: int, plan: Plan) -> bool:
@@ -180,8 +181,24 @@ def _alphas(solver: Solver, plan: Plan) -> Iterator[Array]:
 
 
 def _solve(solver: Solver, plan: Plan, alphas: Array, tol: float) -> tuple[bool, int]:
+    """Solve from the last fit, and also afresh if that leads to a boundary with no way back."""
     solve = solve_robustly if plan.is_robust else Solver.solve
-    return solve(solver, _by_term(solver.model, alphas), tol=tol, maxiter=plan.maxiter)
+    by_term = _by_term(solver.model, alphas)
+    outcome = solve(solver, by_term, tol=tol, maxiter=plan.maxiter)
+    if not solver.has_vanishing_mean():
+        return outcome
+    fresh = copy(solver)
+    fresh.point = fresh.evaluate(solver.start)
+    second = solve(fresh, by_term, tol=tol, maxiter=plan.maxiter)
+
+    def objective(own: Solver) -> float:
+        loss = total_loss(own.model, own.point, own.weights, is_robust=plan.is_robust)
+        return float(loss / own.weights.sum() + own.cost(own.point.params, by_term))
+
+    if second[0] and (not outcome[0] or objective(fresh) < objective(solver)):
+        solver.point = fresh.point
+        return second
+    return outcome
 
 
 def _solved(solver: Solver, plan: Plan, alphas: Array, tol: float, last: Step | None) -> Step:

@@ -23,6 +23,7 @@ _PATIENCE = 20  # steps, after which a term that has run off ends the search
 _LONGEST_STEP = 2.0  # in any row's predictor
 _LEAST_CURVATURE = 1e-3  # a flatter predictor is near a boundary
 _SIGMA_CURVATURE = 0.5  # a floor: that of a log sigma is 2, or under a bisquare about 1
+_VANISHED = 5.0  # a fall in the log mean
 _OFF_BOUNDARY = 4.0  # the log odds or log dispersion from which such a one starts again
 
 
@@ -58,7 +59,7 @@ class Solver:
         self._equations = Equations(model.problem.likelihood, rows[self._used], function)
         self._units = np.array([predictor.unit for predictor in self.likelihood.predictors])
         self._known, self._information = np.zeros(0, int), np.zeros((0, 0))
-        self.point = self.evaluate(start)
+        self.start, self.point = start, self.evaluate(start)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -101,6 +102,19 @@ class Solver:
         column = np.zeros(len(self._used))
         column[self._used] = values
         return column
+
+    def has_vanishing_mean(self) -> bool:
+        """Say whether a truncated family's mean has run off, as its dispersion grew without end."""
+        family, model = self.likelihood.family, self.model
+        is_free = ((model.keys == 0) & (model.ranks == 0))[model.groups]
+        has_fallen = (self.start - self.point.params)[is_free] > _VANISHED
+        return bool(family is not family.parent and family.dispersion and has_fallen.any())
+
+    def cost(self, params: Array, alphas: Array) -> float:
+        """Return the penalty."""
+        sizes = group_norms(params, self.model.groups)
+        remainder = self.penalty.remainder(sizes, alphas)[0]
+        return float(np.sum(alphas * sizes * self.penalty.selects + remainder))
 
     def loss_scale(self) -> float:
         """Return the loss over minus the log-likelihood: sigma^2 for least squares, or else 1."""
@@ -225,17 +239,14 @@ class Solver:
     def _advance(self, step: Array, alphas: Array, scale: float) -> bool:
         """Halve a step until it gains. Robust equations are judged by the trapezoid rule."""
         here, rows, predictors = self.point, self.model.problem.rows, self.likelihood.predictors
-
-        def cost(params: Array) -> float:
-            sizes = group_norms(params, self.model.groups)
-            remainder = self.penalty.remainder(sizes, alphas)[0]
-            return float(np.sum(alphas * sizes * self.penalty.selects + remainder)) / scale
-
         if not step.any():
             return False
         changes = [predictor.change(step, rows) for predictor in predictors]
         longest = max(np.abs(own[self._used] if np.ndim(own) else own).max() for own in changes)
-        share, before = min(_LONGEST_STEP / (longest + 1e-300), 1.0), cost(here.params)
+        share, before = (
+            min(_LONGEST_STEP / (longest + 1e-300), 1.0),
+            self.cost(here.params, alphas) / scale,
+        )
         for _ in range(25):
             moved = zip(here.linear, changes, self._units, strict=True)
             linear = [own + share * unit * change for own, change, unit in moved]
@@ -248,7 +259,7 @@ class Solver:
             if (
                 is_finite
                 and keeps_rows
-                and gain > cost(there.params) - before - 1e-15 * (1 + before)
+                and gain > self.cost(there.params, alphas) / scale - before - 1e-15 * (1 + before)
             ):
                 self.point = there
                 return True
