@@ -145,8 +145,7 @@ class RegressionModel(LikelihoodModel, saving.Saveable):
     def _set_up(self, options: Mapping[str, Any], metadata: Metadata, sample: ModelFrame) -> None:
         """Specify the model for new data, and refuse what it cannot fit. Loading skips this."""
         self._attach(self._specify(options, metadata, sample))
-        self._is_checked = not is_wide(self._spec)  # which `fit` refuses, and not `fit_regularized`
-        check(self._spec, is_penalised=not self._is_checked)
+        check(self._spec, is_penalised=is_wide(self._spec))  # `fit` refuses a wide model
 
     @classmethod
     def from_formula(

@@ -8,10 +8,8 @@ import numpy as np
 from scipy import special
 
 from robustmix._typing import Array
-from robustmix.data.model_data import ModelData
 from robustmix.estimators.regularized.solver import Point
 from robustmix.estimators.regularized.standardised import Standardised
-from robustmix.likelihoods.likelihood import Density
 
 _MOST_LOSS = 6.0  # that one row can cost a robust fit: a deviance residual of 3.5
 
@@ -24,7 +22,8 @@ def total_loss(model: Standardised, point: Point, weights: Array, *, is_robust: 
 
 def row_losses(model: Standardised, point: Point, some: Array, *, is_robust: bool) -> Array:
     """Return minus the rows' log densities; if robust, at most a constant above their best."""
-    density, rows = _density(model, point, some)
+    rows = replace(model.problem.rows, designs={})[some]
+    density = model.problem.likelihood.density(model.predicted(point.linear, some, rows), rows)
     own, losses = density.states[0], -density.log_density.value
     assert own is not None
     if is_robust:
@@ -36,15 +35,6 @@ def row_losses(model: Standardised, point: Point, some: Array, *, is_robust: boo
             1.0 if rows.var_weights is None else rows.var_weights
         )
     return losses
-
-
-def _density(model: Standardised, point: Point, some: Array) -> tuple[Density, ModelData]:
-    likelihood, rows = model.problem.likelihood, replace(model.problem.rows, designs={})[some]
-    predicted = [
-        predictor.natural(own[some] if np.ndim(own) else own, rows)
-        for predictor, own in zip(likelihood.predictors, point.linear, strict=True)
-    ]
-    return likelihood.density(predicted, rows), rows
 
 
 def can_collapse(model: Standardised) -> bool:

@@ -63,7 +63,6 @@ class Step:
     loglike: float
     bic: float
     converged: bool
-    iterations: int
     cv_loss: float = np.nan
     cv_error: float = np.nan
 
@@ -130,8 +129,9 @@ def _is_past_use(model: Standardised, steps: list[Step], best: int, plan: Plan) 
     has_failed = len(steps) > 2 and not any(step.converged for step in steps[-3:])
     has_failed |= bool(model.diverged(steps[-1].params).any())
     total = model.problem.rows.weights.sum()
-    most = total / max(np.log(total) * can_collapse(model), 2)
-    most = most if plan.folds is None else 0.85 * total
+    most = 0.85 * total
+    if plan.folds is None:
+        most = total / (max(np.log(total), 2) if can_collapse(model) else 2)
     return has_failed or df > most or (is_late and df > total / 10)
 
 
@@ -180,30 +180,29 @@ def _alphas(solver: Solver, plan: Plan) -> Iterator[Array]:
     yield from (level * ratios() for level in levels)
 
 
-def _solve(solver: Solver, plan: Plan, alphas: Array, tol: float) -> tuple[bool, int]:
+def _solve(solver: Solver, plan: Plan, alphas: Array, tol: float) -> bool:
     """Solve from the last fit, and also afresh if that leads to a boundary with no way back."""
     solve = solve_robustly if plan.is_robust else Solver.solve
     by_term = _by_term(solver.model, alphas)
-    outcome = solve(solver, by_term, tol=tol, maxiter=plan.maxiter)
+    converged = solve(solver, by_term, tol=tol, maxiter=plan.maxiter)
     if not solver.has_vanishing_mean():
-        return outcome
+        return converged
     fresh = copy(solver)
     fresh.point = fresh.evaluate(solver.start)
-    second = solve(fresh, by_term, tol=tol, maxiter=plan.maxiter)
+    if not solve(fresh, by_term, tol=tol, maxiter=plan.maxiter):
+        return converged
 
     def objective(own: Solver) -> float:
         loss = total_loss(own.model, own.point, own.weights, is_robust=plan.is_robust)
         return float(loss / own.weights.sum() + own.cost(own.point.params, by_term))
 
-    if second[0] and (not outcome[0] or objective(fresh) < objective(solver)):
-        solver.point = fresh.point
-        return second
-    return outcome
+    solver.take_better(converged, fresh, objective)
+    return True
 
 
 def _solved(solver: Solver, plan: Plan, alphas: Array, tol: float, last: Step | None) -> Step:
     model = solver.model
-    converged, iterations = _solve(solver, plan, alphas, tol)
+    converged = _solve(solver, plan, alphas, tol)
     point, weights = solver.point, model.problem.rows.weights
     is_in, total = group_norms(point.params, model.groups) > 0, weights.sum()
     df = float(np.where(model.ranks > 0, model.ranks * is_in, 1).sum())
@@ -227,7 +226,7 @@ def _solved(solver: Solver, plan: Plan, alphas: Array, tol: float, last: Step | 
                 bic, 2 * total_loss(model, refitted, weights, is_robust=plan.is_robust) + price
             )
     loglike = point.value * total
-    return Step(alphas, point.params, solver.function, df, loglike, bic, converged, iterations)
+    return Step(alphas, point.params, solver.function, df, loglike, bic, converged)
 
 
 def _refitted(solver: Solver, is_in: Array, tol: float) -> Point:

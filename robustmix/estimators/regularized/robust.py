@@ -34,28 +34,27 @@ def retune(solver: Solver, alphas: Array, *, tol: float, maxiter: int) -> None:
             solver.point = trial.point
 
 
-def solve_robustly(solver: Solver, alphas: Array, *, tol: float, maxiter: int) -> tuple[bool, int]:
+def solve_robustly(solver: Solver, alphas: Array, *, tol: float, maxiter: int) -> bool:
     """Solve from the last fit, and again by way of Huber's if a term goes with the rejected rows.
 
     A strong effect makes its rows outliers until it is fitted, and a bisquare gives those no pull.
     """
-    outcome, total = solver.solve(alphas, tol=tol, maxiter=maxiter), solver.weights.sum()
+    converged, total = solver.solve(alphas, tol=tol, maxiter=maxiter), solver.weights.sum()
     if not rejected_with(solver).any():
-        return outcome
+        return converged
     other = copy(solver)
     other.use(_HUBER)
     other.solve(alphas, tol=_ROUGH / np.sqrt(total), maxiter=_HUBER_STEPS)
     other.use(solver.function)
-    second = other.solve(alphas, tol=tol, maxiter=maxiter)
+    if not other.solve(alphas, tol=tol, maxiter=maxiter):
+        return converged
 
     def bic(own: Solver) -> float:
         loss = total_loss(own.model, own.point, own.weights, is_robust=True)
         return float(2 * loss + np.count_nonzero(own.point.params) * np.log(total))
 
-    if second[0] and (not outcome[0] or bic(other) < bic(solver) - 1):
-        solver.point = other.point
-        return second
-    return outcome
+    solver.take_better(converged, other, bic, margin=1)
+    return True
 
 
 def rejected_with(solver: Solver) -> Array:

@@ -1,7 +1,7 @@
 """Which rows a robust path leaves out, in view of all the columns and then of the selected ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,9 +48,10 @@ def screened_path(
 
     Only that fit sees through masking, and tells good leverage points from bad.
     """
-    far = _unless_many(distance_weights(rows.covariates, rows.weights), rows.weights)
+    far = distance_weights(rows.covariates, rows.weights)
+    far = far if _loses_few(far, rows) else np.ones(len(rows))
     clustered = far * ~_in_far_clusters(rows)
-    found = fit(clustered if _unless_many(clustered, rows.weights) is clustered else far)
+    found = fit(clustered if _loses_few(clustered, rows) else far)
     for _ in range(_MOST_RERUNS):
         if (check := _robust_refit(likelihood, rows, found, control)) is None:
             break
@@ -63,14 +64,12 @@ def screened_path(
         is_cleared = (found.weights == 0) & (weights * check.weights > 2 * OUTLIER_WEIGHT)
         if rows.weights @ (is_masked | is_cleared) < 0.01 * rows.weights.sum():
             break
-        again = fit(weights)
-        found = Screened(again.model, again.path, weights, check.choices.near_outliers)
+        found = replace(fit(weights), near_outliers=check.choices.near_outliers)
     return found
 
 
-def _unless_many(weights: Array, frequencies: Array) -> Array:
-    lost = np.average(1 - weights, weights=frequencies)
-    return weights if lost < _MOST_SCREENED else np.ones(len(weights))
+def _loses_few(weights: Array, rows: ModelData) -> bool:
+    return bool(np.average(1 - weights, weights=rows.weights) < _MOST_SCREENED)
 
 
 def _in_far_clusters(rows: ModelData) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 
@@ -81,10 +82,7 @@ class Solver:
             self.likelihood.predictors,
         )
         linear = linear or [predictor.linear(params, everyone) for predictor in predictors]
-        predicted = [
-            predictor.natural(own[self._used] if np.ndim(own) else own, rows)
-            for predictor, own in zip(predictors, linear, strict=True)
-        ]
+        predicted = self.model.predicted(linear, self._used, rows)
         terms = self._equations.terms_at(predicted).times(rows.weights)
         gradient, slopes = np.zeros(len(params)), dict[tuple[int, int], Array]()
         for key, function in terms.functions.items():
@@ -108,7 +106,7 @@ class Solver:
         family, model = self.likelihood.family, self.model
         is_free = ((model.keys == 0) & (model.ranks == 0))[model.groups]
         has_fallen = (self.start - self.point.params)[is_free] > _VANISHED
-        return bool(family is not family.parent and family.dispersion and has_fallen.any())
+        return bool(family.is_truncated and family.dispersion and has_fallen.any())
 
     def cost(self, params: Array, alphas: Array) -> float:
         """Return the penalty."""
@@ -122,8 +120,8 @@ class Solver:
             return 1.0
         return float(np.exp(2 * self.likelihood.predictors[1].linked(self.point.linear[1]).value))
 
-    def solve(self, alphas: Array, *, tol: float, maxiter: int) -> tuple[bool, int]:
-        """Meet the optimality conditions, with an alpha for each term. Say if so, and the steps.
+    def solve(self, alphas: Array, *, tol: float, maxiter: int) -> bool:
+        """Meet the optimality conditions, with an alpha for each term. Say whether they are met.
 
         The tolerance is on each term's violation, over the root of its information.
         """
@@ -158,8 +156,19 @@ class Solver:
             target, last = here.params.copy(), gaps.max()
             target[own] = model.minimum(target[own], noise * max(tol / 3, min(last, 1.0) / 100))
             if not self._move(target - here.params, alphas, scale):
-                return bool(last < 100 * tol), steps  # rounding can stop it just short
-        return bool(gaps.max() <= tol), steps
+                return bool(last < 100 * tol)  # rounding can stop it just short
+        return bool(gaps.max() <= tol)
+
+    def take_better(
+        self,
+        converged: bool,
+        other: Solver,
+        criterion: Callable[[Solver], float],
+        margin: float = 0.0,
+    ) -> None:
+        """Move to the ``other``'s solution, unless this one ``converged`` and is as low."""
+        if not converged or criterion(other) < criterion(self) - margin:
+            self.point = other.point
 
     def _move(self, step: Array, alphas: Array, scale: float) -> bool:
         """Take a step. In least squares sigma follows on its own, as it rescales the penalty."""

@@ -8,11 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from robustmix._typing import Array
+from robustmix._typing import Array, Numeric
 from robustmix.data.model_data import DISPERSION, ModelData
 from robustmix.estimators.problem import Problem, working_likelihood
 from robustmix.likelihoods.builders import with_widths
 from robustmix.likelihoods.likelihood import Likelihood
+from robustmix.likelihoods.predictors import PredictorValue
 from robustmix.numerics.proximal import group_norms
 
 _DIVERGED = 12.0  # a term's standard deviation, in log odds or log means
@@ -78,6 +79,15 @@ class Standardised:
 
     def narrowed(self, kept: Array) -> tuple[Likelihood, ModelData]:
         return narrowed(self.problem.likelihood, self.problem.rows, kept)
+
+    def predicted(
+        self, linear: Sequence[Numeric], some: Array, rows: ModelData
+    ) -> list[PredictorValue]:
+        """Return each predictor's value in the ``rows`` that ``some`` marks, given it in all."""
+        return [
+            predictor.natural(own[some] if np.ndim(own) else own, rows)
+            for predictor, own in zip(self.problem.likelihood.predictors, linear, strict=True)
+        ]
 
     def from_constants(self, constants: Array) -> Array:
         """Return the parameters that give each predictor its constant, if it has an intercept."""

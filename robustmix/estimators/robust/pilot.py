@@ -71,7 +71,7 @@ def run_pilot(
     """
     original = _sample(whole, rows, control)
     counts = size or likelihood.size, original.weights.sum()
-    shrinkage, usual = _shrinkage(*counts), usual_constant(*counts)
+    shrinkage, usual = residual_share(*counts), usual_constant(*counts)
     original = original.reweighted(np.full(1, shrinkage))
     outlying = OutlyingRows.of(original, [] if likelihood.main.curve else list(rows.designs))
     bulk, checked = outlying.numbers < 0, outlying.influential() if screens else []
@@ -125,14 +125,14 @@ def run_pilot(
     return Pilot(problem, chosen, fit.params, exclusion, choices, root_choice)
 
 
-def _shrinkage(size: float, total: float) -> float:
+def residual_share(size: float, total: float) -> float:
     """Return the residuals' share of the errors' variance, which every cut-off must allow for."""
     return max(1 - size / total, 1 / 3)
 
 
 def usual_constant(size: float, total: float) -> float:
     """Return the bisquare's constant for so many parameters and rows."""
-    usual, shrinkage = DEFAULT_TUNING["bisquare"], _shrinkage(size, total)
+    usual, shrinkage = DEFAULT_TUNING["bisquare"], residual_share(size, total)
     return usual if shrinkage > _MANY_PARAMETERS else round(usual / np.sqrt(shrinkage), 1)
 
 

@@ -9,6 +9,7 @@ from robustmix._typing import Array
 from robustmix.data.model_data import DISPERSION, MEAN, POWER, ModelData
 from robustmix.estimators.estimate import Estimate
 from robustmix.estimators.penalty import Penalty, RowScores, Smoothing
+from robustmix.estimators.robust.pilot import residual_share
 from robustmix.estimators.smooth.criterion import Criterion, profiled
 from robustmix.likelihoods.likelihood import Likelihood
 from robustmix.numerics.newton import Evaluation, Solution
@@ -170,7 +171,7 @@ def _variance_ratios(fitter: Fitter, params: Array, edf: float) -> Array:
         return ratios
     # A zero part at its boundary has neither variance nor slope, so both get one row's worth.
     prior = float(len(fitter.likelihood.components) > 1)
-    shrinkage = max(1 - edf / rows.weights.sum(), 1 / 3)
+    shrinkage = residual_share(edf, rows.weights.sum())
     for key, (functions, slopes) in fitter.scores(params).items():
         variance = rows.variance_terms(functions).sum() / shrinkage
         ratios[key] = (variance + prior + 1e-100) / (max(slopes.sum(), 0) + prior + 1e-100)
