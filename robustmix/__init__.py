@@ -4,7 +4,6 @@ Start with ``import robustmix.formula.api as rmf``.
 """
 
 from robustmix import datasets
-from robustmix.diagnostics.plots import plot_coefficients
 from robustmix.exceptions import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -28,6 +27,7 @@ from robustmix.models.two_part import Hurdle, ZeroInflated
 from robustmix.results.aic_table import compare
 from robustmix.results.base import Results
 from robustmix.results.bayes import BayesResults, SpatialResults
+from robustmix.results.coefficient_plot import plot_coefficients
 from robustmix.results.gee import GEEResults
 from robustmix.results.lmm_mixture import MixedLMMixtureResults
 from robustmix.results.marginal_means import MarginalMeans

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from robustmix._typing import Array
-from robustmix.diagnostics.plots import axes, colour, finish, marker
+from robustmix.diagnostics.figures import axes, colour, finish, marker
 
 
 def plot_curves(

@@ -16,7 +16,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 from robustmix import saving
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.diagnostics import influence, plots, residuals
+from robustmix.diagnostics import figures, influence, plots, residuals
 from robustmix.estimators.contamination.share import OutlierShare
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.exceptions import FitWarning, MisfitWarning
@@ -50,6 +50,7 @@ from robustmix.results.marginaleffects_adapter import adapter
 from robustmix.results.outliers import outlier_causes
 from robustmix.results.prediction_intervals import with_intervals
 from robustmix.results.predictions import Predictive
+from robustmix.results.report import Report
 from robustmix.results.specification import Model, Specification
 from robustmix.results.variables import Variables
 from robustmix.storage.files import write_atomically
@@ -127,7 +128,7 @@ class Results(Estimates):
         """What statsmodels' tools unwrap a result to."""
         return self
 
-    def _report(self, alpha: float) -> summary.Report:
+    def _report(self, alpha: float) -> Report:
         return summary.fit_report(self._fit, self._table(alpha), alpha)
 
     # The fit
@@ -1239,7 +1240,7 @@ class Results(Estimates):
         >>> len(result.plot_diagnostics().axes)
         4
         """
-        panels = np.ravel(plots.subplots(2, 2, figsize=(9, 7)) if ax is None else ax)
+        panels = np.ravel(figures.subplots(2, 2, figsize=(9, 7)) if ax is None else ax)
         if len(panels) != 4:
             raise ValueError("plot_diagnostics() needs four axes, such as plt.subplots(2, 2)[1].")
         self.plot_rootogram(panels[0])

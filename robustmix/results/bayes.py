@@ -17,7 +17,7 @@ from robustmix.results import predictions, summary
 from robustmix.results.base import Results
 from robustmix.results.dask import lazy_on_dask
 from robustmix.results.predictions import Predictive, group_index, in_known_groups
-from robustmix.results.summary import Report, Section, number
+from robustmix.results.report import Report, Section, number
 
 _EFFECTS = ("area_effect", "inflate_area_effect")  # their names in ArviZ
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.diagnostics import plots
+from robustmix.diagnostics import estimate_plots
 from robustmix.messages import listing
 from robustmix.results.marginal_means import (
     MarginalMeans,
@@ -58,5 +58,7 @@ def plot_effect(
     places = table.index.get_level_values(-1).unique()
     titles = x, means._quantity, ", ".join(others)
     if not is_curve:
-        return plots.effect_points([label_of(own) for own in places], curves, titles, ax)
-    return plots.effect_curves(places.to_numpy(float), curves, column.to_numpy(float), titles, ax)
+        return estimate_plots.effect_points([label_of(own) for own in places], curves, titles, ax)
+    return estimate_plots.effect_curves(
+        places.to_numpy(float), curves, column.to_numpy(float), titles, ax
+    )

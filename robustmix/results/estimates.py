@@ -18,16 +18,10 @@ from robustmix.messages import listing, suggestion, switch, warn, whole_number
 from robustmix.numerics.design import MOST_COLUMNS
 from robustmix.numerics.low_rank import dense
 from robustmix.results.fit import Fit
+from robustmix.results.report import Report, Summary, Summary2
 from robustmix.results.smooths import term_test
 from robustmix.results.specification import MANY_LEVELS, Specification
-from robustmix.results.summary import (
-    TIDY_COLUMNS,
-    Report,
-    Summary,
-    Summary2,
-    estimate_table,
-    folded,
-)
+from robustmix.results.summary import TIDY_COLUMNS, estimate_table, folded
 from robustmix.saving import Saveable
 
 _MOST_TESTED = 2 * MOST_COLUMNS  # in one Wald test, which needs their whole covariance

@@ -18,7 +18,8 @@ from robustmix.numerics.design import MOST_COLUMNS, covariates_of
 from robustmix.numerics.low_rank import dense
 from robustmix.results.fit import thinned
 from robustmix.results.predictions import Predictive, quantities_called
-from robustmix.results.summary import Report, Summary, estimate_table, section, table_header
+from robustmix.results.report import Report, Summary
+from robustmix.results.summary import estimate_table, section, table_header
 from robustmix.results.variables import Variables
 
 _LABELS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}

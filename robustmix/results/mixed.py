@@ -9,7 +9,7 @@ from scipy import special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import ModelData
-from robustmix.diagnostics import plots, residuals
+from robustmix.diagnostics import estimate_plots, residuals
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.formula.new_data import NewRows
 from robustmix.inference.prediction import Target
@@ -187,7 +187,7 @@ class MixedResults(Results):
         level = 1 - number_between("alpha", alpha, 0, 1)
         reach = errors[name] * special.ndtri((1 + level) / 2)
         rejected = self._group_weights()[name].to_numpy() < OUTLIER_WEIGHT
-        return plots.caterpillar(modes[name], reach, rejected, level, ax)
+        return estimate_plots.caterpillar(modes[name], reach, rejected, level, ax)
 
 
 class MixedZeroInflatedResults(MixedResults):

@@ -25,6 +25,7 @@ from robustmix.results.effect_plot import plot_effect
 from robustmix.results.estimates import Estimates, term_positions
 from robustmix.results.fit import Fit, relabelled
 from robustmix.results.marginal_means import MarginalMeans
+from robustmix.results.report import Report
 from robustmix.results.variables import Variables
 from robustmix.storage.files import write_atomically
 
@@ -133,14 +134,14 @@ class PooledResults(Estimates):
     def _table(self, alpha: float = 0.05) -> pd.DataFrame:
         return summary.within_bounds(super()._table(alpha), self._spec, alpha, self._degrees())
 
-    def _report(self, alpha: float) -> summary.Report:
+    def _report(self, alpha: float) -> Report:
         table, worst = self._table(alpha), int(np.argmax(self._combined.missing()))
         kept = ("Formula", "Response", "Method", "Rows", "Covariance")
         facts = [fact for fact in summary.facts(self.fits[0]._fit) if fact[0] in kept]
         share = f"{self._combined.missing()[worst]:.0%}, for {self._names[worst]}"
         facts += [("Imputations", str(len(self.fits))), ("Missing information", f"up to {share}")]
         sections, header = summary.part_sections(self._spec, table), summary.table_header(table)
-        return summary.Report(f"{self._spec.title}, pooled", facts, header, sections, self.warnings)
+        return Report(f"{self._spec.title}, pooled", facts, header, sections, self.warnings)
 
     @property
     def warnings(self) -> list[FitWarning]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from robustmix import saving
 from robustmix._typing import Array
-from robustmix.diagnostics import plots
+from robustmix.diagnostics import estimate_plots
 from robustmix.estimators.regularized.penalties import PENALTIES
 from robustmix.exceptions import UnavailableError
 from robustmix.formula.narrowing import narrowed
@@ -19,6 +19,7 @@ from robustmix.results import summary
 from robustmix.results.base import Results, save_copy
 from robustmix.results.fit import FitState
 from robustmix.results.regularized_fit import selectable_terms
+from robustmix.results.report import Report, Section, Summary, number
 from robustmix.results.specification import Model
 
 # The members of `Results` that need no covariance.
@@ -121,7 +122,7 @@ class RegularizedResults(saving.Saveable):
         """
         return self._plain.tidy()[["part", "term", "estimate"]]
 
-    def summary(self) -> summary.Summary:
+    def summary(self) -> Summary:
         """Summarise the fit, with the estimates that are not zero.
 
         Examples
@@ -133,9 +134,9 @@ class RegularizedResults(saving.Saveable):
         """
         spec, state, row = self._spec, self._state, self.path.iloc[self._path["chosen"]]
         sections = [
-            summary.Section(
+            Section(
                 f"{part.title}: {part.meaning}",
-                [[spec.names[j], summary.number(state.params[j])] for j in own if state.params[j]],
+                [[spec.names[j], number(state.params[j])] for j in own if state.params[j]],
             )
             for part, own in spec.located_parts()
         ]
@@ -158,9 +159,7 @@ class RegularizedResults(saving.Saveable):
             ("Inference", "none, since the estimates are shrunk and selected; see refit()"),
             ("Converged", "yes" if state.converged else "NO"),
         ]
-        return summary.Summary(
-            summary.Report(self._title, about, ["", "coef"], sections, state.warnings)
-        )
+        return Summary(Report(self._title, about, ["", "coef"], sections, state.warnings))
 
     def plot_path(self, ax: Any = None) -> Any:
         """Plot each term's size against the penalty, above the criterion that chose it.
@@ -185,7 +184,9 @@ class RegularizedResults(saving.Saveable):
         values = table["cv_loss" if rule == "cv" else "bic"].rename(label)
         errors = table["cv_error"].to_numpy() if rule == "cv" else None
         alphas = next((own for own in self._path["alphas"].values() if own.any()), table["alpha"])
-        return plots.regularization_path(alphas, sizes, self._path["chosen"], values, errors, ax)
+        return estimate_plots.regularization_path(
+            alphas, sizes, self._path["chosen"], values, errors, ax
+        )
 
     def refit(self, method: str | None = None, **options: Any) -> Results:
         """Fit the selected terms without a penalty, on the same rows.

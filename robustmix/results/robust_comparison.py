@@ -12,7 +12,6 @@ from scipy import special
 
 from robustmix._typing import Array
 from robustmix.diagnostics import influence
-from robustmix.diagnostics.plots import plot_coefficients
 from robustmix.estimators.robust_function import OUTLIER_WEIGHT
 from robustmix.estimators.starts import subsample
 from robustmix.inference.multiplicity import adjusted_pvalues
@@ -20,10 +19,12 @@ from robustmix.inference.wald import two_sided
 from robustmix.messages import listing, plural
 from robustmix.numerics.design import MOST_COLUMNS
 from robustmix.results.base import Results
+from robustmix.results.coefficient_plot import plot_coefficients
 from robustmix.results.fit import Fit, FitState, relabelled
+from robustmix.results.report import Report, Section, Summary, number
 from robustmix.results.smooths import term_test
 from robustmix.results.specification import MANY_LEVELS
-from robustmix.results.summary import Report, Section, Summary, facts, number
+from robustmix.results.summary import facts
 
 # The least variance of a gap, over the robust estimate's. A few rows in the tails make up a small
 # gap, so it is far from normal. The second bound serves where the efficiency is unknown.

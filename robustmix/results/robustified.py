@@ -19,8 +19,8 @@ from robustmix.inference.wald import wald_statistic
 from robustmix.messages import warn
 from robustmix.results import summary
 from robustmix.results.estimates import UNKNOWN_LINK, Estimates
+from robustmix.results.report import Report
 from robustmix.results.specification import label
-from robustmix.results.summary import Report
 from robustmix.storage.files import write_atomically
 
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from robustmix._typing import Array
 from robustmix.data.model_data import MEAN, MIXING
-from robustmix.diagnostics import plots
+from robustmix.diagnostics import estimate_plots
 from robustmix.inference.bootstrap import single_copies, with_weight_one
 from robustmix.inference.nesting import spans
 from robustmix.inference.prediction import QUANTITIES, predict, simulate
@@ -150,7 +150,7 @@ class SemiparametricResults(Results):
             comparison.require_same_rows(self._spec, other.spec)
             parametric_curve = predict(*other.at_estimates, QUANTITIES["prob-inflate"])
         places = table.index.to_numpy()
-        return plots.zero_curve(
+        return estimate_plots.zero_curve(
             places, table.to_numpy(), w, parametric_curve, table.index.name, 1 - alpha, ax
         )
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from robustmix.diagnostics import plots
+from robustmix.diagnostics import estimate_plots
 from robustmix.messages import choose
 from robustmix.results.base import Results
 
@@ -85,4 +85,4 @@ class TuningPath:
             name: np.column_stack([params[name], limits[:, params.columns.get_loc(name)]])
             for name in (choose("names", own, list(params)) for own in given)
         }
-        return plots.paths(params.index.to_numpy(), tables, "tuning constant", ax)
+        return estimate_plots.paths(params.index.to_numpy(), tables, "tuning constant", ax)
